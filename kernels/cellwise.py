@@ -1,0 +1,122 @@
+"""The work that a Newton step does on each observed cell, fused into single passes.
+
+`n` are the counts, `m` the fitted counts and `z` their multipliers, with `m z = n` at the optimum.
+While the barrier is up, counts below `floor` are raised to it. A stored table may hold cells with
+`n = 0`; those keep `m = 0` and `z = 1`, and take no part.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .jit import Floats, kernel
+from .threads import over_chunks
+
+
+def each(function: Callable[..., Any], arrays: tuple[Floats, ...], *scalars: float) -> list[Any]:
+    """What one of the kernels below returns on each chunk of `arrays`."""
+    return over_chunks(
+        lambda start, stop: function(*[array[start:stop] for array in arrays], *scalars),
+        len(arrays[0]),
+        cost=2,
+    )
+
+
+@kernel
+def begin(n: Floats, m: Floats, z: Floats, floor: float) -> None:
+    for i in range(len(n)):
+        m[i] = max(n[i], floor) if n[i] > 0 else 0.0
+        z[i] = 1.0
+
+
+@kernel
+def weights(m: Floats, z: Floats, out: Floats) -> None:
+    """`D = m / z`."""
+    for i in range(len(m)):
+        out[i] = m[i] / z[i]
+
+
+@kernel
+def shortfall(n: Floats, m: Floats, z: Floats, out: Floats, floor: float) -> None:
+    """`n / z - m`."""
+    for i in range(len(n)):
+        out[i] = (max(n[i], floor) if n[i] > 0 else 0.0) / z[i] - m[i]
+
+
+@kernel
+def optimality(n: Floats, m: Floats, z: Floats, slack: float) -> tuple[float, float, float]:
+    """The worst relative error in `m z = n`, a bound on its duality gap, and a rough deviance."""
+    worst, gap, rough = 0.0, 0.0, 0.0
+    for i in range(len(n)):
+        error = m[i] * z[i] - n[i]
+        scale = 1.0 / (m[i] + n[i] + slack)
+        worst = max(worst, abs(error) * scale)
+        gap += error * error / max(m[i] * z[i], 1e-300)  # x - 1 - log x <= (x - 1)^2 / x
+        rough += 2.0 * (m[i] - n[i]) ** 2 * scale
+    return worst, gap, rough
+
+
+@kernel
+def fastest_falls(n: Floats, m: Floats, z: Floats, dz: Floats, floor: float) -> tuple[float, float]:
+    """The greatest of `-dm / m` and of `-dz / z`."""
+    primal, dual = 0.0, 0.0
+    for i in range(len(n)):
+        scale = 1.0 / (m[i] * z[i]) if n[i] > 0 else 0.0
+        fall = -dz[i] * m[i] * scale
+        primal = max(primal, (m[i] * z[i] - max(n[i], floor)) * scale - fall)
+        dual = max(dual, fall)
+    return primal, dual
+
+
+@kernel
+def objective_change(
+    n: Floats, m: Floats, z: Floats, dz: Floats, floor: float, length: float
+) -> float:
+    """What a step of `length` adds to `sum(m - n log m)`."""
+    change = 0.0
+    for i in range(len(n)):
+        if n[i] > 0:
+            count = max(n[i], floor)
+            ratio = length * ((count / m[i] - dz[i]) / z[i] - 1.0)
+            change += (m[i] - count) * ratio + count * _excess(ratio, 1.0 + ratio)
+    return change
+
+
+@kernel
+def advance(
+    n: Floats, m: Floats, z: Floats, dz: Floats, floor: float, primal: float, dual: float
+) -> None:
+    """Step `m` by `primal` times `dm = n/z - m - (m/z) dz`, and `z` by `dual` times `dz`."""
+    for i in range(len(n)):
+        if n[i] > 0:
+            m[i] += primal * ((max(n[i], floor) - m[i] * dz[i]) / z[i] - m[i])
+            z[i] += dual * dz[i]
+
+
+@kernel
+def deviance(n: Floats, m: Floats) -> float:
+    """`2 sum(n log(n/m) - n + m)`, a sum of terms that are not negative."""
+    total = 0.0
+    for i in range(len(n)):
+        if n[i] > 1e-300 * m[i]:
+            total += n[i] * _excess((m[i] - n[i]) / n[i], m[i] / n[i])
+        else:
+            total += m[i]
+    return 2.0 * total
+
+
+@kernel
+def pearson(n: Floats, m: Floats) -> float:
+    total = 0.0
+    for i in range(len(n)):
+        total += (n[i] - m[i]) * ((n[i] - m[i]) / m[i]) if m[i] > 0 else 0.0
+    return total
+
+
+@kernel
+def _excess(x: float, one_plus_x: float) -> float:
+    """`x - log(1 + x)`, by its series where the difference would cancel."""
+    if abs(x) > 0.01:
+        return x - np.log(one_plus_x)
+    return x * x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x * (1 / 6 - x / 7)))))

@@ -1,0 +1,21 @@
+"""Level numbers for a two-way array of small integers, all columns in one pass."""
+
+import numpy as np
+
+from .jit import Ints, kernel
+
+
+@kernel
+def mark_seen(records: Ints, least: int, seen: Ints) -> None:
+    """Set `seen[column, value - least]` for every value that a column holds."""
+    for row in range(len(records)):
+        for column in range(records.shape[1]):
+            seen[column, np.uint64(records[row, column] - least)] = 1
+
+
+@kernel
+def recode(records: Ints, least: int, numbers: Ints, codes: Ints) -> None:
+    """Look each value up in `numbers[column, value - least]`."""
+    for row in range(len(records)):
+        for column in range(records.shape[1]):
+            codes[row, column] = numbers[column, np.uint64(records[row, column] - least)]

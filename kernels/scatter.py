@@ -1,0 +1,117 @@
+"""Margins of a list of cells, and their transpose.
+
+`codes` has a row of level numbers for each cell. `places` has a row for each cell too: where the
+cell falls in each margin of the stack, in increasing order. It is all that is kept of M.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .jit import Floats, Ints, kernel
+from .threads import accumulate, over_chunks
+
+
+def locate(
+    codes: Ints,
+    shape: Sequence[int],
+    margins: Sequence[Sequence[int]],
+    starts: Sequence[int],
+    dtype: DTypeLike = np.uint32,
+) -> Ints:
+    """Each cell's C-order index in each margin, plus that margin's start."""
+    width = max(map(len, margins), default=0)
+    # Short margins are padded with axis 0 and a radix of 0, which the kernel skips.
+    terms = np.zeros((len(margins), width, 2), np.int64)
+    for i, margin in enumerate(margins):
+        if len(margin):
+            terms[i, : len(margin)] = [(axis, shape[axis]) for axis in margin]
+    first = np.array(starts, np.int64)
+    places = np.empty((len(codes), len(margins)), dtype)
+    over_chunks(
+        lambda start, stop: _locate(codes[start:stop], terms, first, places[start:stop]),
+        len(codes),
+        len(margins) * max(width, 1),
+    )
+    return places
+
+
+def sums(places: Ints, values: Floats, size: int) -> Floats:
+    """`M values`."""
+    return accumulate(
+        lambda start, stop, out: _sums(places[start:stop], values[start:stop], out),
+        len(places),
+        places.shape[1],
+        size,
+    )
+
+
+def gather(places: Ints, stacked: Floats, out: Floats) -> None:
+    """`out = M' stacked`."""
+    over_chunks(
+        lambda start, stop: _gather(places[start:stop], stacked, out[start:stop]),
+        len(places),
+        places.shape[1],
+    )
+
+
+def unions(places: Ints, values: Floats, size: int) -> Floats:
+    """`M diag(values) M'`, whose blocks are the margins over the union of two margins."""
+    width = places.shape[1]
+    square = accumulate(
+        lambda start, stop, out: _unions(
+            places[start:stop], values[start:stop], out.reshape(size, size)
+        ),
+        len(places),
+        width * (width + 1) // 2,
+        size * size,
+    ).reshape(size, size)
+    _mirror(square)
+    return square
+
+
+@kernel
+def _locate(codes: Ints, terms: Ints, starts: Ints, places: Ints) -> None:
+    for cell in range(len(codes)):
+        for margin in range(len(starts)):
+            index = 0
+            for term in range(terms.shape[1]):
+                radix = terms[margin, term, 1]
+                if radix:
+                    index = index * radix + codes[cell, np.uint64(terms[margin, term, 0])]
+            places[cell, margin] = starts[margin] + index
+
+
+@kernel
+def _sums(places: Ints, values: Floats, out: Floats) -> None:
+    for cell in range(len(places)):
+        value = values[cell]
+        for margin in range(places.shape[1]):
+            out[places[cell, margin]] += value
+
+
+@kernel
+def _gather(places: Ints, stacked: Floats, out: Floats) -> None:
+    for cell in range(len(places)):
+        total = 0.0
+        for margin in range(places.shape[1]):
+            total += stacked[places[cell, margin]]
+        out[cell] = total
+
+
+@kernel
+def _unions(places: Ints, values: Floats, lower: Floats) -> None:
+    for cell in range(len(places)):
+        value = values[cell]
+        for first in range(places.shape[1]):
+            row = places[cell, first]
+            for second in range(first + 1):
+                lower[row, places[cell, second]] += value
+
+
+@kernel
+def _mirror(square: Floats) -> None:
+    for i in range(len(square)):
+        for j in range(i):
+            square[j, i] = square[i, j]

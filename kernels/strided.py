@@ -1,0 +1,208 @@
+"""Margins of a stored table, and their transpose, by strides.
+
+The table is read once, as rows whose *tail* is its last few axes. While a row is in cache it is
+added to every result. Margins that cut across the tail share a *bundle*: a partial sum that keeps
+the whole tail, so that the inner loop is a plain vector addition whatever the axes are. The margins
+are then taken from the small bundle in the same way.
+"""
+
+from collections.abc import Sequence
+from itertools import accumulate as running_total
+from math import prod
+
+import numpy as np
+
+from .jit import Floats, Ints, kernel
+from .threads import accumulate, over_chunks
+
+Axes = tuple[int, ...]
+
+_TAIL = 1024  # cells in a row: a few of them fit the first-level cache
+_BUNDLE = 1 << 15  # cells in a shared partial sum: a few of them fit the second
+
+# What a result does with a row.
+_TOTAL, _WHOLE, _INDEXED = 0, 1, 2
+
+
+class Strided:
+    """`M x` and `M'w` for `margins`, each a sorted tuple of axes, stacked in C order."""
+
+    def __init__(self, shape: Sequence[int], margins: Sequence[Axes]) -> None:
+        split = max(len(shape) - 1, 0)
+        while split and prod(shape[split - 1 :]) <= _TAIL:
+            split -= 1
+        self.n_rows, self.row_length = prod(shape[:split]), prod(shape[split:])
+
+        def size(axes: Axes) -> int:
+            return prod(shape[axis] for axis in axes)
+
+        ends = list(running_total(map(size, margins), initial=0))
+        self.size = ends[-1]
+        bundles, direct = _bundle(shape, split, margins)
+
+        # The results of the one pass: the stack itself, with the bundles behind it.
+        pieces = [(margins[i], ends[i]) for i in direct]
+        self._length = self.size
+        self._bundles: list[tuple[slice, Strided, Ints]] = []
+        for axes, members in bundles:
+            within = [tuple(map(axes.index, margins[i])) for i in members]
+            self._bundles.append(
+                (
+                    slice(self._length, self._length + size(axes)),
+                    Strided([shape[axis] for axis in axes], within),
+                    np.concatenate([np.arange(ends[i], ends[i + 1]) for i in members]),
+                )
+            )
+            pieces.append((axes, self._length))
+            self._length += size(axes)
+        self._layout = _layout(shape, split, pieces)
+
+    def sums(self, table: Floats) -> Floats:
+        """The stacked margins of a flat table."""
+        rows = table.reshape(self.n_rows, self.row_length)
+        out = accumulate(
+            lambda start, stop, out: _sum_rows(rows[start:stop], start, *self._layout, out),
+            self.n_rows,
+            self.row_length,
+            self._length,
+        )
+        for place, inner, members in self._bundles:
+            out[members] = inner.sums(out[place])
+        return out[: self.size]
+
+    def broadcast(self, stacked: Floats, out: Floats, first_row: int = 0) -> None:
+        """Set each cell of `out`, whole rows from `first_row` on, to the sum of its terms."""
+        terms = np.empty(self._length)
+        terms[: self.size] = stacked
+        for place, inner, members in self._bundles:
+            inner.broadcast(stacked[members], terms[place])
+        rows = out.reshape(-1, self.row_length)
+        over_chunks(
+            lambda start, stop: _fill_rows(
+                rows[start:stop], first_row + start, *self._layout, terms
+            ),
+            len(rows),
+            self.row_length,
+        )
+
+
+def _bundle(
+    shape: Sequence[int], split: int, margins: Sequence[Axes]
+) -> tuple[list[tuple[Axes, list[int]]], list[int]]:
+    """The bundles with the margins that each serves, and the margins taken directly."""
+    tail = tuple(range(split, len(shape)))
+    worthwhile = prod(shape) // 8
+
+    def size(outer: set[int]) -> int:
+        return prod(shape[axis] for axis in (*outer, *tail))
+
+    bundles: list[tuple[set[int], list[int]]] = []
+    direct = []
+    for i in sorted(range(len(margins)), key=lambda i: -sum(a < split for a in margins[i])):
+        outer = {axis for axis in margins[i] if axis < split}
+        if len(outer) == len(margins[i]) or size(outer) > worthwhile:
+            direct.append(i)
+            continue
+        for axes, members in sorted(bundles, key=lambda bundle: len(outer - bundle[0])):
+            if outer <= axes or size(axes | outer) <= min(_BUNDLE, worthwhile):
+                axes |= outer
+                members.append(i)
+                break
+        else:
+            bundles.append((outer, [i]))
+    return [((*sorted(axes), *tail), members) for axes, members in bundles], direct
+
+
+def _layout(
+    shape: Sequence[int], split: int, pieces: Sequence[tuple[Axes, int]]
+) -> tuple[Ints, Ints, Ints, Ints, Ints]:
+    """The outer shape; and each piece's start, outer strides, kind and offsets along a row."""
+    strides = np.zeros((len(pieces), len(shape)), np.int64)
+    kinds = np.empty(len(pieces), np.int64)
+    for i, (axes, _) in enumerate(pieces):
+        step = 1
+        for axis in reversed(axes):
+            strides[i, axis] = step
+            step *= shape[axis]
+        kept = sum(axis >= split for axis in axes)
+        kinds[i] = _TOTAL if kept == 0 else _WHOLE if kept == len(shape) - split else _INDEXED
+    offsets = np.zeros((len(pieces), 1), np.int64)
+    if (kinds == _INDEXED).any():
+        for axis in range(split, len(shape)):
+            along = strides[:, axis, None, None] * np.arange(shape[axis])
+            offsets = (offsets[:, :, None] + along).reshape(len(pieces), -1)
+    starts = np.array([start for _, start in pieces], np.int64)
+    return np.array(shape[:split], np.int64), starts, strides[:, :split].copy(), kinds, offsets
+
+
+@kernel
+def _locate(row: int, outer: Ints, starts: Ints, strides: Ints, bases: Ints) -> None:
+    """Where each piece meets `row`."""
+    for piece in range(len(starts)):
+        bases[piece] = starts[piece]
+    for axis in range(len(outer) - 1, -1, -1):
+        level = row % outer[axis]
+        row //= outer[axis]
+        for piece in range(len(starts)):
+            bases[piece] += level * strides[piece, axis]
+
+
+@kernel
+def _sum_rows(
+    rows: Floats,
+    first: int,
+    outer: Ints,
+    starts: Ints,
+    strides: Ints,
+    kinds: Ints,
+    offsets: Ints,
+    out: Floats,
+) -> None:
+    bases = np.empty(len(starts), np.int64)
+    for i in range(len(rows)):
+        _locate(first + i, outer, starts, strides, bases)
+        row = rows[i]
+        total = 0.0
+        for j in range(len(row)):
+            total += row[j]
+        for piece in range(len(starts)):
+            target = out[bases[piece] :]
+            if kinds[piece] == _TOTAL:
+                target[0] += total
+            elif kinds[piece] == _WHOLE:
+                for j in range(len(row)):
+                    target[j] += row[j]
+            else:
+                for j in range(len(row)):
+                    target[offsets[piece, j]] += row[j]
+
+
+@kernel
+def _fill_rows(
+    rows: Floats,
+    first: int,
+    outer: Ints,
+    starts: Ints,
+    strides: Ints,
+    kinds: Ints,
+    offsets: Ints,
+    terms: Floats,
+) -> None:
+    bases = np.empty(len(starts), np.int64)
+    for i in range(len(rows)):
+        _locate(first + i, outer, starts, strides, bases)
+        row = rows[i]
+        constant = 0.0
+        for piece in range(len(starts)):
+            if kinds[piece] == _TOTAL:
+                constant += terms[bases[piece]]
+        for j in range(len(row)):
+            row[j] = constant
+        for piece in range(len(starts)):
+            source = terms[bases[piece] :]
+            if kinds[piece] == _WHOLE:
+                for j in range(len(row)):
+                    row[j] += source[j]
+            elif kinds[piece] == _INDEXED:
+                for j in range(len(row)):
+                    row[j] += source[offsets[piece, j]]

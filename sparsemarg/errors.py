@@ -1,0 +1,48 @@
+"""What sparsemarg raises and warns."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class SparsemargError(ValueError):
+    """Bad data or a bad model."""
+
+
+class DataError(SparsemargError):
+    """The data cannot be made into a table."""
+
+
+class ModelError(SparsemargError):
+    """The model is malformed, or does not suit the table."""
+
+
+class TooLargeError(SparsemargError):
+    """The work would not fit in memory. Nothing has been allocated for it."""
+
+
+class SparsemargWarning(UserWarning):
+    """Something about the data or a result that the user should know."""
+
+
+class ConvergenceWarning(SparsemargWarning):
+    """A fit did not pass its certificate."""
+
+
+def warn(message: str, category: type[Warning] = SparsemargWarning) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """`a, b and c` for a message, cut short after `most` items."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        words[most:] = [f"{len(words) - most:,} more"]
+    return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)

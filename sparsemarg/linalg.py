@@ -1,0 +1,273 @@
+"""The one place that factorises.
+
+Dense matrices go to LAPACK. Sparse ones go to CHOLMOD where a usable scikit-sparse imports, and to
+SciPy's SuperLU otherwise, or when `SPARSEMARG_BACKEND=scipy`.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas, lapack
+
+from sparsemarg_kernels import products
+from sparsemarg_kernels.jit import Floats, Ints
+
+from .errors import SparsemargError
+
+Sparse: TypeAlias = Any  # a scipy.sparse.csr_array
+Matrix: TypeAlias = Any  # that, or a two-way array
+Solve: TypeAlias = Callable[[Floats], Floats]
+
+# Fractions of the diagonal that are added to it, in turn, until rounding leaves the pivots positive.
+_RIDGES = (1e-15, 1e-13, 1e-11, 1e-9, 1e-6, 1e-3)
+_DENSE_RANK = 2000  # rows
+_DEPENDENT = 1e-11  # squared sine of the angle between a row and the span of those before it
+
+
+class Breakdown(ArithmeticError):
+    """A matrix that should be positive semidefinite could not be factorised."""
+
+
+def backend() -> str:
+    """What factorises sparse matrices: "cholmod" or "scipy"."""
+    choice = os.environ.get("SPARSEMARG_BACKEND", "").lower()
+    if choice not in ("", "cholmod", "scipy"):
+        raise SparsemargError(f"SPARSEMARG_BACKEND must be cholmod or scipy, not {choice!r}")
+    if choice == "cholmod" and _cholmod() is None:
+        raise SparsemargError(
+            "SPARSEMARG_BACKEND is cholmod, but scikit-sparse 0.4 does not import; install"
+            " SuiteSparse's headers, then the extra `cholmod`"
+        )
+    return "scipy" if choice == "scipy" or _cholmod() is None else "cholmod"
+
+
+def congruence(rows: Sparse, square: Matrix) -> Matrix:
+    """`rows square rows'`, dense if `square` is. A dense result holds its lower triangle only."""
+    if isinstance(square, np.ndarray):
+        return products.congruence(rows.indptr, rows.indices, rows.data, square)
+    return rows @ square @ rows.T
+
+
+def times(square: Matrix, vector: Floats) -> Floats:
+    """A symmetric matrix times a vector."""
+    if isinstance(square, np.ndarray):
+        # NumPy has a BLAS of its own, whose threads would fight with those of SciPy's.
+        return blas.dsymv(1.0, square.T, vector)
+    return square @ vector
+
+
+def stack_rows(matrices: Sequence[Sparse], width: int) -> Sparse:
+    """`scipy.sparse.vstack` without its overhead, narrow matrices being padded to `width`."""
+    ends, filled = [np.zeros(1, np.int32)], 0
+    for matrix in matrices:
+        ends.append(matrix.indptr[1:] + filled)
+        filled += len(matrix.data)
+    indptr = np.concatenate(ends)
+    data = np.concatenate([np.empty(0), *(matrix.data for matrix in matrices)])
+    indices = np.concatenate([np.empty(0, np.int32), *(matrix.indices for matrix in matrices)])
+    return sparse.csr_array((data, indices, indptr), shape=(len(indptr) - 1, width))
+
+
+def selection(columns: Ints, weights: Floats, width: int) -> Sparse:
+    """The matrix whose i-th row has `weights[i]` in `columns[i]`."""
+    ends = np.arange(len(columns) + 1, dtype=np.int32)
+    return sparse.csr_array((weights, columns.astype(np.int32), ends), shape=(len(columns), width))
+
+
+@dataclass(frozen=True)
+class Factor:
+    solve: Solve
+    damping: float = 0.0
+
+
+class Factoriser:
+    """Factorises a run of matrices, and orders each sparsity pattern only once."""
+
+    def __init__(self) -> None:
+        self._pattern: tuple[Ints, Ints] | None = None
+        self._analysis: Any = None
+
+    def factor(
+        self, gram: Matrix, convex: int = 0, concave: int = 0, dampings: Sequence[float] = (0.0,)
+    ) -> Factor:
+        """Factorise `gram + diag(0, I, -(1 + damping) I)`, and overwrite `gram`.
+
+        `gram` is positive semidefinite. The identities have sizes `convex` and `concave`. The
+        damping is the first of `dampings` that leaves exactly `concave` negative eigenvalues.
+        """
+        size = gram.shape[0]
+        split = size - concave
+        diagonal = gram.diagonal().copy()
+        if not np.isfinite(diagonal).all():
+            raise Breakdown
+        diagonal[split - convex : split] += 1.0
+        diagonal[:split][diagonal[:split] <= 0] = 1.0  # a row that no cell bears on
+        by_form = self._dense if isinstance(gram, np.ndarray) else self._sparse
+        for ridge in _RIDGES:
+            ridged = diagonal.copy()
+            ridged[:split] *= 1.0 + ridge
+            if factor := by_form(gram, ridged, split, dampings):
+                return factor
+        raise Breakdown
+
+    @staticmethod
+    def _dense(
+        gram: Floats, diagonal: Floats, split: int, dampings: Sequence[float]
+    ) -> Factor | None:
+        """Two Cholesky factors: of the leading block, and of minus its Schur complement."""
+        np.fill_diagonal(gram, diagonal)
+        upper = gram.T
+        first, failed = lapack.dpotrf(upper[:split, :split], clean=0)
+        if failed:
+            return None
+        if split == len(gram):
+            return Factor(lambda b: lapack.dpotrs(first, b)[0])
+
+        coupling = blas.dtrsm(1.0, first, upper[:split, split:], trans_a=1)
+        schur = blas.dsyrk(1.0, coupling, beta=-1.0, c=upper[split:, split:], trans=1)
+        bare = schur.diagonal().copy()
+        for damping in dampings:
+            np.fill_diagonal(schur, bare + (1.0 + damping))
+            second, failed = lapack.dpotrf(schur, clean=0)
+            if not failed:
+                break
+        else:
+            return None
+
+        def solve(b: Floats) -> Floats:
+            half = blas.dtrsv(first, b[:split], trans=1)
+            tail = lapack.dpotrs(second, blas.dgemv(1.0, coupling, half, trans=1) - b[split:])[0]
+            return np.concatenate([blas.dtrsv(first, half - blas.dgemv(1.0, coupling, tail)), tail])
+
+        return Factor(solve, damping)
+
+    def _sparse(
+        self, gram: Sparse, diagonal: Floats, split: int, dampings: Sequence[float]
+    ) -> Factor | None:
+        """One `L D L'`, whose pivots count the negative eigenvalues."""
+        matrix = _with_diagonal(gram)
+        concave = np.arange(len(diagonal)) >= split
+        for damping in dampings if concave.any() else (0.0,):
+            matrix.setdiag(diagonal - (1.0 + damping) * concave)
+            found = self._pivots(matrix, definite=not concave.any())
+            if found is not None and np.count_nonzero(found[1] <= 0) == concave.sum():
+                return Factor(found[0], damping)
+        return None
+
+    def _pivots(self, matrix: Any, definite: bool) -> tuple[Solve, Floats] | None:
+        """A solver, and each row's pivot in a fill-reducing order; `None` if one is zero."""
+        pattern = matrix.indptr, matrix.indices
+        if self._pattern is None or not all(map(np.array_equal, pattern, self._pattern)):
+            self._pattern, self._analysis = pattern, None
+        pivots = np.empty(matrix.shape[0])
+        if backend() == "cholmod":
+            cholmod = _cholmod()
+            if self._analysis is None:  # only the simplicial form takes negative pivots
+                self._analysis = cholmod.analyze(matrix, mode="auto" if definite else "simplicial")
+            try:
+                factor = self._analysis.cholesky(matrix)
+            except cholmod.CholmodNotPositiveDefiniteError:
+                return None
+            pivots[factor.P()] = factor.D()
+            return factor.solve_A, pivots
+
+        if self._analysis is None:
+            self._analysis = _minimum_degree(matrix)
+        order = self._analysis
+        try:
+            lu = _superlu(matrix[order][:, order], "NATURAL")
+        except RuntimeError:
+            return None
+        if not np.array_equal(lu.perm_r, lu.perm_c):
+            return None
+        pivots[order] = lu.U.diagonal()[lu.perm_c]
+        back = np.argsort(order)
+        return lambda b: lu.solve(b[order])[back], pivots
+
+
+def independent_rows(gram: Matrix, priority: Ints | None = None) -> Ints:
+    """A largest set of independent rows, given the lower triangle of their Gram matrix.
+
+    Rows of lower `priority` number are kept first, unless there are too many to do that densely.
+    """
+    diagonal = gram.diagonal()
+    live = np.flatnonzero(diagonal > 0)
+    scale = diagonal[live] ** -0.5
+    if not isinstance(gram, np.ndarray):
+        shrink = selection(live, scale, len(diagonal))
+        unit = congruence(shrink, gram)
+        if len(live) > _DENSE_RANK and unit.nnz < 0.1 * len(live) ** 2:
+            return live[_sparse_independent(unit)]
+        unit = unit.toarray()
+    else:
+        unit = np.tril(gram[np.ix_(live, live)] * scale * scale[:, None])
+        unit += np.tril(unit, -1).T
+
+    ranks = np.zeros(len(live), int) if priority is None else priority[live]
+    kept = [live[:0]]
+    while len(live):
+        now = ranks == ranks.min()
+        block = unit[np.ix_(now, now)]
+        upper, order, rank, _ = lapack.dpstrf(block, tol=_DEPENDENT)
+        # LAPACK takes its first pivot however small it is.
+        chosen = np.flatnonzero(now)[order[: rank * (block.diagonal().max() > _DEPENDENT)] - 1]
+        kept.append(live[chosen])
+        rest = unit[np.ix_(~now, ~now)]
+        if len(chosen) and len(rest):
+            shadow = blas.dtrsm(1.0, upper[:rank, :rank], unit[np.ix_(chosen, ~now)], trans_a=1)
+            rest -= blas.dgemm(1.0, shadow, shadow, trans_a=1)
+        unit, live, ranks = rest, live[~now], ranks[~now]
+    return np.sort(np.concatenate(kept))
+
+
+def _sparse_independent(unit: Sparse) -> "np.ndarray":
+    """A dependent row's pivot is all ridge, and so grows with it; the others hardly move."""
+    matrix, factoriser, pivots = _with_diagonal(unit), Factoriser(), []
+    for ridge in (1e-13, 1e-11):
+        matrix.setdiag(1.0 + ridge)
+        if (found := factoriser._pivots(matrix, definite=False)) is None:
+            raise Breakdown
+        pivots.append(found[1])
+    return pivots[1] < 10 * pivots[0]
+
+
+def _with_diagonal(symmetric: Sparse) -> Any:
+    """A symmetric matrix by columns, with sorted indices and a place for all of its diagonal."""
+    if not (symmetric.diagonal() != 0).all():
+        symmetric = symmetric + sparse.eye_array(symmetric.shape[0], format="csr")
+    by_columns = sparse.csc_matrix(symmetric.tocsc())
+    by_columns.sort_indices()
+    return by_columns
+
+
+def _minimum_degree(matrix: Any) -> Ints:
+    """SuperLU's ordering, with the dense rows put last: on those it takes quadratic time."""
+    is_dense = np.diff(matrix.indptr) > 10 * matrix.shape[0] ** 0.5
+    rest = np.flatnonzero(~is_dense)
+    if len(rest):
+        pattern = matrix[rest][:, rest]
+        pattern.data[:] = 1.0
+        pattern.setdiag(len(rest) + 1.0)
+        rest = rest[np.argsort(_superlu(pattern, "MMD_AT_PLUS_A").perm_c)]
+    return np.concatenate([rest, np.flatnonzero(is_dense)])
+
+
+def _superlu(matrix: Any, ordering: str) -> Any:
+    from scipy.sparse.linalg import splu
+
+    return splu(matrix, ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+
+
+@cache
+def _cholmod() -> Any:
+    try:
+        import sksparse
+        from sksparse import cholmod
+    except ImportError:
+        return None
+    return cholmod if sksparse.__version__.startswith("0.4.") else None

@@ -1,0 +1,1 @@
+"""What is fitted. Each model lowers to margins and to constraints on them."""

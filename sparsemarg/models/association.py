@@ -1,0 +1,114 @@
+"""Constraints on log odds ratios: independence, and equal association."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Ints
+
+from ..errors import ModelError, listing, warn
+from ..tables.levels import Levels
+from .base import (
+    Block,
+    Layout,
+    Margin,
+    Model,
+    Names,
+    Term,
+    as_given,
+    as_margin,
+    by_stratum,
+    given_text,
+    margin_text,
+    require_distinct,
+)
+from .constraints import Rows
+
+
+def independent(a: Margin, b: Margin, given: Margin = ()) -> Model:
+    """`a` is independent of `b` given `given`, in the margin of just these variables.
+
+    The text form is `A _||_ B | C`.
+    """
+    term = Independent(as_margin(a), as_margin(b), as_given(given))
+    require_distinct(term.margins()[0], str(term))
+    return Model(term)
+
+
+def equal_association(*pairs: Sequence[str], logits: str = "local") -> Model:
+    """Each pair of variables has the same log odds ratios.
+
+    Variables in the same position match by label if they have the same labels, or if their numbers
+    of levels differ; otherwise level by level. The text form is `assoc(A,B) = assoc(B,C)`.
+    """
+    if logits != "local":
+        raise ModelError(f"logits must be 'local', not {logits!r}")
+    term = EqualAssociation(tuple(map(as_margin, pairs)))
+    if len(pairs) < 2 or any(len(pair) != 2 for pair in term.pairs):
+        raise ModelError(
+            "equal_association needs at least two pairs of two variables each, as in"
+            f" equal_association(('A', 'B'), ('B', 'C')); it was given {term or 'none'}"
+        )
+    return Model(term)
+
+
+@dataclass(frozen=True)
+class Independent(Term):
+    a: Names
+    b: Names
+    given: Names = ()
+
+    def margins(self) -> Sequence[Names]:
+        return [self.a + self.b + self.given]
+
+    def lower(self, layout: Layout) -> Block:
+        places = layout.places(self.margins()[0])
+        strata = by_stratum(places, self.given)
+        two_way = places.reshape(1, prod(places.shape[: len(self.a)]), -1, len(strata))
+        return Block(
+            Rows.signed_sums(*_local_odds(two_way), layout.stack.size),
+            log=True,
+            independent=True,
+            strata=strata if self.given else None,
+        )
+
+    def __str__(self) -> str:
+        return f"{margin_text(self.a)} _||_ {margin_text(self.b)}{given_text(self.given)}"
+
+
+@dataclass(frozen=True)
+class EqualAssociation(Term):
+    pairs: tuple[Names, ...]
+
+    def margins(self) -> Sequence[Names]:
+        return self.pairs
+
+    def matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
+        return [names for names in zip(*self.pairs) if len({len(levels[n]) for n in names}) > 1]
+
+    def lower(self, layout: Layout) -> Block:
+        for names in zip(*self.pairs):
+            labels = [set(layout.levels[name]) for name in names]
+            if any(other != labels[0] and other & labels[0] for other in labels):
+                warn(
+                    f"{listing(dict.fromkeys(names))} share some labels and not others, and are"
+                    " matched level by level; to match by label, give them the same levels"
+                )
+        places = np.stack([layout.places(pair, like=self.pairs[0]) for pair in self.pairs])
+        plus, minus = _local_odds(places[:-1])
+        next_plus, next_minus = _local_odds(places[1:])
+        return Block(
+            Rows.signed_sums(plus + next_minus, minus + next_plus, layout.stack.size),
+            log=True,
+            independent=len(set(map(frozenset, self.pairs))) == len(self.pairs),
+        )
+
+    def __str__(self) -> str:
+        return " = ".join(f"assoc({margin_text(pair).strip('()')})" for pair in self.pairs)
+
+
+def _local_odds(places: Ints) -> tuple[list[Ints], list[Ints]]:
+    """The cells above and below the line in the local odds ratios of axes 1 and 2."""
+    return [places[:, :-1, :-1], places[:, 1:, 1:]], [places[:, :-1, 1:], places[:, 1:, :-1]]

@@ -1,0 +1,142 @@
+"""What a model is, and what each kind must say of itself."""
+
+import re
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Ints
+
+from ..errors import ModelError
+from ..tables.levels import Levels, numbers_in
+from ..tables.stack import Stack
+from .constraints import Rows
+
+Names = tuple[str, ...]
+Margin = str | Sequence[str]
+
+BARE_NAME = re.compile(r"(?:(?!_\|\|_)[\w.])+")
+
+
+class Model:
+    """A hypothesis about named variables. It holds no data, and `a & b` says that both hold.
+
+    Make one with `homogeneous`, `independent`, `equal_association` or `constrain`.
+    """
+
+    def __init__(self, *terms: "Term") -> None:
+        self._terms = terms
+
+    def __and__(self, other: "Model") -> "Model":
+        return Model(*self._terms, *other._terms) if isinstance(other, Model) else NotImplemented
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._terms == other._terms
+
+    def __hash__(self) -> int:
+        return hash(self._terms)
+
+    def __str__(self) -> str:
+        return "; ".join(map(str, self._terms))
+
+    def __repr__(self) -> str:
+        return f"<Model {self}>"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where named margins stand in the stack, for a table with these levels and this total."""
+
+    levels: Mapping[str, Levels]
+    axis: Mapping[str, int]
+    stack: Stack
+    total: float
+
+    def places(self, names: Names, like: Names = ()) -> Ints:
+        """The places of a margin's cells, as an array with an axis for each name.
+
+        A variable with the same labels as its partner in `like` takes them in that one's order.
+        """
+        places = self.stack.places([self.axis[name] for name in names])
+        for position, (name, partner) in enumerate(zip(names, like)):
+            own, wanted = self.levels[name], self.levels[partner]
+            if own != wanted and set(own) == set(wanted):
+                places = places.take(numbers_in(own, wanted), axis=position)
+        return places
+
+
+@dataclass(frozen=True)
+class Block:
+    """The constraints of one term."""
+
+    rows: Rows
+    log: bool
+    independent: bool = False  # known to have full rank, if the block stands alone
+    # With strata: a row of this array holds the places of one stratum of one margin, and the
+    # constraints run through the strata fastest.
+    strata: Ints | None = None
+
+
+class Term(ABC):
+    """One kind of constraint. A new kind needs these methods, and touches no solver."""
+
+    given: Names = ()
+
+    @abstractmethod
+    def margins(self) -> Sequence[Names]:
+        """The margins that are constrained."""
+
+    def matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
+        """Groups of variables that must each have the union of their labels."""
+        return ()
+
+    @abstractmethod
+    def lower(self, layout: Layout) -> Block:
+        """The constraints."""
+
+    @abstractmethod
+    def __str__(self) -> str:
+        """The text form."""
+
+
+def as_margin(margin: Any, *, may_be_empty: bool = False) -> Names:
+    """A name or a list of names, as a tuple."""
+    several = isinstance(margin, Iterable) and not isinstance(margin, str | set | frozenset)
+    names = tuple(margin) if several else (margin,)
+    if not all(isinstance(name, str) for name in names):
+        raise ModelError(f"A margin is a variable's name or a list of names, not {margin!r}")
+    if not names and not may_be_empty:
+        raise ModelError("A margin needs at least one variable")
+    require_distinct(names, f"the margin {margin_text(names)}")
+    return tuple(map(str, names))
+
+
+def as_given(given: Any) -> Names:
+    return () if given is None else as_margin(given, may_be_empty=True)
+
+
+def require_distinct(names: Names, where: str) -> None:
+    if len(set(names)) < len(names):
+        raise ModelError(f"{Counter(names).most_common(1)[0][0]} appears twice in {where}")
+
+
+def by_stratum(places: Ints, given: Names) -> Ints:
+    """A margin whose last axes are `given`, as a matrix with a row for each stratum."""
+    return places.reshape(int(np.prod(places.shape[: places.ndim - len(given)])), -1).T
+
+
+def name_text(name: str) -> str:
+    return name if BARE_NAME.fullmatch(name) else "`" + name.replace("`", "``") + "`"
+
+
+def margin_text(names: Names) -> str:
+    inner = ",".join(map(name_text, names))
+    return inner if len(names) == 1 else f"({inner})"
+
+
+def given_text(given: Names) -> str:
+    return f" | {margin_text(given)}" if given else ""

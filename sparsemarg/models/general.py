@@ -1,0 +1,109 @@
+"""Any linear constraints on marginal probabilities, or on their logarithms."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from sparsemarg_kernels.jit import Floats
+
+from ..errors import ModelError, listing
+from ..linalg import Sparse, selection
+from .base import Block, Layout, Margin, Model, Names, Term, as_margin, margin_text
+from .constraints import Rows
+
+
+def constrain(
+    A: Any, margins: str | Sequence[Margin], *, scale: str = "log", value: ArrayLike = 0
+) -> Model:
+    """`A log(M pi) = value`, or `A M pi = value` with `scale="probability"`.
+
+    Args:
+        A: A dense or sparse matrix with a row for each constraint. Its columns are the cells of the
+            margins, one margin after another, each in C order. Rows may be redundant.
+        margins: A list of margins: `["A", "B"]` is two one-way margins, and `[["A", "B"]]` is one
+            two-way margin.
+        scale: "log" or "probability".
+        value: One number, or one for each row.
+    """
+    if scale not in ("log", "probability"):
+        raise ModelError(f"scale must be 'log' or 'probability', not {scale!r}")
+    several = isinstance(margins, Iterable) and not isinstance(margins, str)
+    named = tuple(map(as_margin, margins if several else [margins]))
+    if not named:
+        raise ModelError("constrain needs at least one margin")
+    matrix = _checked_matrix(A)
+    return Model(General(matrix, named, scale == "log", _checked_value(value, matrix.shape[0])))
+
+
+@dataclass(frozen=True, eq=False)
+class General(Term):
+    matrix: Sparse
+    named: tuple[Names, ...]
+    log: bool
+    value: Floats
+
+    def margins(self) -> Sequence[Names]:
+        return self.named
+
+    def lower(self, layout: Layout) -> Block:
+        """Restate on counts, `pi` being `m / N`."""
+        places = [layout.places(margin) for margin in self.named]
+        columns = np.concatenate([margin.ravel() for margin in places])
+        if self.matrix.shape[1] != len(columns):
+            sizes = listing(
+                f"{margin_text(names)} has {' x '.join(map(str, margin.shape))}"
+                for names, margin in zip(self.named, places)
+            )
+            raise ModelError(
+                f"The matrix of {self} has {self.matrix.shape[1]} columns, but its margins have"
+                f" {len(columns)} cells: {sizes}"
+            )
+        matrix = self.matrix @ selection(columns, np.ones(len(columns)), layout.stack.size)
+        matrix.eliminate_zeros()
+        matrix.sort_indices()
+        if self.log:
+            value = self.value + np.log(layout.total) * matrix.sum(axis=1)
+        else:
+            value = self.value * layout.total
+        # With its largest entry one, a row's violation means the same however it was written.
+        largest = abs(matrix).max(axis=1).toarray().ravel()
+        largest[largest == 0] = 1.0
+        matrix.data /= np.repeat(largest, np.diff(matrix.indptr))
+        return Block(Rows(matrix, value / largest), self.log)
+
+    def __str__(self) -> str:
+        rows, kind = self.matrix.shape[0], "log" if self.log else "probability"
+        margins = ", ".join(map(margin_text, self.named))
+        return f"constrain({rows} {kind} row{'s' * (rows != 1)} on {margins})"
+
+
+def _checked_matrix(given: Any) -> Sparse:
+    try:
+        if np.iscomplexobj(given):
+            raise TypeError("it is complex")
+        if not sparse.issparse(given):
+            given = np.asarray(given, np.float64)
+        rows = given.reshape(1, -1) if given.ndim == 1 else given
+        matrix = sparse.csr_array(rows, dtype=np.float64, copy=True)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"A must be a matrix of numbers: {error}") from None
+    if not np.isfinite(matrix.data).all():
+        raise ModelError("The matrix A holds a value that is not finite")
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return matrix
+
+
+def _checked_value(given: Any, rows: int) -> Floats:
+    try:
+        value = np.array(given, np.float64).ravel()
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"value must be a number, or one for each row of A: {error}") from None
+    if len(value) not in (1, rows):
+        raise ModelError(f"value has {len(value)} entries, and the matrix A has {rows} rows")
+    if not np.isfinite(value).all():
+        raise ModelError(f"value must be finite, not {given!r}")
+    return np.broadcast_to(value, rows)

@@ -1,0 +1,73 @@
+"""Marginal homogeneity."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import ModelError
+from ..tables.levels import Levels
+from .base import (
+    Block,
+    Layout,
+    Margin,
+    Model,
+    Names,
+    Term,
+    as_given,
+    as_margin,
+    by_stratum,
+    given_text,
+    margin_text,
+    require_distinct,
+)
+from .constraints import Rows
+
+
+def homogeneous(*margins: Margin, given: Margin = ()) -> Model:
+    """The margins have the same distribution, within each stratum of `given`.
+
+    Levels match by label, over the union of the labels: one that nobody chose for a variable is an
+    empty level of it. The text form is `A = B = C`, or `(A,B) = (C,D) | G`.
+    """
+    term = Homogeneous(tuple(map(as_margin, margins)), as_given(given))
+    if len(margins) < 2:
+        raise ModelError("homogeneous needs at least two margins, as in homogeneous('A', 'B')")
+    first = term.compared[0]
+    for margin in term.compared:
+        require_distinct(margin + term.given, f"{margin_text(margin)}{given_text(term.given)}")
+        if len(margin) != len(first):
+            raise ModelError(
+                f"{margin_text(first)} and {margin_text(margin)} cannot have one distribution:"
+                " they differ in their number of variables"
+            )
+    return Model(term)
+
+
+@dataclass(frozen=True)
+class Homogeneous(Term):
+    compared: tuple[Names, ...]
+    given: Names = ()
+
+    def margins(self) -> Sequence[Names]:
+        return [margin + self.given for margin in self.compared]
+
+    def matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
+        return zip(*self.compared)
+
+    def lower(self, layout: Layout) -> Block:
+        """Linear in the counts, which keeps the fit convex."""
+        places = [layout.places(margin, like=self.compared[0]) for margin in self.margins()]
+        strata = [by_stratum(margin, self.given) for margin in places]
+        # Within a stratum the totals agree, and so the last cell follows from the others.
+        cells = np.stack([margin.T[:-1] for margin in strata])
+        names = [name for margin in self.compared for name in margin]
+        return Block(
+            Rows.signed_sums([cells[:-1]], [cells[1:]], layout.stack.size),
+            log=False,
+            independent=len(set(names)) == len(names),
+            strata=strata[0] if self.given else None,
+        )
+
+    def __str__(self) -> str:
+        return " = ".join(map(margin_text, self.compared)) + given_text(self.given)

@@ -1,0 +1,136 @@
+"""Lower a table, a model and a sampling scheme to the problem that a solver is given."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from sparsemarg_kernels.jit import Floats, Ints
+
+from ..errors import ModelError, listing
+from ..memory import in_figures, require
+from ..tables.cells import Cells
+from ..tables.operators import Operator, operator
+from ..tables.stack import Stack
+from ..tables.table import Table
+from .base import Block, Layout, Margin, Model, Names, Term, as_given, by_stratum, margin_text
+from .constraints import Constraints, Rows
+from .matching import wider_levels
+
+_SCHEMES = ("multinomial", "poisson", "product-multinomial")
+_BYTES_PER_MARGIN_CELL = 1500  # its rows, its share of the Newton system, and the iterates
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Which totals the design fixed: none, the grand total, or those of the strata."""
+
+    scheme: str = "multinomial"
+    strata: Names = ()
+
+    @classmethod
+    def checked(cls, scheme: str, strata: Margin) -> "Sampling":
+        names = as_given(strata)
+        if not isinstance(scheme, str) or scheme.lower() not in _SCHEMES:
+            choices = ", ".join(map(repr, _SCHEMES))
+            raise ModelError(f"sampling must be one of {choices}, not {scheme!r}")
+        scheme = scheme.lower()
+        if scheme == "poisson" and names:
+            raise ModelError(f"Poisson sampling fixes no totals, so {listing(names)} is no stratum")
+        if scheme == "product-multinomial" and not names:
+            raise ModelError(
+                "Product-multinomial sampling needs strata: the variables whose totals were fixed"
+            )
+        return cls("product-multinomial" if names else scheme, names)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Maximise `sum(n log m) - sum(m)` over the cells, subject to constraints on `mu = M m`.
+
+    Variables that nothing mentions are summed out of `cells`: their distribution given the others
+    is free, so it is fitted exactly. The first `n_fixed` constraints hold the sampling totals.
+    Models speak of probabilities, so a Poisson fit has the observed total too.
+    """
+
+    table: Table  # with the levels that matching by label adds
+    model: Model
+    sampling: Sampling
+    axes: tuple[int, ...]  # those of the table that `cells` keeps
+    cells: Cells
+    layout: Layout
+    blocks: list[tuple[Term, Block]]  # in the order of their rows
+    constraints: Constraints
+    n_fixed: int
+
+    @property
+    def stack(self) -> Stack:
+        return self.layout.stack
+
+    @cached_property
+    def operator(self) -> Operator:
+        return operator(self.cells, self.stack)
+
+    @cached_property
+    def observed(self) -> Floats:
+        """The observed margins, stacked."""
+        return self.operator.margins(self.cells.counts)
+
+    @cached_property
+    def unit(self) -> float:
+        """One observation, or the mean count where that is less: what "small" is measured by."""
+        return min(1.0, self.table.total / self.cells.n_observed)
+
+    @cached_property
+    def sources(self) -> Ints:
+        """The block that each constraint comes from, or -1 for a sampling total."""
+        lengths = [self.n_fixed, *(len(block.rows) for _, block in self.blocks)]
+        return np.repeat(np.arange(-1, len(self.blocks)), lengths)
+
+    def describe(self, rows: Ints) -> str:
+        """The parts of the model that these constraints come from, for a message."""
+        totals = f"the fixed totals of {listing(self.sampling.strata)}"
+        fixed = totals if self.sampling.strata else "the probabilities adding up to one"
+        parts = [f"'{self.blocks[i][0]}'" for i in np.unique(self.sources[rows]) if i >= 0]
+        return listing([*parts, fixed] if (rows < self.n_fixed).any() else parts)
+
+
+def lower(table: Table, model: Model, sampling: Sampling) -> Problem:
+    margins = [margin for term in model._terms for margin in term.margins()]
+    margins += [sampling.strata] if sampling.strata else []
+    axes = tuple(sorted({axis for margin in margins for axis in table._axes(margin)}))
+    table = table._with_levels(wider_levels(table.levels, model._terms))
+
+    names, shape = table.names, table.shape
+    axis = {names[kept]: i for i, kept in enumerate(axes)}
+    stack = Stack([shape[kept] for kept in axes], [map(axis.__getitem__, m) for m in margins])
+    largest = stack.margins[stack.sizes.index(max(stack.sizes))]
+    require(
+        _BYTES_PER_MARGIN_CELL * stack.size,
+        f"Constraining {in_figures(stack.size)} margin cells",
+        f"the largest margin is {margin_text(tuple(names[axes[i]] for i in largest))}: use fewer"
+        " variables in it, or merge levels",
+    )
+    layout = Layout(table.levels, axis, stack, table.total)
+
+    cells = table._cells.collapse(axes)
+    blocks = sorted(((term, term.lower(layout)) for term in model._terms), key=lambda b: b[1].log)
+    fixed = _fixed_totals(table, layout, sampling.strata)
+    constraints = Constraints(
+        Rows.joined([fixed, *(block.rows for _, block in blocks if not block.log)], stack.size),
+        Rows.joined([block.rows for _, block in blocks if block.log], stack.size),
+    )
+    return Problem(table, model, sampling, axes, cells, layout, blocks, constraints, len(fixed))
+
+
+def _fixed_totals(table: Table, layout: Layout, strata: Names) -> Rows:
+    stack = layout.stack
+    if strata:
+        places, totals = by_stratum(layout.places(strata), strata), table.margin(*strata).ravel()
+    else:
+        smallest = stack.margins[stack.sizes.index(min(stack.sizes))]
+        places, totals = stack.places(smallest).reshape(1, -1), np.array([table.total])
+    ends = np.arange(len(places) + 1, dtype=np.int32) * places.shape[1]
+    arrays = np.ones(places.size), places.ravel().astype(np.int32), ends
+    return Rows(sparse.csr_array(arrays, shape=(len(places), stack.size)), totals)

@@ -1,0 +1,119 @@
+"""The text form of models.
+
+    model     = statement {";" statement}
+    statement = "assoc" margin "=" "assoc" margin {"=" "assoc" margin}
+              | margin "=" margin {"=" margin} ["|" margin]
+              | margin "_||_" margin ["|" margin]
+    margin    = names | "(" names ")"
+    names     = name {"," name}
+"""
+
+import re
+from dataclasses import dataclass
+from functools import reduce
+from operator import and_
+
+from ..errors import ModelError
+from .association import equal_association, independent
+from .base import BARE_NAME, Model, Names
+from .homogeneity import homogeneous
+
+_TOKEN = re.compile(rf"`(?P<quoted>(?:[^`]|``)+)`|(?P<bare>{BARE_NAME.pattern})|_\|\|_|\S")
+_NAME, _END = "a name", "the end"
+
+
+def as_model(model: Model | str) -> Model:
+    if isinstance(model, str):
+        return _Parser(model).model()
+    if not isinstance(model, Model) or not model._terms:
+        raise ModelError(
+            f"A model is text such as 'A = B', or comes from a call such as homogeneous('A', 'B');"
+            f" this is a {type(model).__name__}. Join several with &"
+        )
+    return model
+
+
+@dataclass(frozen=True)
+class _Token:
+    kind: str  # _NAME, _END, or the symbol itself
+    text: str
+    position: int
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self._text = text
+        self._tokens = [_Token(_END, "", len(text))] * 2  # a stack, with room to look ahead
+        for found in reversed(list(_TOKEN.finditer(text))):
+            name = found["bare"] or (found["quoted"] or "").replace("``", "`")
+            self._tokens.append(_Token(_NAME if name else found[0], name or found[0], found.start()))
+
+    def model(self) -> Model:
+        statements = []
+        while self._tokens[-1].kind != _END:
+            if not self._accept(";"):
+                statements.append(self._statement())
+                if self._tokens[-1].kind != _END:
+                    self._expect(";", "';' or the end")
+        if not statements:
+            raise ModelError("The model is empty; write one such as 'A = B' or 'A _||_ B | C'")
+        return reduce(and_, statements)
+
+    def _statement(self) -> Model:
+        if self._at_association():
+            pairs = [self._association()]
+            while self._accept("="):
+                pairs.append(self._association())
+            return equal_association(*pairs)
+        margins = [self._margin()]
+        if self._accept("_||_"):
+            return independent(margins[0], self._margin(), self._given())
+        self._expect("=", "'=' or '_||_'")
+        margins.append(self._margin())
+        while self._accept("="):
+            margins.append(self._margin())
+        return homogeneous(*margins, given=self._given())
+
+    def _at_association(self) -> bool:
+        return self._tokens[-1].text == "assoc" and self._tokens[-2].kind == "("
+
+    def _association(self) -> Names:
+        if not self._at_association():
+            raise self._error("assoc(...)")
+        self._tokens.pop()
+        return self._margin()
+
+    def _given(self) -> Names:
+        return self._margin() if self._accept("|") else ()
+
+    def _margin(self) -> Names:
+        bracketed = self._accept("(")
+        names = [self._expect(_NAME, "a variable's name")]
+        while self._accept(","):
+            names.append(self._expect(_NAME, "a variable's name"))
+        if bracketed:
+            self._expect(")", "',' or ')'")
+        return tuple(names)
+
+    def _accept(self, kind: str) -> bool:
+        if found := self._tokens[-1].kind == kind:
+            self._tokens.pop()
+        return found
+
+    def _expect(self, kind: str, wanted: str) -> str:
+        if self._tokens[-1].kind != kind:
+            raise self._error(wanted)
+        return self._tokens.pop().text
+
+    def _error(self, wanted: str) -> ModelError:
+        token = self._tokens[-1]
+        found = _END if token.kind == _END else repr(token.text)
+        before = self._text[max(token.position - 30, 0) : token.position].strip()
+        where = f"after {before!r}" if before else "at the start"
+        if token.kind == "&":
+            hint = "; in text, join statements with ';'"
+        elif token.kind in (_END, ";", "=", "|", ",", "_||_"):
+            hint = ""
+        else:
+            hint = "; put backticks around a name that has spaces or symbols"
+        return ModelError(f"Cannot read the model: expected {wanted} {where}, found {found}{hint}")

@@ -1,0 +1,94 @@
+"""The mass on empty cells, in a form whose size does not depend on how many there are.
+
+Empty cells matter only through their margins, so their mass is a vector `nu >= 0` of one of two
+kinds: tables on the cliques of a junction tree that agree on the separators, or a list of cells.
+A tree also lets mass fall on observed cells without counting it in the likelihood. That costs
+`z > 0` and earns nothing, so none is left there at the optimum.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+from sparsemarg_kernels.jit import Floats, Ints
+
+from ..linalg import Sparse
+from ..tables.cells import Cells, code_type
+from ..tables.junction import JunctionTree
+from ..tables.operators import incidence
+from ..tables.stack import Stack, project
+
+# Past these sizes, and past a few times the margins themselves, a working set is quicker.
+_MOST_VARIABLES = 100_000
+_MOST_SEPARATOR_CELLS = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class EmptyCells:
+    """The variables `nu`.
+
+    `effects` has a row for each: what a unit of it adds to the stacked margins, and then to the
+    `n_links` differences across separators, which must be zero. `cost @ nu` is the mass.
+    """
+
+    effects: Sparse
+    n_links: int
+    cost: Floats
+    tree: JunctionTree | None = None
+    codes: Ints | None = None
+
+    def __len__(self) -> int:
+        return len(self.cost)
+
+    @cached_property
+    def to_margins(self) -> Sparse:
+        return self.effects.T
+
+
+def all_empty_cells(cells: Cells, stack: Stack, tree: JunctionTree) -> EmptyCells | None:
+    """Every empty cell at once, in the smaller form; `None` if both are too large."""
+    n_empty = prod(cells.shape) - cells.n_observed
+    most = max(_MOST_VARIABLES, 4 * stack.size)
+    if n_empty == 0:
+        return listed(np.empty((0, len(cells.shape)), code_type(cells.shape)), stack)
+    if n_empty <= min(tree.stack.size, most):
+        return listed(cells.empty_codes(), stack)
+    if tree.stack.size <= most and tree.separator_cells <= max(_MOST_SEPARATOR_CELLS, stack.size):
+        return _on_tree(tree, stack)
+    return None
+
+
+def listed(codes: Ints, stack: Stack) -> EmptyCells:
+    return EmptyCells(incidence(stack.locate(codes), stack.size), 0, np.ones(len(codes)), None, codes)
+
+
+def _on_tree(tree: JunctionTree, stack: Stack) -> EmptyCells:
+    # For each clique, the sums that it enters: where they start, over what, and with which sign.
+    sums: list[list[tuple[int, tuple[int, ...], float]]] = [[] for _ in tree.cliques]
+    for axes, start in zip(stack.margins, stack.starts):
+        sums[tree.home(axes)].append((start, axes, 1.0))
+    width = stack.size
+    for child in range(1, len(tree.cliques)):
+        separator = tree.separators[child]
+        sums[child].append((width, separator, 1.0))
+        sums[tree.parents[child]].append((width, separator, -1.0))
+        width += prod(stack.shape_of(separator))
+
+    columns, signs = [], []
+    for clique, size, entered in zip(tree.cliques, tree.stack.sizes, sums):
+        places, sign = np.empty((size, len(entered)), np.int32), np.empty((size, len(entered)))
+        for j, (start, axes, sign[:, j]) in enumerate(entered):
+            places[:, j] = start + project(stack.shape, clique, axes) if axes else start
+        columns.append(places.ravel())
+        signs.append(sign.ravel())
+    ends = np.zeros(tree.stack.size + 1, np.int32)
+    np.cumsum(np.repeat([len(entered) for entered in sums], tree.stack.sizes), out=ends[1:])
+    arrays = np.concatenate(signs), np.concatenate(columns), ends
+    effects = sparse.csr_array(arrays, shape=(tree.stack.size, width))
+    # The cliques all hold the same mass, so any weights that add up to one count it. These make
+    # the uniform table a centre of the barrier.
+    cost = np.repeat(np.array(tree.stack.sizes) / tree.stack.size, tree.stack.sizes)
+    return EmptyCells(effects, width - stack.size, cost, tree)

@@ -1,0 +1,1 @@
+"""Tables: their labels, their storage, their margins, and the readers that make them."""

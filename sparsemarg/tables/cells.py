@@ -1,0 +1,176 @@
+"""How counts are stored: as a list of cells, or whole when the table is mostly full.
+
+Both forms answer the same questions, by axis number. `counts` is flat in both, and the solvers work
+on vectors that run parallel to it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from sparsemarg_kernels import scatter
+from sparsemarg_kernels.jit import Floats, Ints
+from sparsemarg_kernels.strided import Strided
+
+from .stack import arrange, widen
+
+_LEAST_DENSE = 4096  # below this many cells a list is quicker, however full
+_MOST_DENSE_AXES = 32
+_KEY_LIMIT = 1 << 62
+
+
+@dataclass(frozen=True, eq=False)
+class SparseCells:
+    """The cells with a count: a row of level numbers for each, in C order."""
+
+    shape: tuple[int, ...]
+    codes: Ints
+    counts: Floats
+
+    @property
+    def n_observed(self) -> int:
+        return len(self.counts)
+
+    def margin(self, axes: Sequence[int]) -> Floats:
+        shape = [self.shape[axis] for axis in axes]
+        places = scatter.locate(self.codes, self.shape, [axes], [0], np.int64)
+        return np.bincount(places[:, 0], self.counts, prod(shape)).reshape(shape)
+
+    def collapse(self, axes: Sequence[int]) -> "SparseCells":
+        """The table over the sorted `axes` alone."""
+        if len(axes) == len(self.shape):
+            return self
+        shape = tuple(self.shape[axis] for axis in axes)
+        return tabulate(shape, self.codes.take(axes, axis=1), self.counts)
+
+    def rescale(self, axes: Sequence[int], factors: Floats) -> "SparseCells":
+        """Multiply each cell by the factor of its cell in `collapse(axes)`."""
+        keys = sort_keys([self.shape[axis] for axis in axes], self.codes.take(axes, axis=1))
+        return replace(self, counts=self.counts * factors[np.unique(keys, return_inverse=True)[1]])
+
+    def relevel(self, shape: tuple[int, ...], moves: dict[int, Ints]) -> "SparseCells":
+        """The same counts in a larger `shape`, level i of an axis becoming `moves[axis][i]`.
+
+        Levels keep their order, and so the cells keep theirs.
+        """
+        codes = self.codes.astype(code_type(shape))
+        for axis, move in moves.items():
+            codes[:, axis] = move[codes[:, axis]]
+        return SparseCells(shape, codes, self.counts)
+
+    def empty_codes(self) -> Ints:
+        """The cells with no count. The table must be small enough to list."""
+        return decode(self.shape, np.flatnonzero(self._whole() == 0))
+
+    def listed(self) -> "SparseCells":
+        return self
+
+    def packed(self) -> "Cells":
+        """The cheaper of the two forms."""
+        if _better_whole(self.shape, self.n_observed):
+            return DenseCells(self.shape, self._whole())
+        return self
+
+    def _whole(self) -> Floats:
+        return np.bincount(sort_keys(self.shape, self.codes), self.counts, prod(self.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class DenseCells:
+    """Every cell, flat in C order."""
+
+    shape: tuple[int, ...]
+    counts: Floats
+
+    @cached_property
+    def n_observed(self) -> int:
+        return int(np.count_nonzero(self.counts > 0))
+
+    def margin(self, axes: Sequence[int]) -> Floats:
+        ordered = tuple(sorted(axes))
+        sums = Strided(self.shape, [ordered]).sums(self.counts)
+        return arrange(sums.reshape([self.shape[axis] for axis in ordered]), axes)
+
+    def collapse(self, axes: Sequence[int]) -> "DenseCells":
+        if len(axes) == len(self.shape):
+            return self
+        margin = self.margin(axes)
+        return DenseCells(margin.shape, margin.ravel())
+
+    def rescale(self, axes: Sequence[int], factors: Floats) -> "DenseCells":
+        factors = factors.reshape([self.shape[axis] for axis in axes])
+        scaled = self.counts.reshape(self.shape) * widen(factors, axes, range(len(self.shape)))
+        return DenseCells(self.shape, scaled.ravel())
+
+    def relevel(self, shape: tuple[int, ...], moves: dict[int, Ints]) -> "Cells":
+        return self.listed().relevel(shape, moves).packed()
+
+    def empty_codes(self) -> Ints:
+        return decode(self.shape, np.flatnonzero(self.counts == 0))
+
+    def listed(self) -> SparseCells:
+        observed = np.flatnonzero(self.counts)
+        return SparseCells(self.shape, decode(self.shape, observed), self.counts[observed])
+
+    def packed(self) -> "Cells":
+        return self if _better_whole(self.shape, self.n_observed) else self.listed()
+
+
+Cells = SparseCells | DenseCells
+
+
+def tabulate(shape: tuple[int, ...], codes: Ints, counts: Floats | None = None) -> SparseCells:
+    """Add up rows that name the same cell. A row counts once unless `counts` says otherwise."""
+    if counts is not None and not counts.all():
+        codes, counts = codes[counts > 0], counts[counts > 0]
+    keys = sort_keys(shape, codes)
+    # Sorting alone is several times quicker than finding the order, and a key that is a flat
+    # index can be turned back into its cell.
+    order = None if counts is None and prod(shape) <= _KEY_LIMIT else np.argsort(keys)
+    keys = np.sort(keys) if order is None else keys[order]
+    is_first = np.ones(len(keys), bool)
+    np.not_equal(keys[1:], keys[:-1], out=is_first[1:])
+    firsts = np.flatnonzero(is_first)
+    if counts is None:
+        totals = np.diff(firsts, append=len(keys)).astype(np.float64)
+    else:
+        totals = np.add.reduceat(counts[order], firsts)
+    distinct = decode(shape, keys[firsts]) if order is None else codes.take(order[firsts], axis=0)
+    return SparseCells(shape, distinct, totals)
+
+
+def sort_keys(shape: Sequence[int], codes: Ints) -> Ints:
+    """Integers that order cells as C order does. They are the flat indices, where those fit."""
+    keys, span, axis = np.zeros(len(codes), np.int64), 1, 0
+    while axis < len(shape):
+        if axis:  # out of bits: the ranks so far say as much, in fewer
+            distinct, keys = np.unique(keys, return_inverse=True)
+            span = len(distinct)
+        first, radix = axis, 1
+        while axis < len(shape) and span * radix * shape[axis] <= _KEY_LIMIT:
+            radix *= shape[axis]
+            axis += 1
+        digits = scatter.locate(codes, shape, [range(first, axis)], [0], np.int64)[:, 0]
+        keys = keys * radix + digits if first else digits
+    return keys
+
+
+def decode(shape: Sequence[int], flat: Ints) -> Ints:
+    """The level numbers of the cells with these flat indices."""
+    codes = np.empty((len(flat), len(shape)), code_type(shape))
+    for axis in reversed(range(len(shape))):
+        rest = flat // shape[axis]
+        codes[:, axis] = flat - rest * shape[axis]
+        flat = rest
+    return codes
+
+
+def code_type(shape: Sequence[int]) -> type[np.uint8] | type[np.uint32]:
+    return np.uint8 if max(shape) <= 256 else np.uint32
+
+
+def _better_whole(shape: tuple[int, ...], n_observed: int) -> bool:
+    return len(shape) <= _MOST_DENSE_AXES and _LEAST_DENSE <= prod(shape) <= 2 * n_observed

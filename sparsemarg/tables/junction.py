@@ -1,0 +1,100 @@
+"""Junction trees: cliques that cover given margins and hang together by running intersection."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from math import prod
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Floats, Ints
+
+from .stack import Axes, Stack, widen
+
+
+@dataclass(frozen=True, eq=False)
+class JunctionTree:
+    """Each clique but the first meets all those before it within its parent, which is one of them."""
+
+    shape: tuple[int, ...]
+    cliques: list[Axes]
+    parents: list[int]
+    separators: list[Axes]
+
+    @classmethod
+    def covering(cls, shape: Sequence[int], margins: Sequence[Axes]) -> "JunctionTree":
+        found = _running_intersection(margins) or _running_intersection(_triangulate(margins))
+        assert found is not None, "the cliques of a chordal graph have a junction tree"
+        return cls(tuple(shape), *found)
+
+    @cached_property
+    def stack(self) -> Stack:
+        """The layout of a table on each clique."""
+        return Stack(self.shape, self.cliques)
+
+    @property
+    def separator_cells(self) -> int:
+        return sum(prod(self.shape[axis] for axis in axes) for axes in self.separators[1:])
+
+    def home(self, axes: Axes) -> int:
+        """The first clique that holds all of `axes`."""
+        return next(i for i in self._holding[axes[0]] if set(axes) <= set(self.cliques[i]))
+
+    def least(self, stack: Stack, terms: Floats) -> tuple[float, Ints]:
+        """The least over all cells of `M' terms`, and a cell that has it, by min-sum."""
+        tables = [np.zeros(stack.shape_of(clique)) for clique in self.cliques]
+        for axes in stack.margins:
+            home = self.home(axes)
+            tables[home] += widen(stack.part(terms, axes), axes, self.cliques[home])
+        for i in range(len(tables) - 1, 0, -1):
+            separator, parent = self.separators[i], self.parents[i]
+            own = tuple(j for j, axis in enumerate(self.cliques[i]) if axis not in separator)
+            tables[parent] += widen(tables[i].min(axis=own), separator, self.cliques[parent])
+
+        cell = np.zeros(len(self.shape), np.int64)
+        for table, clique, separator in zip(tables, self.cliques, self.separators):
+            rest = table[tuple(cell[axis] if axis in separator else slice(None) for axis in clique)]
+            free = [axis for axis in clique if axis not in separator]
+            cell[free] = np.unravel_index(rest.argmin(), rest.shape)
+        return float(tables[0].min()), cell
+
+    @cached_property
+    def _holding(self) -> list[list[int]]:
+        holding: list[list[int]] = [[] for _ in self.shape]
+        for i, clique in enumerate(self.cliques):
+            for axis in clique:
+                holding[axis].append(i)
+        return holding
+
+
+def _running_intersection(sets: Sequence[Axes]) -> tuple[list[Axes], list[int], list[Axes]] | None:
+    """Order the maximal sets by maximum cardinality search; `None` if they form no tree."""
+    distinct = list(dict.fromkeys(map(frozenset, sets)))
+    waiting = [one for one in distinct if not any(one < other for other in distinct)]
+    cliques: list[frozenset[int]] = []
+    parents, separators, seen = [], [], frozenset[int]()
+    while waiting:
+        overlaps = [len(one & seen) for one in waiting]
+        clique = waiting.pop(overlaps.index(max(overlaps)))
+        separator = clique & seen
+        parent = next((i for i in reversed(range(len(cliques))) if separator <= cliques[i]), -1)
+        if cliques and parent < 0:
+            return None
+        cliques.append(clique)
+        parents.append(parent)
+        separators.append(tuple(sorted(separator)))
+        seen |= clique
+    return [tuple(sorted(clique)) for clique in cliques], parents, separators
+
+
+def _triangulate(margins: Sequence[Axes]) -> list[Axes]:
+    """Sets that cover the margins and do form a tree, by the minimum fill-in heuristic."""
+    import networkx as nx
+
+    graph = nx.Graph()
+    for margin in margins:
+        graph.add_nodes_from(margin)
+        graph.add_edges_from(combinations(margin, 2))
+    _, tree = nx.algorithms.approximation.treewidth_min_fill_in(graph)
+    return [tuple(sorted(bag)) for bag in tree]

@@ -1,0 +1,126 @@
+"""M, the matrix that takes stored cells to stacked margins, as an operator that is never formed."""
+
+from functools import cached_property
+from itertools import combinations_with_replacement
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+from sparsemarg_kernels import scatter
+from sparsemarg_kernels.jit import Floats, Ints
+from sparsemarg_kernels.strided import Strided
+
+from ..linalg import Matrix, Sparse
+from ..memory import require
+from .cells import Cells, DenseCells
+from .stack import Stack, project
+
+_ALWAYS_DENSE = 300  # margin cells
+_DENSE_FILL = 0.1
+_FEWER = "use fewer or smaller margins, or merge levels"
+
+
+class ScatterOperator:
+    """M for listed cells."""
+
+    def __init__(self, codes: Ints, stack: Stack) -> None:
+        require(4 * len(codes) * len(stack.margins), "Placing the cells in the margins", _FEWER)
+        self.stack = stack
+        self.places = stack.locate(codes)
+
+    def margins(self, values: Floats) -> Floats:
+        """`M values`."""
+        return scatter.sums(self.places, values, self.stack.size)
+
+    def broadcast(self, stacked: Floats, out: Floats) -> None:
+        """`out = M' stacked`."""
+        scatter.gather(self.places, stacked, out)
+
+    def gram(self, values: Floats, dense: bool) -> Matrix:
+        """`V = M diag(values) M'`."""
+        if dense:
+            return scatter.unions(self.places, values, self.stack.size)
+        by_margin, by_cell = self._pattern
+        weighted = (values[by_margin.indices], by_margin.indices, by_margin.indptr)
+        return sparse.csr_array(weighted, shape=by_margin.shape) @ by_cell
+
+    @cached_property
+    def _pattern(self) -> tuple[Sparse, Sparse]:
+        by_cell = incidence(self.places, self.stack.size)
+        return by_cell.T.tocsr(), by_cell
+
+
+class StridedOperator:
+    """M for a table that is stored whole."""
+
+    def __init__(self, stack: Stack) -> None:
+        self.stack = stack
+        self._strided = Strided(stack.shape, stack.margins)
+
+    def margins(self, values: Floats) -> Floats:
+        return self._strided.sums(values)
+
+    def broadcast(self, stacked: Floats, out: Floats) -> None:
+        self._strided.broadcast(stacked, out)
+
+    def gram(self, values: Floats, dense: bool) -> Matrix:
+        unions, rows, columns, sources = self._unions
+        entries, size = unions.sums(values)[sources], self.stack.size
+        if not dense:
+            return sparse.csr_array((entries, (rows, columns)), shape=(size, size))
+        square = np.zeros((size, size))
+        square[rows, columns] = entries
+        return square
+
+    @cached_property
+    def _unions(self) -> tuple[Strided, Ints, Ints, Ints]:
+        """The margins over unions, and for each entry of V its row, column and union cell."""
+        stack = self.stack
+        pairs = list(combinations_with_replacement(zip(stack.margins, stack.starts), 2))
+        unions = Stack(stack.shape, [{*a, *b} for (a, _), (b, _) in pairs])
+        entries = []
+        for (a, a_start), (b, b_start) in pairs:
+            union = sorted({*a, *b})
+            row = a_start + project(stack.shape, union, a)
+            column = b_start + project(stack.shape, union, b)
+            source = unions.places(union).ravel()
+            entries.append((row, column, source))
+            if a != b:
+                entries.append((column, row, source))
+        rows, columns, sources = map(np.concatenate, zip(*entries))
+        return Strided(stack.shape, unions.margins), rows, columns, sources
+
+
+Operator = ScatterOperator | StridedOperator
+
+
+def operator(cells: Cells, stack: Stack) -> Operator:
+    if isinstance(cells, DenseCells):
+        return StridedOperator(stack)
+    return ScatterOperator(cells.codes, stack)
+
+
+def incidence(places: Ints, size: int) -> Sparse:
+    """M' for listed cells as a sparse matrix: a one for each cell in each margin."""
+    index = np.int32 if max(places.size, size) < 2**31 else np.int64
+    ends = np.arange(len(places) + 1, dtype=index) * places.shape[1]
+    return sparse.csr_array(
+        (np.ones(places.size), places.ravel().astype(index), ends), shape=(len(places), size)
+    )
+
+
+def gram_is_dense(stack: Stack, n_observed: int, extra: int = 0) -> bool:
+    """Whether V, with `extra` more rows, is best held dense. Refuses one too large to hold."""
+    size = stack.size + extra
+    if size <= _ALWAYS_DENSE:
+        return True
+    entries = sum(
+        (1 if a == b else 2) * min(n_observed, prod(stack.shape_of({*a, *b})))
+        for a, b in combinations_with_replacement(stack.margins, 2)
+    )
+    dense = entries > _DENSE_FILL * size**2
+    # V, the Newton matrix and its factor, with room for a copy of each.
+    needed = 48 * size**2 if dense else 100 * entries
+    require(needed, f"The Newton system for {stack.size:,} margin cells", _FEWER)
+    return dense

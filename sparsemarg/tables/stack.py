@@ -1,0 +1,68 @@
+"""Several margins of one table, laid end to end as one vector."""
+
+from collections.abc import Iterable, Sequence
+from itertools import accumulate
+from math import prod
+
+import numpy as np
+
+from sparsemarg_kernels import scatter
+from sparsemarg_kernels.jit import Floats, Ints
+
+Axes = tuple[int, ...]
+
+
+class Stack:
+    """The layout of `mu = M m`: distinct margins, each with its axes sorted, in C order."""
+
+    def __init__(self, shape: Sequence[int], margins: Iterable[Iterable[int]]) -> None:
+        self.shape = tuple(shape)
+        self.margins: list[Axes] = list(dict.fromkeys(tuple(sorted(axes)) for axes in margins))
+        self.sizes = [prod(self.shape_of(axes)) for axes in self.margins]
+        *self.starts, self.size = accumulate(self.sizes, initial=0)
+        self._slices = {
+            axes: slice(start, start + size)
+            for axes, start, size in zip(self.margins, self.starts, self.sizes)
+        }
+
+    def shape_of(self, axes: Iterable[int]) -> tuple[int, ...]:
+        return tuple(self.shape[axis] for axis in axes)
+
+    def part(self, stacked: Floats, axes: Sequence[int]) -> Floats:
+        """One margin of a stacked vector, as an array with its axes in the order asked."""
+        ordered = tuple(sorted(axes))
+        return arrange(stacked[self._slices[ordered]].reshape(self.shape_of(ordered)), axes)
+
+    def places(self, axes: Sequence[int]) -> Ints:
+        """Where the cells of one margin stand, as an array with its axes in the order asked."""
+        ordered = tuple(sorted(axes))
+        span = self._slices[ordered]
+        return arrange(np.arange(span.start, span.stop).reshape(self.shape_of(ordered)), axes)
+
+    def locate(self, codes: Ints) -> Ints:
+        """Where each listed cell falls in each margin."""
+        return scatter.locate(codes, self.shape, self.margins, self.starts)
+
+
+def arrange(array: "np.ndarray", axes: Sequence[int]) -> "np.ndarray":
+    """Transpose a margin from sorted axes to the order of `axes`."""
+    return array.transpose([*map(sorted(axes).index, axes)])
+
+
+def widen(array: "np.ndarray", axes: Sequence[int], onto: Sequence[int]) -> "np.ndarray":
+    """A view of a margin over `axes` that broadcasts against one over `onto`. Both are sorted."""
+    return array.reshape([array.shape[axes.index(axis)] if axis in axes else 1 for axis in onto])
+
+
+def narrow(array: Floats, axes: Sequence[int], onto: Sequence[int]) -> Floats:
+    """Sum a margin over `axes` down to those that are in `onto`."""
+    return np.asarray(array.sum(axis=tuple(i for i, axis in enumerate(axes) if axis not in onto)))
+
+
+def project(shape: Sequence[int], axes: Sequence[int], onto: Sequence[int]) -> Ints:
+    """For each cell of the margin over `axes`, its index in the smaller margin over `onto`."""
+    inner = [shape[axis] for axis in onto]
+    index = widen(np.arange(prod(inner)).reshape(inner), onto, axes)
+    if len(onto) == len(axes):
+        return index.ravel()
+    return np.broadcast_to(index, [shape[axis] for axis in axes]).ravel()

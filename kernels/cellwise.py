@@ -58,6 +58,16 @@ def optimality(n: Floats, m: Floats, z: Floats, slack: float) -> tuple[float, fl
 
 
 @kernel
+def add_one(z: Floats) -> float:
+    """Turn `M'w` into `z`, and return the least of it."""
+    least = np.inf
+    for i in range(len(z)):
+        z[i] += 1.0
+        least = min(least, z[i])
+    return least
+
+
+@kernel
 def fastest_falls(n: Floats, m: Floats, z: Floats, dz: Floats, floor: float) -> tuple[float, float]:
     """The greatest of `-dm / m` and of `-dz / z`."""
     primal, dual = 0.0, 0.0
@@ -67,20 +77,6 @@ def fastest_falls(n: Floats, m: Floats, z: Floats, dz: Floats, floor: float) -> 
         primal = max(primal, (m[i] * z[i] - max(n[i], floor)) * scale - fall)
         dual = max(dual, fall)
     return primal, dual
-
-
-@kernel
-def objective_change(
-    n: Floats, m: Floats, z: Floats, dz: Floats, floor: float, length: float
-) -> float:
-    """What a step of `length` adds to `sum(m - n log m)`."""
-    change = 0.0
-    for i in range(len(n)):
-        if n[i] > 0:
-            count = max(n[i], floor)
-            ratio = length * ((count / m[i] - dz[i]) / z[i] - 1.0)
-            change += (m[i] - count) * ratio + count * _excess(ratio, 1.0 + ratio)
-    return change
 
 
 @kernel
@@ -104,6 +100,16 @@ def deviance(n: Floats, m: Floats) -> float:
         else:
             total += m[i]
     return 2.0 * total
+
+
+@kernel
+def saturated(n: Floats, total: float) -> float:
+    """`sum(n log(n / total))`."""
+    loglik = 0.0
+    for i in range(len(n)):
+        if n[i] > 0:
+            loglik += n[i] * np.log(max(n[i] / total, 1e-308))
+    return loglik
 
 
 @kernel

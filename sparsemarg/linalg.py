@@ -18,6 +18,7 @@ from sparsemarg_kernels import products
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .errors import SparsemargError
+from .memory import require
 
 Sparse: TypeAlias = Any  # a scipy.sparse.csr_array
 Matrix: TypeAlias = Any  # that, or a two-way array
@@ -98,7 +99,8 @@ class Factoriser:
         """Factorise `gram + diag(0, I, -(1 + damping) I)`, and overwrite `gram`.
 
         `gram` is positive semidefinite. The identities have sizes `convex` and `concave`. The
-        damping is the first of `dampings` that leaves exactly `concave` negative eigenvalues.
+        damping is the first of `dampings` that leaves exactly `concave` negative eigenvalues; any
+        but zero is then doubled, so that the matrix is not left nearly singular.
         """
         size = gram.shape[0]
         split = size - concave
@@ -126,25 +128,25 @@ class Factoriser:
         if failed:
             return None
         if split == len(gram):
-            return Factor(lambda b: lapack.dpotrs(first, b)[0])
+            return Factor(lambda b: _cholesky_solve(first, b))
 
         coupling = blas.dtrsm(1.0, first, upper[:split, split:], trans_a=1)
         schur = blas.dsyrk(1.0, coupling, beta=-1.0, c=upper[split:, split:], trans=1)
         bare = schur.diagonal().copy()
-        for damping in dampings:
+
+        def attempt(damping: float) -> Solve | None:
             np.fill_diagonal(schur, bare + (1.0 + damping))
             second, failed = lapack.dpotrf(schur, clean=0)
-            if not failed:
-                break
-        else:
-            return None
 
-        def solve(b: Floats) -> Floats:
-            half = blas.dtrsv(first, b[:split], trans=1)
-            tail = lapack.dpotrs(second, blas.dgemv(1.0, coupling, half, trans=1) - b[split:])[0]
-            return np.concatenate([blas.dtrsv(first, half - blas.dgemv(1.0, coupling, tail)), tail])
+            def solve(b: Floats) -> Floats:
+                half = blas.dtrsv(first, b[:split], trans=1)
+                tail = _cholesky_solve(second, blas.dgemv(1.0, coupling, half, trans=1) - b[split:])
+                head = blas.dtrsv(first, half - blas.dgemv(1.0, coupling, tail))
+                return np.concatenate([head, tail])
 
-        return Factor(solve, damping)
+            return None if failed else solve
+
+        return _least_damped(attempt, dampings)
 
     def _sparse(
         self, gram: Sparse, diagonal: Floats, split: int, dampings: Sequence[float]
@@ -152,12 +154,13 @@ class Factoriser:
         """One `L D L'`, whose pivots count the negative eigenvalues."""
         matrix = _with_diagonal(gram)
         concave = np.arange(len(diagonal)) >= split
-        for damping in dampings if concave.any() else (0.0,):
+
+        def attempt(damping: float) -> Solve | None:
             matrix.setdiag(diagonal - (1.0 + damping) * concave)
             found = self._pivots(matrix, definite=not concave.any())
-            if found is not None and np.count_nonzero(found[1] <= 0) == concave.sum():
-                return Factor(found[0], damping)
-        return None
+            return found[0] if found and np.count_nonzero(found[1] <= 0) == concave.sum() else None
+
+        return _least_damped(attempt, dampings if concave.any() else (0.0,))
 
     def _pivots(self, matrix: Any, definite: bool) -> tuple[Solve, Floats] | None:
         """A solver, and each row's pivot in a fill-reducing order; `None` if one is zero."""
@@ -190,23 +193,32 @@ class Factoriser:
         return lambda b: lu.solve(b[order])[back], pivots
 
 
-def independent_rows(gram: Matrix, priority: Ints | None = None) -> Ints:
-    """A largest set of independent rows, given the lower triangle of their Gram matrix.
+def _least_damped(
+    attempt: Callable[[float], Solve | None], dampings: Sequence[float]
+) -> Factor | None:
+    for damping in dampings:
+        if (solve := attempt(damping)) and (not damping or (solve := attempt(2 * damping))):
+            return Factor(solve, 2 * damping)
+    return None
+
+
+def _cholesky_solve(upper: Floats, b: Floats) -> Floats:
+    return blas.dtrsv(upper, blas.dtrsv(upper, b, trans=1))
+
+
+def independent_rows(gram: Sparse, priority: Ints | None = None) -> Ints:
+    """A largest set of independent rows, given their Gram matrix.
 
     Rows of lower `priority` number are kept first, unless there are too many to do that densely.
     """
     diagonal = gram.diagonal()
     live = np.flatnonzero(diagonal > 0)
     scale = diagonal[live] ** -0.5
-    if not isinstance(gram, np.ndarray):
-        shrink = selection(live, scale, len(diagonal))
-        unit = congruence(shrink, gram)
-        if len(live) > _DENSE_RANK and unit.nnz < 0.1 * len(live) ** 2:
-            return live[_sparse_independent(unit)]
-        unit = unit.toarray()
-    else:
-        unit = np.tril(gram[np.ix_(live, live)] * scale * scale[:, None])
-        unit += np.tril(unit, -1).T
+    unit = congruence(selection(live, scale, len(diagonal)), gram)
+    if len(live) > _DENSE_RANK and unit.nnz < 0.1 * len(live) ** 2:
+        return live[_sparse_independent(unit)]
+    require(32 * len(live) ** 2, f"The rank of {len(live):,} constraints", "use fewer of them")
+    unit = unit.toarray()
 
     ranks = np.zeros(len(live), int) if priority is None else priority[live]
     kept = [live[:0]]

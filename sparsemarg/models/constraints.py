@@ -1,7 +1,7 @@
 """Constraints `h(mu) = 0` on stacked margins, as the solvers see them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +43,10 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.value)
+
+    @cached_property
+    def transposed(self) -> Sparse:
+        return self.matrix.T
 
     def take(self, which: Ints) -> "Rows":
         return self if len(which) == len(self) else Rows(self.matrix[which], self.value[which])
@@ -91,9 +95,6 @@ class Constraints:
         scales = np.ones(len(self))
         scales[: len(self.linear)] = self._magnitudes @ (np.abs(mu) + slack) + 1e-300
         return scales
-
-    def with_log(self, log: Rows) -> "Constraints":
-        return replace(self, log=log)
 
     @cached_property
     def _magnitudes(self) -> Sparse:

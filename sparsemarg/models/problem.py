@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats, Ints
@@ -54,7 +55,8 @@ class Problem:
     Models speak of probabilities, so a Poisson fit has the observed total too.
     """
 
-    table: Table  # with the levels that matching by label adds
+    data: Table
+    table: Table  # `data` with the levels that matching by label adds
     model: Model
     sampling: Sampling
     axes: tuple[int, ...]  # those of the table that `cells` keeps
@@ -82,11 +84,24 @@ class Problem:
         """One observation, or the mean count where that is less: what "small" is measured by."""
         return min(1.0, self.table.total / self.cells.n_observed)
 
+    @property
+    def slack(self) -> float:
+        """Errors in a margin cell are relative to it plus this, which rounding in the total allows."""
+        return max(self.unit, 1e-6 * self.table.total)
+
     @cached_property
     def sources(self) -> Ints:
         """The block that each constraint comes from, or -1 for a sampling total."""
         lengths = [self.n_fixed, *(len(block.rows) for _, block in self.blocks)]
         return np.repeat(np.arange(-1, len(self.blocks)), lengths)
+
+    def void_rows(self, zero: NDArray[np.bool_]) -> Ints:
+        """The constraints that speak of a stratum in which every margin cell is `zero`."""
+        void = [np.zeros(self.n_fixed, bool)]
+        for _, block in self.blocks:
+            is_empty = np.zeros(1, bool) if block.strata is None else zero[block.strata].all(axis=1)
+            void.append(np.tile(is_empty, len(block.rows) // len(is_empty)))
+        return np.flatnonzero(np.concatenate(void))
 
     def describe(self, rows: Ints) -> str:
         """The parts of the model that these constraints come from, for a message."""
@@ -95,12 +110,22 @@ class Problem:
         parts = [f"'{self.blocks[i][0]}'" for i in np.unique(self.sources[rows]) if i >= 0]
         return listing([*parts, fixed] if (rows < self.n_fixed).any() else parts)
 
+    def cell_text(self, stack: Stack, place: int) -> str:
+        """The cell at `place` of a stack over this problem's axes, by its labels."""
+        which = int(np.searchsorted(stack.starts, place, side="right")) - 1
+        axes, names = stack.margins[which], list(self.layout.axis)
+        cell = np.unravel_index(place - stack.starts[which], stack.shape_of(axes))
+        return ", ".join(
+            f"{names[axis]}={self.layout.levels[names[axis]][level]!r}"
+            for axis, level in zip(axes, cell)
+        )
 
-def lower(table: Table, model: Model, sampling: Sampling) -> Problem:
+
+def lower(data: Table, model: Model, sampling: Sampling) -> Problem:
     margins = [margin for term in model._terms for margin in term.margins()]
     margins += [sampling.strata] if sampling.strata else []
-    axes = tuple(sorted({axis for margin in margins for axis in table._axes(margin)}))
-    table = table._with_levels(wider_levels(table.levels, model._terms))
+    axes = tuple(sorted({axis for margin in margins for axis in data._axes(margin)}))
+    table = data._with_levels(wider_levels(data.levels, model._terms))
 
     names, shape = table.names, table.shape
     axis = {names[kept]: i for i, kept in enumerate(axes)}
@@ -121,7 +146,9 @@ def lower(table: Table, model: Model, sampling: Sampling) -> Problem:
         Rows.joined([fixed, *(block.rows for _, block in blocks if not block.log)], stack.size),
         Rows.joined([block.rows for _, block in blocks if block.log], stack.size),
     )
-    return Problem(table, model, sampling, axes, cells, layout, blocks, constraints, len(fixed))
+    return Problem(
+        data, table, model, sampling, axes, cells, layout, blocks, constraints, len(fixed)
+    )
 
 
 def _fixed_totals(table: Table, layout: Layout, strata: Names) -> Rows:

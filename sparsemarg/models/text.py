@@ -1,11 +1,11 @@
 """The text form of models.
 
-    model     = statement {";" statement}
-    statement = "assoc" margin "=" "assoc" margin {"=" "assoc" margin}
-              | margin "=" margin {"=" margin} ["|" margin]
-              | margin "_||_" margin ["|" margin]
-    margin    = names | "(" names ")"
-    names     = name {"," name}
+model     = statement {";" statement}
+statement = "assoc" margin "=" "assoc" margin {"=" "assoc" margin}
+          | margin "=" margin {"=" margin} ["|" margin]
+          | margin "_||_" margin ["|" margin]
+margin    = names | "(" names ")"
+names     = name {"," name}
 """
 
 import re
@@ -46,7 +46,9 @@ class _Parser:
         self._tokens = [_Token(_END, "", len(text))] * 2  # a stack, with room to look ahead
         for found in reversed(list(_TOKEN.finditer(text))):
             name = found["bare"] or (found["quoted"] or "").replace("``", "`")
-            self._tokens.append(_Token(_NAME if name else found[0], name or found[0], found.start()))
+            self._tokens.append(
+                _Token(_NAME if name else found[0], name or found[0], found.start())
+            )
 
     def model(self) -> Model:
         statements = []

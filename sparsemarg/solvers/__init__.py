@@ -1,0 +1,1 @@
+"""How models are fitted. `choose.solve` picks the solver."""

@@ -12,12 +12,12 @@ from ..models.constraints import Rows
 _CANCELLED = 1e-9
 
 
-def isolate(rows: Rows, cells: Ints) -> tuple[Rows, Ints]:
-    """Equivalent rows in echelon form on `cells`, and the numbers of those now free of them.
+def isolate(rows: Rows, cells: Ints) -> Rows:
+    """Equivalent rows, in echelon form on `cells`.
 
     The logarithm of a tiny cell has a huge variance. Where such a cell is in several rows, it
     swamps the information in their differences; after Gaussian elimination, smallest cell first,
-    those differences are rows of their own. If the cells are zero, only the free rows still bind.
+    those differences are rows of their own. If the cells are zero, only those rows still bind.
     """
     matrix, value = rows.matrix, rows.value.copy()
     is_listed = np.zeros(matrix.shape[1], bool)
@@ -34,14 +34,12 @@ def isolate(rows: Rows, cells: Ints) -> tuple[Rows, Ints]:
         for cell in entries[i]:
             holders[cell].add(i)
 
-    is_free = np.ones(len(rows), bool)
     for cell in cells.tolist():
         if not holders[cell]:
             continue
         largest = max(abs(entries[i][cell]) for i in holders[cell])
         stable = [i for i in holders[cell] if abs(entries[i][cell]) >= 0.1 * largest]
         pivot = min(stable, key=lambda i: (len(entries[i]), i))
-        is_free[pivot] = False
         for other in entries[pivot]:
             holders[other].discard(pivot)
         for i in list(holders[cell]):
@@ -60,4 +58,4 @@ def isolate(rows: Rows, cells: Ints) -> tuple[Rows, Ints]:
     row_of = np.concatenate([owner[kept], new[:, 0]]).astype(np.int32)
     column_of = np.concatenate([matrix.indices[kept], new[:, 1]]).astype(np.int32)
     reduced = sparse.csr_array((data, (row_of, column_of)), shape=matrix.shape)
-    return Rows(reduced, value), np.flatnonzero(is_free)
+    return Rows(reduced, value)

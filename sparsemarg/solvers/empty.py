@@ -57,15 +57,17 @@ def all_empty_cells(cells: Cells, stack: Stack, tree: JunctionTree) -> EmptyCell
     if n_empty <= min(tree.stack.size, most):
         return listed(cells.empty_codes(), stack)
     if tree.stack.size <= most and tree.separator_cells <= max(_MOST_SEPARATOR_CELLS, stack.size):
-        return _on_tree(tree, stack)
+        return on_tree(tree, stack)
     return None
 
 
 def listed(codes: Ints, stack: Stack) -> EmptyCells:
-    return EmptyCells(incidence(stack.locate(codes), stack.size), 0, np.ones(len(codes)), None, codes)
+    return EmptyCells(
+        incidence(stack.locate(codes), stack.size), 0, np.ones(len(codes)), None, codes
+    )
 
 
-def _on_tree(tree: JunctionTree, stack: Stack) -> EmptyCells:
+def on_tree(tree: JunctionTree, stack: Stack) -> EmptyCells:
     # For each clique, the sums that it enters: where they start, over what, and with which sign.
     sums: list[list[tuple[int, tuple[int, ...], float]]] = [[] for _ in tree.cliques]
     for axes, start in zip(stack.margins, stack.starts):

@@ -46,8 +46,12 @@ class Rank:
             if off_model:
                 _require_consistent(problem, space)
             point = space.general_point(constraints)
-            self.unmet = np.flatnonzero(np.abs(space.errors(constraints, point)) > 1e3 * _CONFLICT)
-            if off_model or not len(self.unmet):
+            unmet = np.flatnonzero(np.abs(space.errors(constraints, point)) > 1e3 * _CONFLICT)
+            # What the uniform table satisfies is no contradiction, unless it fixes probabilities.
+            off_uniform = np.abs(space.errors(constraints, space.uniform)).max() > _CONFLICT
+            if off_uniform or (off_model and constraints.log.value.any()):
+                self.unmet = unmet
+            if off_model or not len(unmet):
                 self._analyse(space, point)
 
     @property
@@ -85,7 +89,10 @@ def _require_consistent(problem: Problem, space: MarginSpace) -> None:
     scales = problem.constraints.scales(space.interior, 0.0)[: len(linear)] + np.abs(linear.value)
     weights = _conflict(Rows(space.along(linear.matrix), linear.value - at_centre), scales)
     if weights.any():
-        if problem.sampling.strata or abs(weights @ at_centre) > _CONFLICT * np.abs(weights) @ scales:
+        if (
+            problem.sampling.strata
+            or abs(weights @ at_centre) > _CONFLICT * np.abs(weights) @ scales
+        ):
             weights[0] = 1.0  # the totals are part of it
         raise contradiction(problem, np.flatnonzero(weights))
     if (weights := _conflict(log, 1.0 + np.abs(log.value))).any():

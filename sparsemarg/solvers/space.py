@@ -23,14 +23,15 @@ class MarginSpace:
     """Margins that agree wherever they overlap, and that have the sampling totals."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self._problem, stack = problem, problem.stack
         self._strata = tuple(sorted(problem.layout.axis[name] for name in problem.sampling.strata))
         totals = np.array(problem.table.total)
         if self._strata:
-            totals = problem.stack.part(problem.observed, self._strata)
+            totals = stack.part(problem.observed, self._strata)
         self.centre = self._uniform_within(totals)
         # The same, but with something in the strata that were not sampled.
         self.interior = self._uniform_within(np.where(totals > 0, totals, 1e-3 * totals.mean()))
+        self.uniform = np.repeat(problem.table.total / np.array(stack.sizes), stack.sizes)
         self.directions = self._basis()
 
     def along(self, rows: Sparse) -> Sparse:
@@ -101,7 +102,9 @@ class MarginSpace:
             for keeps in product((False, True), repeat=len(axes)):
                 subset = tuple(axis for axis, keep in zip(axes, keeps) if keep)
                 if not set(subset) <= set(self._strata):
-                    part = coordinate[tuple(slice(-1) if keep else slice(-1, None) for keep in keeps)]
+                    part = coordinate[
+                        tuple(slice(-1) if keep else slice(-1, None) for keep in keeps)
+                    ]
                     if subset not in starts:
                         starts[subset], width = width, width + part.size
                     part[...] = starts[subset] + np.arange(part.size).reshape(part.shape)
@@ -109,7 +112,9 @@ class MarginSpace:
 
         rows, columns, signs = [], [], []
         for (axes, coordinate), start in zip(blocks, stack.starts):
-            row, column, sign = reduce(_kronecker, map(_inclusion_exclusion, stack.shape_of(axes)))[1:]
+            row, column, sign = reduce(_kronecker, map(_inclusion_exclusion, stack.shape_of(axes)))[
+                1:
+            ]
             free = coordinate[column] >= 0
             rows.append(start + row[free])
             columns.append(coordinate[column[free]])
@@ -125,7 +130,12 @@ def _inclusion_exclusion(levels: int) -> _Triplets:
     """From the counts at all levels but the last, and their total, to the counts at all levels."""
     every, others = np.arange(levels), np.arange(levels - 1)
     rows = np.concatenate([every, np.full(levels - 1, levels - 1)])
-    return levels, rows, np.concatenate([every, others]), np.repeat([1.0, -1.0], [levels, levels - 1])
+    return (
+        levels,
+        rows,
+        np.concatenate([every, others]),
+        np.repeat([1.0, -1.0], [levels, levels - 1]),
+    )
 
 
 def _kronecker(a: _Triplets, b: _Triplets) -> _Triplets:

@@ -61,6 +61,13 @@ class SparseCells:
             codes[:, axis] = move[codes[:, axis]]
         return SparseCells(shape, codes, self.counts)
 
+    def at(self, codes: Ints) -> Floats:
+        """The counts of these cells."""
+        keys = sort_keys(self.shape, np.concatenate([self.codes, codes]))
+        own, asked = keys[: len(self.codes)], keys[len(self.codes) :]
+        found = np.searchsorted(own, asked).clip(max=len(own) - 1)
+        return np.where(own[found] == asked, self.counts[found], 0.0)
+
     def empty_codes(self) -> Ints:
         """The cells with no count. The table must be small enough to list."""
         return decode(self.shape, np.flatnonzero(self._whole() == 0))

@@ -41,9 +41,7 @@ def unknown(name: str, known: Sequence[str], kind: str) -> str:
     return f"There is no {kind} {name!r}{hint}; the {kind}s are {listing(known, most=12)}"
 
 
-def choose(
-    present: Sequence[str], columns: Any, count: str | None
-) -> tuple[str, ...]:
+def choose(present: Sequence[str], columns: Any, count: str | None) -> tuple[str, ...]:
     """The columns that become variables: those asked for, or all but the counts."""
     names = as_names(present if columns is None else columns)
     for name in (*names, *([] if count is None else [count])):

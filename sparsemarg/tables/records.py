@@ -14,7 +14,7 @@ from .cells import Cells, code_type, tabulate
 from .columns import Column, array_names, choose, named_columns, read_column, unknown
 from .levels import Label, Levels, checked, in_default_order, numbers_in, plain, shown
 
-_COUNT_NAMES = {"count", "counts", "freq", "frequency", "n", "weight", "weights"}
+_COUNT_NAMES = {"count", "counts", "freq", "frequency"}
 
 
 @dataclass(frozen=True)
@@ -181,8 +181,11 @@ def _complete_rows(
 
 def _point_out_counts(columns: dict[str, Column]) -> None:
     for name, column in columns.items():
-        numeric = all(isinstance(label, int | float | None) for label in column.labels)
-        if numeric and name.lower() in _COUNT_NAMES and name != "N":
+        numbers = [label for label in column.labels if label is not None]
+        if not all(isinstance(label, int | float) for label in numbers):
+            continue
+        fractional = any(isinstance(label, float) for label in numbers)
+        if name.lower() in _COUNT_NAMES or name == "n" or (fractional and "weight" in name.lower()):
             warn(
                 f"The column {name} is read as a variable, and each row as one observation; if it"
                 f" holds counts, pass count={name!r} (--count {name})"

@@ -1,0 +1,85 @@
+"""`fit`: a table and a model in, a result out."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .errors import ConvergenceWarning, DataError, warn
+from .models.base import Model
+from .models.problem import Problem, Sampling, lower
+from .models.text import as_model
+from .results.fit import Fit
+from .solvers.choose import solve
+from .solvers.control import Control, Progress
+from .solvers.start import Start
+from .tables.cells import tabulate
+from .tables.table import Table
+
+
+def fit(
+    table: Table,
+    model: Model | str,
+    *,
+    method: str = "auto",
+    sampling: str = "multinomial",
+    strata: str | Sequence[str] = (),
+    tol: float = 1e-9,
+    max_iter: int = 1000,
+    start: Fit | Table | ArrayLike | None = None,
+    callback: Callable[[Progress], object] | None = None,
+) -> Fit:
+    """Fit a model to a table by maximum likelihood.
+
+    A fit that does not pass its certificate has `converged` false, and a `ConvergenceWarning` says
+    which check failed.
+
+    Args:
+        table: The data.
+        model: A model, or its text form, such as "T1 = T2 = T3".
+        method: "auto", or "lagrangian".
+        sampling: "multinomial", "poisson" or "product-multinomial".
+        strata: The variables whose totals were fixed by the design. Giving them makes the sampling
+            product-multinomial.
+        tol: The tolerance of the certificate.
+        max_iter: The most Newton steps to take.
+        start: Counts to start from: another fit, a table, or an array of the table's shape. It
+            matters only where a model on logarithms has several local maxima.
+        callback: Called after each step with a record of its `iteration`, `deviance`,
+            `constraint_violation` and `stationarity`.
+    """
+    if not isinstance(table, Table):
+        raise DataError(
+            f"fit takes a Table, not a {type(table).__name__}; make one with Table.from_records,"
+            " Table.from_array or read_table"
+        )
+    control = Control(tol, max_iter, callback)
+    problem = lower(table, as_model(model), Sampling.checked(sampling, strata))
+    origin = None if start is None else _as_start(start, problem)
+    solution = solve(problem, method, control, origin)
+    if solution.failure is not None:
+        warn(f"The fit has not converged: {solution.failure}", ConvergenceWarning)
+    return Fit(problem, solution)
+
+
+def _as_start(start: Fit | Table | ArrayLike, problem: Problem) -> Start:
+    table = problem.data
+    if not isinstance(start, Fit | Table):
+        like = table if np.shape(start) == table.shape else problem.table
+        if np.shape(start) != like.shape:
+            raise DataError(f"start has shape {np.shape(start)}, and the table {like.shape}")
+        start = Table.from_array(start, like.names, like.levels)
+    if isinstance(start, Table) and list(start.levels.items()) == list(table.levels.items()):
+        start = start._with_levels(problem.table.levels if table is not problem.table else {})
+    if list(start.levels.items()) != list(problem.table.levels.items()):
+        raise DataError("start must have the variables and the levels of the table, in their order")
+
+    source = start._fitted if isinstance(start, Fit) else start._cells
+    listed = (start._fitted.cells if isinstance(start, Fit) else start._cells).listed()
+    scale = table.total / (start.table if isinstance(start, Fit) else start).total
+    codes = listed.codes.take(problem.axes, axis=1)
+    return Start(
+        problem,
+        tabulate(problem.cells.shape, codes, scale * listed.counts),
+        lambda axes: scale * source.margin([problem.axes[axis] for axis in axes]),
+    )

@@ -1,0 +1,49 @@
+"""Chi-square tests whose p-values keep their digits, however small."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ChiSquareTest:
+    """A statistic and its degrees of freedom."""
+
+    statistic: float
+    df: int
+
+    @property
+    def pvalue(self) -> float:
+        """The upper tail. Below about 1e-308 it is 0, and `log_pvalue` has it."""
+        from scipy.special import chdtrc
+
+        if math.isnan(self.statistic):
+            return math.nan
+        return float(chdtrc(self.df, max(self.statistic, 0.0))) if self.df else 1.0
+
+    @property
+    def log_pvalue(self) -> float:
+        """The natural logarithm of the p-value."""
+        pvalue = self.pvalue
+        if pvalue < 1e-290 and math.isfinite(self.statistic):
+            return _log_upper_gamma(self.df / 2, self.statistic / 2)
+        return math.log(pvalue) if pvalue else -math.inf
+
+    def __str__(self) -> str:
+        return f"{self.statistic:.4f} on {self.df:,} df, p = {pvalue_text(self)}"
+
+
+def pvalue_text(test: ChiSquareTest) -> str:
+    """Four significant digits, even past the range of a float."""
+    if not test.pvalue < 1e-290 or math.isinf(test.statistic):
+        return f"{test.pvalue:.4g}"
+    exponent, fraction = divmod(test.log_pvalue / math.log(10), 1)
+    digits, _, carry = f"{10**fraction:.3e}".partition("e")
+    return f"{digits}e{int(exponent) + int(carry)}"
+
+
+def _log_upper_gamma(a: float, x: float) -> float:
+    """`log Q(a, x)` far in the tail, where Legendre's continued fraction takes a few terms."""
+    tail = 0.0
+    for k in range(60, 0, -1):
+        tail = k * (a - k) / (x - a + 2 * k + 1 + tail)
+    return a * math.log(x) - x - math.lgamma(a) - math.log(x - a + 1 + tail)

@@ -1,0 +1,108 @@
+"""Likelihood-ratio tests between nested fits."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from textwrap import shorten
+from typing import Any
+
+import numpy as np
+
+from ..errors import DataError, ModelError, SparsemargError, warn
+from ..tables.table import Table
+from .chisquare import ChiSquareTest, pvalue_text
+from .covariance import binding
+from .export import plain_data, test_dict
+from .fit import Fit
+from .summary import aligned
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison(ChiSquareTest):
+    """The test of the most restricted fit against the least.
+
+    Attributes:
+        fits: From the least restricted to the most.
+        steps: The test of each fit but the first against the one before it.
+    """
+
+    fits: tuple[Fit, ...]
+    steps: tuple[ChiSquareTest, ...]
+
+    def summary(self) -> str:
+        """The analysis of deviance."""
+        rows = [("Model", "Deviance", "df", "Change", "df", "p-value")]
+        changes = [(f"{s.statistic:,.4f}", f"{s.df:,}", pvalue_text(s)) for s in self.steps]
+        for fit, change in zip(self.fits, [("", "", ""), *changes]):
+            name = shorten(str(fit.model), 60, placeholder=" ...")
+            rows.append((name, f"{fit.deviance:,.4f}", f"{fit.df:,}", *change))
+        return aligned(rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The same as plain data."""
+        fits = [{"model": str(f.model), "deviance": f.deviance, "df": f.df} for f in self.fits]
+        steps = [test_dict(step) for step in self.steps]
+        return plain_data({**test_dict(self), "fits": fits, "steps": steps})
+
+    __str__ = __repr__ = summary
+
+
+def compare(*fits: Fit) -> Comparison:
+    """Test nested fits of one table against each other, in any order.
+
+    Raises `ModelError` unless each fit satisfies the constraints of every less restricted one.
+    """
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
+        raise SparsemargError("compare takes two or more fits, as in compare(fit1, fit2)")
+    for fit in fits:
+        if not fit.converged:
+            raise SparsemargError(f"The fit of '{fit.model}' has not converged")
+        if not _same_data(fit._problem.data, fits[0]._problem.data):
+            raise DataError(
+                f"The fits of '{fits[0].model}' and '{fit.model}' are of different tables; fit both"
+                " to the same one"
+            )
+        if set(fit._problem.sampling.strata) != set(fits[0]._problem.sampling.strata):
+            raise ModelError("The fits have different strata; fit both under the same sampling")
+    ordered = sorted(fits, key=lambda fit: fit.nominal_df)
+    for larger, smaller in pairwise(ordered):
+        _require_nested(larger, smaller)
+    whole = _test(ordered[0], ordered[-1])
+    steps = tuple(_test(larger, smaller) for larger, smaller in pairwise(ordered))
+    return Comparison(whole.statistic, whole.df, tuple(ordered), steps)
+
+
+def _test(larger: Fit, smaller: Fit) -> ChiSquareTest:
+    return ChiSquareTest(
+        max(smaller.deviance - larger.deviance, 0.0), max(smaller.df - larger.df, 0)
+    )
+
+
+def _same_data(a: Table, b: Table) -> bool:
+    if a is b or list(a.levels.items()) != list(b.levels.items()):
+        return a is b
+    x, y = a._cells.listed(), b._cells.listed()
+    return np.array_equal(x.codes, y.codes) and np.allclose(x.counts, y.counts, 1e-12, 0)
+
+
+def _require_nested(larger: Fit, smaller: Fit) -> None:
+    problem = larger._problem
+    for name in problem.layout.axis:
+        if larger.levels[name] != smaller.levels[name]:
+            raise ModelError(
+                f"'{larger.model}' and '{smaller.model}' give {name} different levels; give the"
+                " table all its levels with levels=..., and fit both again"
+            )
+    margins = [[problem.axes[i] for i in axes] for axes in problem.stack.margins]
+    mu = np.concatenate([smaller._fitted.margin(axes).ravel() for axes in margins])
+    zero = mu < 1e-4 * problem.unit
+    rows, safe = binding(problem.constraints, mu, zero), np.where(zero, 1e-300, mu)
+    if np.abs(rows.value(safe) / rows.scales(mu, problem.unit)).max() > 1e-4:
+        raise ModelError(
+            f"The models are not nested: the fit of '{smaller.model}' does not satisfy"
+            f" '{larger.model}'. Compare their aic or bic instead"
+        )
+    if smaller.deviance < larger.deviance - 1e-6 * (larger.deviance + problem.unit):
+        warn(
+            f"The fit of '{larger.model}' is only a local maximum, since '{smaller.model}' fits"
+            " better; fit it again with start= that fit"
+        )

@@ -1,0 +1,193 @@
+"""The result of a fit."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sparsemarg_kernels import cellwise
+from sparsemarg_kernels.jit import Floats
+
+from ..errors import SparsemargError, listing, warn
+from ..models.base import Model
+from ..models.problem import Problem
+from ..solvers.certificate import Certificate
+from ..solvers.solution import Solution
+from ..tables.levels import Levels
+from ..tables.stack import arrange
+from ..tables.table import Table
+from .chisquare import ChiSquareTest
+from .covariance import Variances, standardised, wald
+from .export import to_dict
+from .fitted import FittedTable
+from .summary import summary
+
+_RESIDUALS = ("adjusted", "pearson", "raw")
+
+
+class Fit:
+    """A maximum-likelihood fit, as `fit` returns it. Its statistics are against the saturated table.
+
+    Attributes:
+        table: The data, with any empty levels that matching by label added.
+        model: The model.
+        sampling: "multinomial", "poisson" or "product-multinomial".
+        method: The solver that ran.
+        n_iter: Its iterations.
+        converged: True only if every check of `certificate` passes.
+        certificate: The evidence that this is the maximum.
+        deviance: `2 sum(n log(n/m))`.
+        nominal_df: The number of independent constraints.
+        boundary: Whether a modelled margin has a cell fitted as zero.
+        empty_mass: The fitted count on cells where nothing was observed.
+    """
+
+    def __init__(self, problem: Problem, solution: Solution) -> None:
+        self._problem, self._solution = problem, solution
+        self._fitted = FittedTable(problem, solution)
+        self.table: Table = problem.table
+        self.model: Model = problem.model
+        self.sampling: str = problem.sampling.scheme
+        self.method: str = solution.method
+        self.n_iter: int = solution.n_iter
+        self.converged: bool = solution.failure is None
+        self.certificate: Certificate = solution.certificate
+        self.deviance: float = solution.deviance
+        self.nominal_df: int = solution.rank.nominal_df
+        self.boundary: bool = bool(solution.vanishing.any())
+        self.empty_mass: float = self._fitted.empty_mass
+
+    @property
+    def levels(self) -> dict[str, Levels]:
+        """The labels along each axis of `margin` and the other arrays."""
+        return self.table.levels
+
+    @cached_property
+    def df(self) -> int:
+        """`nominal_df`, less the constraints within strata that are empty."""
+        void = self._problem.void_rows(self._solution.vanishing)
+        return self._solution.rank.df_without(void) if len(void) else self.nominal_df
+
+    @property
+    def pvalue(self) -> float:
+        """Of the deviance, on `df`."""
+        return ChiSquareTest(self.deviance, self.df).pvalue
+
+    @property
+    def log_pvalue(self) -> float:
+        """Its natural logarithm, which does not underflow."""
+        return ChiSquareTest(self.deviance, self.df).log_pvalue
+
+    @cached_property
+    def pearson(self) -> float:
+        """`sum((n - m)^2 / m)`, over the empty cells too."""
+        arrays = self._problem.cells.counts, self._solution.m
+        return sum(cellwise.each(cellwise.pearson, arrays)) + self.empty_mass
+
+    @cached_property
+    def loglik(self) -> float:
+        """`sum(n log pi)`, with `pi` the fitted counts over the total."""
+        parts = cellwise.each(cellwise.saturated, (self.table._cells.counts,), self.table.total)
+        return sum(parts) - self.deviance / 2
+
+    @property
+    def aic(self) -> float:
+        """`deviance - 2 df`."""
+        return self.deviance - 2 * self.df
+
+    @property
+    def bic(self) -> float:
+        """`deviance - df log(total)`."""
+        return self.deviance - self.df * math.log(self.table.total)
+
+    @cached_property
+    def mle_exists(self) -> bool:
+        """Whether the maximum is interior: every cell of the table has a positive fitted count."""
+        return self._fitted.is_positive()
+
+    def margin(self, *names: str) -> Floats:
+        """The fitted counts summed over all other variables, with axes in the order asked."""
+        return self._fitted.margin(self._axes(names, copies=3))
+
+    def to_array(self) -> Floats:
+        """All the fitted counts. Refused if too large to hold."""
+        return self.margin(*self.table.names)
+
+    def standard_errors(self, *names: str) -> Floats:
+        """Those of `margin(*names)`, from the expected information. With no names, of every cell."""
+        return np.sqrt(self._variances_of(self._axes(names or self.table.names, copies=40))[0])
+
+    def residuals(self, *names: str, kind: str = "adjusted") -> Floats:
+        """Observed minus fitted counts in a margin. With no names, in every cell.
+
+        Args:
+            kind: "adjusted" divides by the standard error of the difference, "pearson" by the root
+                of the fitted count, and "raw" by nothing. The result is NaN where that is zero.
+        """
+        if kind not in _RESIDUALS:
+            raise SparsemargError(
+                f"kind must be one of {listing(map(repr, _RESIDUALS))}, not {kind!r}"
+            )
+        axes = self._axes(names or self.table.names, copies=40 if kind == "adjusted" else 5)
+        fitted = self._fitted.margin(axes)
+        raw = self.table._cells.margin(axes) - fitted
+        if kind == "raw":
+            return raw
+        return standardised(raw, fitted if kind == "pearson" else self._variances_of(axes)[1])
+
+    def wald_test(self) -> ChiSquareTest:
+        """The constraints at the observed table, against their variance there.
+
+        The statistic is NaN, with a warning, where zeros in the data leave it undefined.
+        """
+        if math.isnan(self._wald.statistic):
+            warn(
+                "The Wald test is undefined for these data, because of their zeros; use the deviance"
+            )
+        return self._wald
+
+    def score_test(self) -> ChiSquareTest:
+        """The multipliers against their variance. At the maximum that is Pearson's statistic."""
+        return ChiSquareTest(self.pearson, self.df)
+
+    def summary(self) -> str:
+        """The tests, the observed and fitted margins by label, and any cautions."""
+        return summary(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data: what `sparsemarg fit --json` prints."""
+        return to_dict(self)
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", NOT CONVERGED"
+        return f"<Fit of {self.model}: deviance {ChiSquareTest(self.deviance, self.df)}{state}>"
+
+    @cached_property
+    def _wald(self) -> ChiSquareTest:
+        statistic, rank = wald(self._problem, self._solution.rank.kept)
+        return ChiSquareTest(statistic, self.df if math.isnan(statistic) else rank)
+
+    @cached_property
+    def _variances(self) -> Variances:
+        return Variances(self._fitted, self._solution)
+
+    def _variances_of(self, axes: Sequence[int]) -> list[Floats]:
+        ordered = tuple(sorted(axes))
+        shape = [self.table.shape[axis] for axis in ordered]
+        return [arrange(flat.reshape(shape), axes) for flat in self._variances.of(ordered)]
+
+    def _axes(self, names: Sequence[str], copies: int) -> list[int]:
+        axes = self.table._array_axes(names, copies)
+        if not self._fitted.is_unique(axes):
+            warn(
+                f"The fit puts {self.empty_mass:.4g} on empty cells, and other fits as good may"
+                f" spread it differently over {listing(self.table.names[axis] for axis in axes)};"
+                " this is the spread of greatest entropy"
+            )
+        return axes
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A factorisation cannot be pickled, and is quickly made again.
+        return {key: value for key, value in vars(self).items() if key != "_variances"}

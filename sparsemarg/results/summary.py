@@ -1,0 +1,112 @@
+"""A fit as text."""
+
+import math
+import textwrap
+from collections.abc import Iterator, Sequence
+from itertools import islice, product
+from typing import TYPE_CHECKING
+
+from ..memory import in_figures
+from .chisquare import ChiSquareTest, pvalue_text
+from .margins import Compared, compared, modelled_margins
+from .notes import notes
+
+if TYPE_CHECKING:
+    from .fit import Fit
+
+_WIDTH = 88
+_MOST_MARGINS = 12
+_MOST_CELLS = 50
+
+
+def summary(fit: "Fit") -> str:
+    sections = [_heading(fit), _tests(fit)]
+    for margin in islice(compared(fit, _MOST_CELLS, with_errors=True), _MOST_MARGINS):
+        sections.append(_margin(fit, margin))
+    if (others := len(modelled_margins(fit)) - _MOST_MARGINS) > 0:
+        sections.append(f"... and {others:,} more margins")
+    if cautions := notes(fit):
+        sections.append("\n".join(["Notes", *(_wrapped("- ", note) for note in cautions)]))
+    return "\n\n".join(sections)
+
+
+def aligned(rows: Sequence[Sequence[str]], n_labels: int = 1) -> str:
+    """Columns of text: the first `n_labels` flush left, and the figures flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if i < n_labels else cell.rjust(width)
+            for i, (cell, width) in enumerate(zip(row, widths))
+        ).rstrip()
+        for row in rows
+    )
+
+
+def _heading(fit: "Fit") -> str:
+    table, c, strata = fit.table, fit.certificate, fit._problem.sampling.strata
+    sampling = f"{fit.sampling} sampling" + (f" within {', '.join(strata)}" if strata else "")
+    state = "converged" if fit.converged else "NOT CONVERGED"
+    reach = "local maximum" if c.duality_gap is None else "global maximum"
+    checks = [
+        f"violation {c.constraint_violation:.0e}",
+        f"stationarity {c.stationarity:.0e}",
+        f"least z {c.least_z:.2g}",
+        *([] if c.duality_gap is None else [f"duality gap {c.duality_gap:.0e}"]),
+    ]
+    lines = {
+        "Model": textwrap.shorten(str(fit.model), 4 * _WIDTH, placeholder=" ..."),
+        "Table": f"{in_figures(table.n_cells)} cells, {table._cells.n_observed:,} observed,"
+        f" total {table.total:,.10g}; {sampling}",
+        "Fit": f"{state}{f' to a {reach}' * fit.converged} in {fit.n_iter} iterations ({fit.method})",
+        "Certificate": ", ".join(checks),
+    }
+    return "\n".join(_wrapped(f"{label:<13}", text) for label, text in lines.items())
+
+
+def _tests(fit: "Fit") -> str:
+    tests = {
+        "Deviance": ChiSquareTest(fit.deviance, fit.df),
+        "Score (Pearson)": fit.score_test(),
+        "Wald": fit._wald,
+    }
+    rows = [("Test", "Statistic", "df", "p-value")]
+    for name, test in tests.items():
+        pvalue = "-" if math.isnan(test.statistic) else pvalue_text(test)
+        rows.append((name, _figure(test.statistic, 4), f"{test.df:,}", pvalue))
+    criteria = f"Log-likelihood {fit.loglik:,.2f}, AIC {fit.aic:,.2f}, BIC {fit.bic:,.2f}"
+    return f"{aligned(rows)}\n{criteria}"
+
+
+def _margin(fit: "Fit", margin: Compared) -> str:
+    digits = min(max(2, 3 - math.floor(math.log10(margin.observed.max() or 1))), 12)
+    digits = digits if fit._problem.unit < 1 else 2
+    whole = not (margin.observed % 1).any()
+
+    def rows() -> Iterator[Sequence[str]]:
+        yield (*margin.names, "Observed", "Fitted", "Std. error", "Adj. residual")
+        cells = product(*(fit.levels[name] for name in margin.names))
+        columns = margin.observed, margin.fitted, margin.standard_errors, margin.residuals
+        for labels, *figures in zip(cells, *columns):
+            places = 0 if whole else digits, digits, digits, 2
+            yield (*map(_label, labels), *map(_figure, figures, places))
+
+    others = math.prod(margin.shape) - len(margin.observed)
+    return aligned(list(rows()), len(margin.names)) + f"\n... and {others:,} more cells" * (
+        others > 0
+    )
+
+
+def _label(label: object) -> str:
+    """Line breaks and terminal codes in a label are shown, not obeyed."""
+    text = str(label)
+    return text if text.isprintable() else repr(text)
+
+
+def _figure(value: float, digits: int) -> str:
+    return "-" if math.isnan(value) else f"{round(value, digits) + 0.0:,.{digits}f}"
+
+
+def _wrapped(lead: str, text: str) -> str:
+    return textwrap.fill(
+        text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False
+    )

@@ -1,0 +1,46 @@
+"""The one function that picks a solver."""
+
+import numpy as np
+
+from ..errors import ModelError
+from ..models.constraints import Constraints
+from ..models.problem import Problem
+from ..tables.junction import JunctionTree
+from .control import Control
+from .empty import all_empty_cells
+from .feasibility import require_feasible
+from .lagrangian import Run, maximise
+from .rank import Rank, contradiction
+from .search import Search
+from .solution import Solution, conclude
+from .start import Start
+from .working_set import maximise_over_working_set
+
+METHODS = ("auto", "lagrangian")
+
+
+def solve(problem: Problem, method: str, control: Control, start: Start | None) -> Solution:
+    if method not in METHODS:
+        raise ModelError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
+    rank = Rank(problem)
+    tree = JunctionTree.covering(problem.stack.shape, problem.stack.margins)
+    search = Search(problem.stack, tree)
+    empty = all_empty_cells(problem.cells, problem.stack, tree)
+
+    def attempt(constraints: Constraints) -> Run:
+        if empty is None:
+            return maximise_over_working_set(problem, constraints, search, control, start)
+        return maximise(problem, constraints, empty, search, control, start)
+
+    run = attempt(problem.constraints.take(rank.kept))
+    if run.failure is not None:
+        require_feasible(problem, tree)
+    if run.failure is not None and not control.exhausted:
+        if len(rank.unmet) and run.verdict.certificate.constraint_violation > 1e-6:
+            rows = np.union1d(rank.unmet, np.arange(problem.n_fixed))
+            raise contradiction(problem, rows, "no table was found to satisfy")
+        if len(rank.kept) < len(problem.constraints):
+            # Where the model is not smooth, a constraint can be needed and yet add no rank.
+            again = attempt(problem.constraints)
+            run = again if again.failure is None else run
+    return conclude(run, rank, control.n_iter)

@@ -1,0 +1,54 @@
+"""When a fit fails: is it because no table can satisfy the linear constraints?"""
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import ModelError
+from ..models.problem import Problem
+from ..tables.junction import JunctionTree
+from ..tables.operators import operator
+from .empty import on_tree
+from .rank import contradiction
+
+_MOST_VARIABLES = 200_000
+_ZERO = 1e-9  # as a probability
+
+
+def require_feasible(problem: Problem, tree: JunctionTree) -> None:
+    """Raise `ModelError` unless a table with a positive likelihood meets the linear constraints.
+
+    Tables on the cliques stand for the whole table, so two small linear programs decide it.
+    """
+    from scipy.optimize import linprog
+
+    if tree.stack.size > _MOST_VARIABLES:
+        return
+    linear, size = problem.constraints.linear, problem.stack.size
+    effects = on_tree(tree, problem.stack).to_margins.tocsr()
+    rows = sparse.vstack([linear.matrix @ effects[:size], effects[size:]], format="csr")
+    value = np.concatenate([linear.value / problem.table.total, np.zeros(effects.shape[0] - size)])
+    options = {"primal_feasibility_tolerance": 1e-10, "time_limit": 60}
+
+    # The least total violation. The constraints that it depends on are the ones in conflict.
+    give = sparse.eye_array(len(value), len(linear))
+    costs = np.repeat([0.0, 1.0], [rows.shape[1], 2 * len(linear)])
+    least = linprog(costs, A_eq=sparse.hstack([rows, give, -give]), b_eq=value, options=options)
+    if least.success and least.fun > _ZERO:
+        raise contradiction(problem, _binding(least.eqlin.marginals[: len(linear)]))
+
+    # The most that every observed cell of every clique can have at once.
+    seen = operator(problem.cells, tree.stack).margins(problem.cells.counts) > 0
+    share = sparse.csr_array((rows @ seen.astype(float))[:, None])
+    costs = np.repeat([0.0, -1.0], [rows.shape[1], 1])
+    most = linprog(costs, A_eq=sparse.hstack([rows, share]), b_eq=value, options=options)
+    if most.success and -most.fun * np.count_nonzero(seen) < _ZERO:
+        place = int(np.argmax(np.where(seen, most.lower.marginals[:-1], -1.0)))
+        culprits = problem.describe(_binding(most.eqlin.marginals[: len(linear)]))
+        raise ModelError(
+            f"The constraints contradict the data: under {culprits},"
+            f" {problem.cell_text(tree.stack, place)} has probability zero, yet it was observed"
+        )
+
+
+def _binding(marginals: "np.ndarray") -> "np.ndarray":
+    return np.flatnonzero(np.abs(marginals) > 1e-9)

@@ -1,0 +1,76 @@
+"""The cells of least `z = 1 + M'w`, among all cells of a table that cannot be listed."""
+
+from math import prod
+
+import numpy as np
+
+from sparsemarg_kernels import descent, scatter
+from sparsemarg_kernels.jit import Floats, Ints
+from sparsemarg_kernels.strided import Strided
+
+from ..tables.cells import code_type, decode, tabulate
+from ..tables.junction import JunctionTree
+from ..tables.stack import Stack
+
+_MOST_TREE_CELLS = 30_000_000
+_MOST_SCANNED = 10**9
+_BATCH = 1 << 22  # cells of a scan that are held at once
+_STARTS = 2000
+
+
+class Search:
+    def __init__(self, stack: Stack, tree: JunctionTree) -> None:
+        self._stack, self._tree = stack, tree
+        self._calls = 0
+
+    def least(self, w: Floats, most: int = 1) -> tuple[float, Ints, bool]:
+        """The least `z`, up to `most` cells that have it or come near, and whether that is proved.
+
+        Min-sum on the junction tree is exact, and so is a scan. Past both, local search finds low
+        cells, and only a crude bound can prove that none is negative.
+        """
+        stack, tree, n_cells = self._stack, self._tree, prod(self._stack.shape)
+        if tree.stack.size <= _MOST_TREE_CELLS and (
+            tree.stack.size < n_cells or n_cells < _BATCH // 64
+        ):
+            least, cell = tree.least(stack, w)
+            return 1 + least, cell[None].astype(code_type(stack.shape)), True
+        if n_cells <= _MOST_SCANNED:
+            codes, exact = self._scan(w, most), True
+        else:
+            codes = self.local_minima(w, self.random_cells(10 * _STARTS))
+            exact = 1 + np.minimum.reduceat(w, stack.starts).sum() >= 0
+        z = self.z(w, codes)
+        return float(z.min()), codes[np.argsort(z)[:most]], bool(exact)
+
+    def z(self, w: Floats, codes: Ints) -> Floats:
+        z = np.empty(len(codes))
+        scatter.gather(self._stack.locate(codes), w, z)
+        return 1 + z
+
+    def local_minima(self, w: Floats, starts: Ints) -> Ints:
+        """The distinct cells at which descent from `starts` ends."""
+        stack, codes = self._stack, starts.copy()
+        descent.descend(codes, stack.locate(codes), stack.shape, stack.margins, w)
+        return tabulate(stack.shape, codes).codes
+
+    def random_cells(self, how_many: int = _STARTS) -> Ints:
+        self._calls += 1
+        shape, generator = self._stack.shape, np.random.default_rng(self._calls)
+        return generator.integers(shape, size=(how_many, len(shape))).astype(code_type(shape))
+
+    def _scan(self, w: Floats, most: int) -> Ints:
+        """The least cell of each of the `most` lowest rows of the table."""
+        strided = Strided(self._stack.shape, self._stack.margins)
+        length = strided.row_length
+        batch = np.empty((min(max(_BATCH // length, 1), strided.n_rows), length))
+        values, cells = np.empty(0), np.empty(0, np.int64)
+        for first in range(0, strided.n_rows, len(batch)):
+            rows = batch[: strided.n_rows - first]
+            strided.broadcast(w, rows, first)
+            lowest = np.arange(len(rows)) * length + rows.argmin(axis=1)
+            values = np.concatenate([values, rows.ravel()[lowest]])
+            cells = np.concatenate([cells, first * length + lowest])
+            best = np.argsort(values)[:most]
+            values, cells = values[best], cells[best]
+        return decode(self._stack.shape, cells)

@@ -1,0 +1,43 @@
+"""A starting table, split into its counts on the observed cells and on the rest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Floats
+
+from ..models.problem import Problem
+from ..tables.cells import Cells, DenseCells, SparseCells
+from ..tables.operators import operator
+from ..tables.stack import Axes
+from .empty import EmptyCells
+
+
+@dataclass(frozen=True)
+class Start:
+    """`cells` and `margin` describe the table over the problem's axes, scaled to its total.
+
+    `cells` may leave out mass that is not on listed cells; `margin` has it all.
+    """
+
+    problem: Problem
+    cells: SparseCells
+    margin: Callable[[Axes], Floats]
+
+    @property
+    def observed(self) -> Floats:
+        """Parallel to the problem's counts."""
+        data: Cells = self.problem.cells
+        if isinstance(data, DenseCells):
+            return np.where(data.counts > 0, self.cells.margin(range(len(data.shape))).ravel(), 0.0)
+        return self.cells.at(data.codes)
+
+    def on(self, empty: EmptyCells) -> Floats:
+        """Parallel to `nu`."""
+        if empty.tree is None:
+            assert empty.codes is not None
+            return self.cells.at(empty.codes)
+        whole = np.concatenate([self.margin(clique).ravel() for clique in empty.tree.cliques])
+        taken = operator(self.problem.cells, empty.tree.stack).margins(self.observed)
+        return np.maximum(whole - taken, 0.0)

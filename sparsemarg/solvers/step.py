@@ -1,0 +1,192 @@
+"""The Newton step of the Lagrangian method.
+
+Eliminating the cells from the linearised conditions of `iterate` leaves `dmu = g - V dw`, with
+
+    V = M diag(m/z) M' + P diag(nu/s) P'        g = M (n/z - m) + P (eps/s - nu),
+
+and then `(J V J') dlam = h + J g`. At `z = 1` that is the multiplier equation of Evans and
+Forcina's (2), `J V J'` being their `H'F^-1 H`.
+
+Log constraints add the curvature `W = diag(-omega / mu)`. Each entry joins `J` as one more row, of
+weight `sqrt|W|`, with `sign(W)` on the diagonal of the system. The system then has one negative
+eigenvalue for each concave row exactly when the likelihood is concave along the model. Where it has
+fewer, the concave rows are damped.
+"""
+
+from enum import Enum
+
+import numpy as np
+from scipy import sparse
+
+from sparsemarg_kernels import cellwise, products
+from sparsemarg_kernels.jit import Floats, Ints
+
+from .. import linalg
+from ..linalg import Matrix
+from .iterate import Direction, Iterate
+
+# Added to the slack `s` as a proximal term. It moves no solution, and it keeps `nu / s` from
+# drowning the observed cells in V.
+_PROXIMAL = 1e-12
+_WEAK = 0.2  # a curvature below this share of the cell's information is left to refinement
+_WORTH_LEAVING_OUT = 100  # rows
+FLAT = 1e-3  # damping below this is rounding along a flat direction
+
+
+class Curvature(Enum):
+    """Which entries of the curvature are factorised."""
+
+    STRONG = "those that matter; refinement makes up for the rest"
+    CONCAVE = "those, and every concave one: enough to prove a maximum"
+    ALL = "all"
+
+
+class NewtonSystem:
+    """The factorised system at one iterate."""
+
+    def __init__(
+        self,
+        at: Iterate,
+        factoriser: linalg.Factoriser,
+        dense: bool,
+        curvature: Curvature,
+        last_damping: float = 0.0,
+    ) -> None:
+        self._at = at
+        self._slack = at.s + _PROXIMAL
+        self._V = self._covariance(dense)
+        width, n_links = len(at.w), at.empty.n_links
+        self._log_rows = slice(len(at.constraints.linear), len(at.constraints))
+
+        W = -at.omega / at.mu[at.logged]
+        is_weak = np.zeros(len(W), bool)
+        if len(W) and curvature is not Curvature.ALL:
+            is_weak = np.abs(W) * self._V.diagonal()[at.logged] < _WEAK
+            is_weak &= (W > 0) | (curvature is Curvature.STRONG)
+            is_weak &= np.count_nonzero(is_weak) >= _WORTH_LEAVING_OUT
+        self._weak = np.where(is_weak, W, 0.0) if W[is_weak].any() else None
+        self.whole = self._weak is None or not (self._weak < 0).any()  # no concave row left out
+        self.refinement_failed = False
+
+        convex, concave = (np.flatnonzero(side & ~is_weak) for side in (W > 0, W < 0))
+        self._curved: Ints = np.concatenate([convex, concave])
+        self._roots, self._n_concave = np.sqrt(np.abs(W[self._curved])), len(concave)
+        columns = np.concatenate([np.arange(width - n_links, width), at.logged[self._curved]])
+        further = linalg.selection(columns, np.concatenate([np.ones(n_links), self._roots]), width)
+        jacobian = at.constraints.jacobian(at.mu[: width - n_links])
+        self._A = linalg.stack_rows([jacobian, further], width)
+        self._At = self._A.T
+
+        first = max(last_damping / 16, FLAT / 10)
+        dampings = [0.0, *(first * 4.0**i for i in range(30 if len(concave) else 0))]
+        gram = linalg.congruence(self._A, self._V)
+        self._factor = factoriser.factor(gram, len(convex), len(concave), dampings)
+        self.damping = self._factor.damping
+        self._signs = np.repeat([1.0, -1.0 - self.damping], [len(convex), len(concave)])
+        self._careful = curvature is Curvature.ALL
+
+        cellwise.each(cellwise.shortfall, (at.n, at.m, at.z, at.work), at.floor)
+        self._g = at.margins(at.work)
+
+    def direction(self, target: Floats | float, h: Floats, refinements: int = 2) -> Direction:
+        """The step towards `nu s = target` that removes the residuals `h`."""
+        at = self._at
+        pull = (target - at.nu * (at.s + at.r_s)) / self._slack
+        g = self._g + at.empty.to_margins @ pull
+        rhs = np.concatenate([h, np.zeros(len(self._curved))])
+        dlam, dw, dmu = self._respond(rhs, g, at.r_omega)
+        push = at.r_omega
+        if self._weak is not None:
+            size, last = np.inf, dmu
+            for _ in range(refinements):
+                force = self._weak * last[at.logged]
+                more, more_w, last = self._respond(np.zeros(len(rhs)), np.zeros(len(g)), force)
+                before, size = size, np.abs(last[at.logged] / at.mu[at.logged]).max()
+                if size > 0.5 * before and size > 1e-10:
+                    self.refinement_failed = True
+                    break
+                dlam, dw, dmu, push = dlam + more, dw + more_w, dmu + last, push + force
+        return self._completed(dlam, dw, dmu, push, pull, at.r_s)
+
+    def escape(self, along: Direction) -> Direction:
+        """A direction within the model in which the likelihood curves upwards.
+
+        Inverse iteration finds it, and `along` chooses between its two senses.
+        """
+        at, concave = self._at, slice(-self._n_concave, None)
+        dlam = np.zeros(self._A.shape[0])
+        dlam[concave] = np.random.default_rng(0).standard_normal(self._n_concave)
+        for _ in range(8):
+            rhs = np.zeros(len(dlam))
+            rhs[concave] = dlam[concave] / np.abs(dlam[concave]).max()
+            dlam = self._factor.solve(rhs)
+        dw = self._At @ dlam
+        dmu = -linalg.times(self._V, dw)
+        cells = at.logged[self._curved[concave]]
+        sense = (
+            1.0 if (self._roots[concave] ** 2 * dmu[cells] * along.dmu[cells]).sum() >= 0 else -1.0
+        )
+        return self._completed(sense * dlam, sense * dw, sense * dmu, 0.0, 0.0, 0.0)
+
+    def margins_are_loose(self) -> bool:
+        """Whether the margins give way to the slightest push, so that other optima lie beside."""
+        at, size = self._at, self._at.problem.stack.size
+        push = np.zeros(len(at.w))
+        push[:size] = np.cos(np.arange(size) ** 2.0)  # no pattern that a model could share
+        moved = linalg.times(self._V, push)
+        moved -= linalg.times(self._V, self._At @ self._factor.solve(self._A @ moved))
+        return bool((np.abs(moved) > 1e5 * (at.mu + at.problem.unit))[:size].any())
+
+    def _covariance(self, dense: bool) -> Matrix:
+        at, effects = self._at, self._at.empty.effects
+        cellwise.each(cellwise.weights, (at.m, at.z, at.work))
+        observed, size = at.problem.operator.gram(at.work, dense), at.problem.stack.size
+        D = at.nu / self._slack
+        if not dense:
+            observed.resize((len(at.w), len(at.w)))
+            return observed + (at.empty.to_margins @ sparse.diags_array(D)).tocsr() @ effects
+        V = observed
+        if at.empty.n_links:
+            V = np.zeros((len(at.w), len(at.w)))
+            V[:size, :size] = observed
+        products.add_gram(effects.indptr, effects.indices, effects.data, D, V)
+        return V
+
+    def _respond(self, h: Floats, g: Floats, push: Floats) -> tuple[Floats, Floats, Floats]:
+        """`dlam`, `dw` and `dmu`, given a known part `push` of `domega`."""
+        known = np.zeros(len(g))
+        if len(push):
+            known[self._at.logged] = push
+            g = g - linalg.times(self._V, known)
+        dlam = self._factor.solve(h + self._A @ g)
+        dw = self._At @ dlam
+        dmu = g - linalg.times(self._V, dw)
+        if self._careful:
+            left = h + self._A @ dmu
+            left[len(left) - len(self._curved) :] -= (
+                self._signs * dlam[len(left) - len(self._curved) :]
+            )
+            more = self._factor.solve(left)
+            more_w = self._At @ more
+            dlam, dw, dmu = dlam + more, dw + more_w, dmu - linalg.times(self._V, more_w)
+        return dlam, dw + known, dmu
+
+    def _completed(
+        self,
+        dlam: Floats,
+        dw: Floats,
+        dmu: Floats,
+        push: Floats | float,
+        pull: Floats | float,
+        r_s: Floats | float,
+    ) -> Direction:
+        at = self._at
+        ds = at.empty.effects @ dw
+        dnu = pull - at.nu / self._slack * ds
+        ds += r_s + _PROXIMAL * dnu / at.nu
+        domega = dkappa = at.kappa
+        if len(at.logged):
+            dkappa = (at.constraints.log.transposed @ dlam[self._log_rows])[at.logged]
+            domega = dkappa / at.mu[at.logged] + push
+            domega[self._curved] += self._roots * dlam[len(dlam) - len(self._curved) :]
+        return Direction(dlam[: len(at.lam)], dw, domega, dkappa, dmu, dnu, ds)

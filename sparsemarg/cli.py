@@ -16,7 +16,8 @@ from .fitting import fit
 from .models.text import as_model
 from .solvers.choose import METHODS
 from .solvers.control import Progress
-from .tables.files import read_table
+from .tables.files import parse_label, read_table
+from .tables.levels import Label
 
 _QUIET_SECONDS = 0.5  # a fit that is done by then shows no progress
 
@@ -135,11 +136,11 @@ def _split(names: list[str]) -> list[str]:
     return [name.strip() for name in names[0].split(",")] if len(names) == 1 else names
 
 
-def _levels(text: str) -> tuple[str, list[str]]:
+def _levels(text: str) -> tuple[str, list[Label]]:
     name, equals, labels = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"expected NAME=A,B,C, not {text!r}")
-    return name.strip(), [label.strip() for label in labels.split(",")]
+    return name.strip(), [parse_label(label) for label in labels.split(",")]
 
 
 class _StatusLine:

@@ -14,18 +14,19 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
-from sparsemarg_kernels import products
+from sparsemarg_kernels import fill, products
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .errors import SparsemargError
-from .memory import require
+from .memory import available, require
 
 Sparse: TypeAlias = Any  # a scipy.sparse.csr_array
 Matrix: TypeAlias = Any  # that, or a two-way array
 Solve: TypeAlias = Callable[[Floats], Floats]
 
-# Fractions of the diagonal that are added to it, in turn, until rounding leaves the pivots positive.
+# Fractions of the diagonal added to it, in turn, until rounding leaves the pivots positive.
 _RIDGES = (1e-15, 1e-13, 1e-11, 1e-9, 1e-6, 1e-3)
+_SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 _DENSE_RANK = 2000  # rows
 _DEPENDENT = 1e-11  # squared sine of the angle between a row and the span of those before it
 
@@ -172,6 +173,7 @@ class Factoriser:
             cholmod = _cholmod()
             if self._analysis is None:  # only the simplicial form takes negative pivots
                 self._analysis = cholmod.analyze(matrix, mode="auto" if definite else "simplicial")
+                _require_room(matrix, self._analysis.P(), bytes_each=24)
             try:
                 factor = self._analysis.cholesky(matrix)
             except cholmod.CholmodNotPositiveDefiniteError:
@@ -179,11 +181,14 @@ class Factoriser:
             pivots[factor.P()] = factor.D()
             return factor.solve_A, pivots
 
+        from scipy.sparse.linalg import splu
+
         if self._analysis is None:
             self._analysis = _minimum_degree(matrix)
+            _require_room(matrix, self._analysis, bytes_each=64)
         order = self._analysis
         try:
-            lu = _superlu(matrix[order][:, order], "NATURAL")
+            lu = splu(matrix[order][:, order], "NATURAL", **_SYMMETRIC)
         except RuntimeError:
             return None
         if not np.array_equal(lu.perm_r, lu.perm_c):
@@ -259,20 +264,33 @@ def _with_diagonal(symmetric: Sparse) -> Any:
 
 def _minimum_degree(matrix: Any) -> Ints:
     """SuperLU's ordering, with the dense rows put last: on those it takes quadratic time."""
+    from scipy.sparse.linalg import spilu
+
     is_dense = np.diff(matrix.indptr) > 10 * matrix.shape[0] ** 0.5
     rest = np.flatnonzero(~is_dense)
     if len(rest):
         pattern = matrix[rest][:, rest]
         pattern.data[:] = 1.0
         pattern.setdiag(len(rest) + 1.0)
-        rest = rest[np.argsort(_superlu(pattern, "MMD_AT_PLUS_A").perm_c)]
+        # SciPy gives the ordering only with a factor, so ask for one that keeps next to nothing.
+        crude = spilu(
+            pattern, drop_tol=1.0, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **_SYMMETRIC
+        )
+        rest = rest[np.argsort(crude.perm_c)]
     return np.concatenate([rest, np.flatnonzero(is_dense)])
 
 
-def _superlu(matrix: Any, ordering: str) -> Any:
-    from scipy.sparse.linalg import splu
-
-    return splu(matrix, ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+def _require_room(matrix: Any, order: Ints, bytes_each: int) -> None:
+    """Refuse a factor that would fill in past the memory."""
+    size = matrix.shape[0]
+    if size > 1000 and bytes_each * size**2 // 2 > available():
+        permuted = matrix[order][:, order]
+        require(
+            bytes_each
+            * fill.count(permuted.indptr, permuted.indices, 2 * available() // bytes_each),
+            f"The Cholesky factor for {size:,} constraints",
+            "merge levels, or fit strata apart",
+        )
 
 
 @cache

@@ -76,7 +76,7 @@ class Block:
     rows: Rows
     log: bool
     independent: bool = False  # known to have full rank, if the block stands alone
-    # With strata: a row of this array holds the places of one stratum of one margin, and the
+    # With strata: a row of this array holds the places of the cells of one stratum, and the
     # constraints run through the strata fastest.
     strata: Ints | None = None
 

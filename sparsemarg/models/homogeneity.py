@@ -66,7 +66,7 @@ class Homogeneous(Term):
             Rows.signed_sums([cells[:-1]], [cells[1:]], layout.stack.size),
             log=False,
             independent=len(set(names)) == len(names),
-            strata=strata[0] if self.given else None,
+            strata=np.hstack(strata) if self.given else None,
         )
 
     def __str__(self) -> str:

@@ -86,7 +86,7 @@ class Problem:
 
     @property
     def slack(self) -> float:
-        """Errors in a margin cell are relative to it plus this, which rounding in the total allows."""
+        """An error in a margin cell is relative to it plus this, to allow for rounding."""
         return max(self.unit, 1e-6 * self.table.total)
 
     @cached_property
@@ -95,11 +95,17 @@ class Problem:
         lengths = [self.n_fixed, *(len(block.rows) for _, block in self.blocks)]
         return np.repeat(np.arange(-1, len(self.blocks)), lengths)
 
-    def void_rows(self, zero: NDArray[np.bool_]) -> Ints:
-        """The constraints that speak of a stratum in which every margin cell is `zero`."""
+    def empty_strata(self, zero: NDArray[np.bool_]) -> Ints:
+        """The margin cells of those strata, under any `given`, in which every cell is `zero`."""
+        strata = [block.strata for _, block in self.blocks if block.strata is not None]
+        cells = [places[zero[places].all(axis=1)].ravel() for places in strata]
+        return np.unique(np.concatenate([np.empty(0, np.int64), *cells]))
+
+    def void_rows(self, empty: Ints) -> Ints:
+        """The constraints within the strata that `empty_strata` found."""
         void = [np.zeros(self.n_fixed, bool)]
         for _, block in self.blocks:
-            is_empty = np.zeros(1, bool) if block.strata is None else zero[block.strata].all(axis=1)
+            is_empty = [False] if block.strata is None else np.isin(block.strata[:, 0], empty)
             void.append(np.tile(is_empty, len(block.rows) // len(is_empty)))
         return np.flatnonzero(np.concatenate(void))
 

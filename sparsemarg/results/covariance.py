@@ -112,7 +112,8 @@ def wald(problem: Problem, kept: Ints) -> tuple[float, int]:
     constraints, mu = problem.constraints.take(kept), problem.observed
     zero = mu == 0
     undefined = np.flatnonzero(abs(problem.constraints.log.matrix) @ zero.astype(float))
-    if not np.isin(undefined + len(problem.constraints.linear), problem.void_rows(zero)).all():
+    void = problem.void_rows(problem.empty_strata(zero)) - len(problem.constraints.linear)
+    if not np.isin(undefined, void).all():
         return math.nan, 0
     V = gram(problem.cells, problem.stack)
     projection = Projection(constraints, mu, zero, V)

@@ -28,7 +28,7 @@ _RESIDUALS = ("adjusted", "pearson", "raw")
 
 
 class Fit:
-    """A maximum-likelihood fit, as `fit` returns it. Its statistics are against the saturated table.
+    """A maximum-likelihood fit, as `fit` returns it. Statistics are against the saturated table.
 
     Attributes:
         table: The data, with any empty levels that matching by label added.
@@ -67,8 +67,8 @@ class Fit:
     @cached_property
     def df(self) -> int:
         """`nominal_df`, less the constraints within strata that are empty."""
-        void = self._problem.void_rows(self._solution.vanishing)
-        return self._solution.rank.df_without(void) if len(void) else self.nominal_df
+        empty = self._problem.empty_strata(self._solution.vanishing)
+        return self._solution.rank.df_within(empty) if len(empty) else self.nominal_df
 
     @property
     def pvalue(self) -> float:
@@ -116,7 +116,7 @@ class Fit:
         return self.margin(*self.table.names)
 
     def standard_errors(self, *names: str) -> Floats:
-        """Those of `margin(*names)`, from the expected information. With no names, of every cell."""
+        """Those of `margin(*names)`, or of every cell, from the expected information."""
         return np.sqrt(self._variances_of(self._axes(names or self.table.names, copies=40))[0])
 
     def residuals(self, *names: str, kind: str = "adjusted") -> Floats:
@@ -143,9 +143,7 @@ class Fit:
         The statistic is NaN, with a warning, where zeros in the data leave it undefined.
         """
         if math.isnan(self._wald.statistic):
-            warn(
-                "The Wald test is undefined for these data, because of their zeros; use the deviance"
-            )
+            warn("Zeros in the data leave the Wald test undefined; use the deviance")
         return self._wald
 
     def score_test(self) -> ChiSquareTest:

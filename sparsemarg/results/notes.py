@@ -47,7 +47,7 @@ def _on_zeros(fit: "Fit") -> Iterator[str]:
     if fit.converged and fit.empty_mass:
         yield f"The fit puts {fit.empty_mass:.4g} of {fit.table.total:,.10g} on empty cells."
         if not solution.margins_unique:
-            yield "Other fits have the same deviance and other margins: the maximum is not unique."
+            yield "Fits as good have other margins: the maximum is not unique."
         if not fit._fitted.is_unique(range(len(fit.table.shape))):
             yield (
                 "Other fits as good may spread that mass differently. Standard errors, residuals and"
@@ -61,11 +61,7 @@ def _on_the_test(fit: "Fit") -> Iterator[str]:
         yield "The model has no degrees of freedom, so there is nothing to test."
         return
     # Cochran's rule, on the margins that the constraints are about.
-    counted = np.ones(problem.stack.size, bool)
-    for _, block in problem.blocks:
-        if block.strata is not None:
-            counted[block.strata[solution.vanishing[block.strata].all(axis=1)]] = False
-    mu = solution.mu[counted]
+    mu = np.delete(solution.mu, problem.empty_strata(solution.vanishing))
     reasons = []
     if mu.min() < 1 or np.mean(mu < 5) > 0.2:
         reasons.append(

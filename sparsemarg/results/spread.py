@@ -82,7 +82,7 @@ class Spread:
 
     @cached_property
     def _table(self) -> Factored | SparseCells:
-        """If proportional fitting does not settle, the solver's spread stands: it is a maximum too."""
+        """Should the fitting not settle, the solver's spread stands: it is a maximum too."""
         found = self._found
         if isinstance(found, Factored) and set(found.tree.cliques) <= set(self._stack.margins):
             return found

@@ -45,8 +45,8 @@ def aligned(rows: Sequence[Sequence[str]], n_labels: int = 1) -> str:
 def _heading(fit: "Fit") -> str:
     table, c, strata = fit.table, fit.certificate, fit._problem.sampling.strata
     sampling = f"{fit.sampling} sampling" + (f" within {', '.join(strata)}" if strata else "")
-    state = "converged" if fit.converged else "NOT CONVERGED"
-    reach = "local maximum" if c.duality_gap is None else "global maximum"
+    reach = "a local" if c.duality_gap is None else "the global"
+    state = f"converged to {reach} maximum" if fit.converged else "NOT CONVERGED"
     checks = [
         f"violation {c.constraint_violation:.0e}",
         f"stationarity {c.stationarity:.0e}",
@@ -57,7 +57,7 @@ def _heading(fit: "Fit") -> str:
         "Model": textwrap.shorten(str(fit.model), 4 * _WIDTH, placeholder=" ..."),
         "Table": f"{in_figures(table.n_cells)} cells, {table._cells.n_observed:,} observed,"
         f" total {table.total:,.10g}; {sampling}",
-        "Fit": f"{state}{f' to a {reach}' * fit.converged} in {fit.n_iter} iterations ({fit.method})",
+        "Fit": f"{state} in {fit.n_iter} iterations ({fit.method})",
         "Certificate": ", ".join(checks),
     }
     return "\n".join(_wrapped(f"{label:<13}", text) for label, text in lines.items())

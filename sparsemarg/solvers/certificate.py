@@ -26,8 +26,8 @@ class Certificate:
     Attributes:
         constraint_violation: The largest error in any constraint, redundant ones included: absolute
             for logarithms, and otherwise relative to the size of the constraint's terms.
-        stationarity: The largest relative error in `m z = n`, or that of `sum(m z) = 0` over the
-            empty cells.
+        stationarity: The largest relative error in `m z = n`, in `sum(m z) = 0` over the empty
+            cells, and in `lam h = 0`.
         least_z: The least `z` over all cells, observed or not.
         duality_gap: For a convex model, the most by which the deviance can exceed its global
             minimum; it is held to `tol` times the deviance. `None` for other models.
@@ -52,8 +52,7 @@ class Verdict:
     failures: list[str]  # the checks that fail, in words
 
 
-def certify(at: Iterate, search: Search | None, concave: bool, tol: float) -> Verdict:
-    """Without a `search`, the only empty cells that are checked are those listed in `at`."""
+def certify(at: Iterate, search: Search, concave: bool, tol: float) -> Verdict:
     problem, size = at.problem, at.problem.stack.size
     w, deviance = at.multipliers()[:size], at.deviance()
     scale = gap_scale(problem, deviance)
@@ -63,18 +62,17 @@ def certify(at: Iterate, search: Search | None, concave: bool, tol: float) -> Ve
     least, checked = min(cellwise.each(cellwise.add_one, (z,))), True
     stationarity, gap, _ = optimality(problem, at.m, z)
     if len(at.nu):
-        lenient = w + ROUNDING * np.abs(w)
-        if search is None or not np.isfinite(w).all():
-            least = min(least, 1 + (at.empty.effects[:, :size] @ lenient).min())
-        else:
-            least, _, checked = search.least(lenient)
+        least = np.nan
+        if np.isfinite(w).all():
+            least, _, checked = search.least(w + ROUNDING * np.abs(w))
         terms = w * (at.empty.to_margins @ at.nu)[:size]
         idle = max(abs(at.mass + terms.sum()) - ROUNDING * np.abs(terms).sum(), 0.0)  # sum(m z)
         stationarity = max(stationarity, idle / scale)
         gap += idle + max(-least, 0.0) * at.mass
     convex = not len(problem.constraints.log)
-    if convex:  # add what the remaining violation is worth
-        gap += (np.abs(at.lam) * np.maximum(np.abs(at.h) - ROUNDING * at.scales, 0.0)).sum()
+    worth = _worth_of_violation(at)
+    gap += worth
+    stationarity = max(stationarity, worth / scale)
 
     links = np.abs(at.h / at.scales)[len(at.constraints) :].max(initial=0.0)
     violation = max(_violation_of_all(problem, at.mu[:size], tol), links)
@@ -101,6 +99,18 @@ def certify(at: Iterate, search: Search | None, concave: bool, tol: float) -> Ve
 def gap_scale(problem: Problem, deviance: float) -> float:
     """What a gap is measured against: the deviance, between one observation and all of them."""
     return min(max(deviance, problem.slack), problem.table.total)
+
+
+def _worth_of_violation(at: Iterate) -> float:
+    """What the log-likelihood owes to linear constraints not being met, beyond rounding.
+
+    However small the violation, this is large where they would force an observed cell to zero.
+    """
+    size, split = at.problem.stack.size, len(at.constraints.linear)
+    terms = np.full(len(at.h), at.mass)
+    terms[: len(at.constraints)] = at.constraints.scales(at.mu[:size], 0.0)
+    worth = np.abs(at.lam) * np.maximum(np.abs(at.h) - ROUNDING * terms, 0.0)
+    return float(worth[:split].sum() + worth[len(at.constraints) :].sum())
 
 
 def _violation_of_all(problem: Problem, mu: Floats, tol: float) -> float:

@@ -3,18 +3,17 @@
 import numpy as np
 
 from ..errors import ModelError
-from ..models.constraints import Constraints
 from ..models.problem import Problem
 from ..tables.junction import JunctionTree
 from .control import Control
-from .empty import all_empty_cells
+from .empty import EmptyCells, all_empty_cells
 from .feasibility import require_feasible
-from .lagrangian import Run, maximise
+from .lagrangian import maximise
 from .rank import Rank, contradiction
 from .search import Search
 from .solution import Solution, conclude
 from .start import Start
-from .working_set import maximise_over_working_set
+from .working_set import WorkingSet
 
 METHODS = ("auto", "lagrangian")
 
@@ -25,14 +24,11 @@ def solve(problem: Problem, method: str, control: Control, start: Start | None) 
     rank = Rank(problem)
     tree = JunctionTree.covering(problem.stack.shape, problem.stack.margins)
     search = Search(problem.stack, tree)
-    empty = all_empty_cells(problem.cells, problem.stack, tree)
+    empty: EmptyCells | WorkingSet | None = all_empty_cells(problem.cells, problem.stack, tree)
+    if empty is None:
+        empty = WorkingSet(problem.stack, search, control.tol)
 
-    def attempt(constraints: Constraints) -> Run:
-        if empty is None:
-            return maximise_over_working_set(problem, constraints, search, control, start)
-        return maximise(problem, constraints, empty, search, control, start)
-
-    run = attempt(problem.constraints.take(rank.kept))
+    run = maximise(problem, problem.constraints.take(rank.kept), empty, search, control, start)
     if run.failure is not None:
         require_feasible(problem, tree)
     if run.failure is not None and not control.exhausted:
@@ -41,6 +37,6 @@ def solve(problem: Problem, method: str, control: Control, start: Start | None) 
             raise contradiction(problem, rows, "no table was found to satisfy")
         if len(rank.kept) < len(problem.constraints):
             # Where the model is not smooth, a constraint can be needed and yet add no rank.
-            again = attempt(problem.constraints)
+            again = maximise(problem, problem.constraints, empty, search, control, start)
             run = again if again.failure is None else run
     return conclude(run, rank, control.n_iter)

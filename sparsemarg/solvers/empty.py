@@ -18,7 +18,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 from ..linalg import Sparse
 from ..tables.cells import Cells, code_type
 from ..tables.junction import JunctionTree
-from ..tables.operators import incidence
+from ..tables.operators import ScatterOperator, incidence
 from ..tables.stack import Stack, project
 
 # Past these sizes, and past a few times the margins themselves, a working set is quicker.
@@ -39,6 +39,7 @@ class EmptyCells:
     cost: Floats
     tree: JunctionTree | None = None
     codes: Ints | None = None
+    operator: ScatterOperator | None = None
 
     def __len__(self) -> int:
         return len(self.cost)
@@ -62,9 +63,8 @@ def all_empty_cells(cells: Cells, stack: Stack, tree: JunctionTree) -> EmptyCell
 
 
 def listed(codes: Ints, stack: Stack) -> EmptyCells:
-    return EmptyCells(
-        incidence(stack.locate(codes), stack.size), 0, np.ones(len(codes)), None, codes
-    )
+    M = ScatterOperator(codes, stack)
+    return EmptyCells(incidence(M.places, stack.size), 0, np.ones(len(codes)), None, codes, M)
 
 
 def on_tree(tree: JunctionTree, stack: Stack) -> EmptyCells:

@@ -18,10 +18,12 @@ when a margin cell tends to zero, and the quotient does not.
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sparsemarg_kernels import cellwise
 from sparsemarg_kernels.jit import Floats
 
+from ..memory import require
 from ..models.constraints import Constraints
 from ..models.problem import Problem
 from .echelon import isolate
@@ -51,7 +53,7 @@ class Direction:
 
 
 class Iterate:
-    """A point inside the bounds, at first the observed table with `mass` spread uniformly on top."""
+    """A point inside the bounds: at first the data, with `mass` spread uniformly on top."""
 
     def __init__(
         self,
@@ -68,6 +70,8 @@ class Iterate:
         self._size = problem.stack.size
 
         self.n = problem.cells.counts
+        way_out = "leave variables out of the model, or merge levels"
+        require(3 * self.n.nbytes, f"Fitting {len(self.n):,} stored cells", way_out)
         self.m, self.z, self.work = (np.empty_like(self.n) for _ in range(3))
         # A count near zero would act as a barrier that is already down, and block every step.
         self.floor = self._first_floor = (
@@ -120,12 +124,20 @@ class Iterate:
         cellwise.each(cellwise.advance, arrays, self.floor, primal, dual)
         self.nu = nu
         self.s = self.s + dual * step.ds
-        self.lam = self.lam + dual * step.dlam  # read only where all constraints are linear
+        self.lam = self.lam + dual * step.dlam  # read only for linear rows and links
         self.w = self.w + dual * step.dw
         self.omega = self.omega + dual * step.domega
         self.kappa = self.kappa + step.dkappa  # no step depends on it, so it takes the best value
         self.floor *= 1 - 0.9 * min(primal, dual)
         self.floor = min(self.floor, self._first_floor * self.eps / self.first_eps)
+        self._measure()
+
+    def relist(self, empty: EmptyCells, keep: NDArray[np.bool_], distance: Floats) -> None:
+        """List the cells that we `keep`, and then new ones whose `z` is `distance` from zero."""
+        s = np.maximum(distance, self.eps / self.nu.mean())
+        self.empty = empty
+        self.nu = np.concatenate([self.nu[keep], self.eps / s])
+        self.s = np.concatenate([self.s[keep], s])
         self._measure()
 
     def _measure(self) -> None:

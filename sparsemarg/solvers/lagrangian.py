@@ -21,6 +21,7 @@ from .iterate import Direction, Iterate, fall
 from .search import Search
 from .start import Start
 from .step import FLAT, Curvature, NewtonSystem
+from .working_set import WorkingSet
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ _PACES = (
 _WARM = _Pace(mass=0.003, least_fall=0.0, settled=0.7, reach=1.0)
 _PATIENCE = 40  # iterations without progress
 _MOST_VERDICTS = 6
+_LONG = 0.7  # a step of this length leaves the iterate well centred
 
 
 @dataclass(frozen=True)
@@ -56,18 +58,19 @@ class Run:
 def maximise(
     problem: Problem,
     constraints: Constraints,
-    empty: EmptyCells,
-    search: Search | None,
+    empty: EmptyCells | WorkingSet,
+    search: Search,
     control: Control,
     start: Start | None = None,
 ) -> Run:
     """Maximise the likelihood under independent `constraints`, with mass allowed on `empty`."""
     attempts = [(_WARM, start)] * (start is not None) + [(pace, None) for pace in _PACES]
+    working, first = (empty, empty.first) if isinstance(empty, WorkingSet) else (None, empty)
     best = None
     for pace, origin in attempts:
-        at = Iterate(problem, constraints, empty, pace.mass * problem.table.total, origin)
+        at = Iterate(problem, constraints, first, pace.mass * problem.table.total, origin)
         with np.errstate(all="ignore"):  # overflow is caught as an iterate that is not finite
-            run = _Path(at, pace, search, control).follow()
+            run = _Path(at, pace, search, working, control).follow()
         if best is None or run.failure is None or run.error < best.error:
             best = run
         if run.failure is None or control.exhausted:
@@ -79,8 +82,11 @@ def maximise(
 class _Path:
     """One attempt to follow the barrier down."""
 
-    def __init__(self, at: Iterate, pace: _Pace, search: Search | None, control: Control) -> None:
+    def __init__(
+        self, at: Iterate, pace: _Pace, search: Search, working: WorkingSet | None, control: Control
+    ) -> None:
         self.at, self.pace, self.search, self.control = at, pace, search, control
+        self.working, self.saving = working, 0.0
         self.curved = len(at.logged) > 0
         listed = 0 if at.empty.tree else len(at.empty)
         self.dense = gram_is_dense(
@@ -102,6 +108,10 @@ class _Path:
                     verdict, verdicts = certify(at, self.search, True, control.tol), verdicts + 1
                     if not verdict.failures:
                         return Run(at, error, verdict, None, self._final(system))
+                    if self.working and verdict.certificate.least_z < -control.tol:
+                        verdicts -= bool(self.working.revise(at, thorough=True))
+                    elif not verdict.certificate.all_cells_checked and len(verdict.failures) == 1:
+                        return Run(at, error, verdict, None, self._final(system))
                 # Either a lower barrier or a lower error is progress.
                 low, high = sorted([error, at.eps / at.first_eps])
                 level = low * high**0.1
@@ -112,6 +122,8 @@ class _Path:
                     return self._stopped("it stopped making progress")
                 system = self._system(self.curvature)
                 self._step(system)
+                if self.working and np.isfinite(at.w).all():
+                    self.saving = self.working.revise(at, thorough=self.last_length >= _LONG)
                 control.step_taken(at)
         except linalg.Breakdown:
             return self._stopped("the Newton system could not be factorised")
@@ -124,7 +136,7 @@ class _Path:
 
     def _error(self, violation: float = 1.0) -> float:
         at = self.at
-        gap = at.gap / gap_scale(at.problem, at.rough_deviance)
+        gap = at.gap * (1 + self.saving) / gap_scale(at.problem, at.rough_deviance)
         return float(np.max([violation * at.violation, at.stationarity, 4 * gap]))
 
     def _system(self, curvature: Curvature) -> NewtonSystem:
@@ -175,6 +187,8 @@ class _Path:
 
     def _may_lower(self) -> bool:
         at = self.at
+        if self.working and (self.saving > 0.5 or self.last_length < _LONG):
+            return False
         if not self.curved:
             return True
         if self.damping > FLAT or self.last_length < 0.3 or at.gap < 0.2 * self._allowed_gap():
@@ -191,9 +205,10 @@ class _Path:
         left = ((at.nu + primal * bold.dnu) * (at.s + dual * bold.ds)).sum() / at.gap
         # A cell that falls as a high power cuts the bold step short, so do not wait on it.
         ratio = max(min(left**3, 0.2 if self.curved else 1.0), self.pace.least_fall)
+        ratio = max(ratio, 0.3) if self.working else ratio
         at.eps = max(ratio * at.gap, (0.05 if self.curved else 0.002) * self._allowed_gap())
         at.eps /= len(at.nu)
-        # The corrector is the second-order term of the bold step, and misleads if that was cut short.
+        # The corrector is the bold step's second-order term, and misleads if that was cut short.
         if self.pace.least_fall or min(primal, dual) < (0.7 if self.curved else 0.1):
             return at.eps
         return at.eps - bold.dnu * bold.ds
@@ -205,7 +220,11 @@ class _Path:
         if not len(at.nu):
             return at.h
         h, linear = at.h.copy(), slice(len(at.constraints.linear))
-        h[linear] -= 1e-3 * min(at.eps / at.first_eps, 1.0) * at.first_h[linear]
+        allowed = 1e-3 * min(at.eps / at.first_eps, 1.0) * at.first_h[linear]
+        if at.gap < self._allowed_gap():
+            most = 0.01 * self.control.tol * at.scales[linear]
+            allowed = allowed.clip(-most, most)
+        h[linear] -= allowed
         return h
 
     def _bend(self, step: Direction, ratio: float) -> bool:

@@ -6,7 +6,10 @@ the margins that tables can have, at a point of the model in general position. N
 the number of cells.
 """
 
+from functools import cached_property
+
 import numpy as np
+from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats, Ints
 
@@ -29,7 +32,7 @@ class Rank:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._gram: Sparse | None = None
+        self._along: Sparse | None = None
         constraints = problem.constraints
         self.kept: Ints = np.arange(len(constraints))
         self.unmet: Ints = self.kept[:0]
@@ -37,8 +40,8 @@ class Rank:
         if block.independent and not others and set(problem.sampling.strata) <= set(term.given):
             return
 
-        space = MarginSpace(problem)
-        self._analyse(space, space.interior)
+        space = self._space
+        self._analyse(space.interior)
         if len(self.kept) < len(constraints):
             _require_consistent(problem, space)
         off_model = np.abs(space.errors(constraints, space.interior)).max() > _CONFLICT
@@ -52,29 +55,38 @@ class Rank:
             if off_uniform or (off_model and constraints.log.value.any()):
                 self.unmet = unmet
             if off_model or not len(unmet):
-                self._analyse(space, point)
+                self._analyse(point)
 
     @property
     def nominal_df(self) -> int:
         return len(self.kept) - self._problem.n_fixed
 
-    def df_without(self, void: Ints) -> int:
-        """The rank of the model's constraints other than these."""
-        n_rows = len(self._problem.constraints)
-        rest = np.setdiff1d(np.arange(self._problem.n_fixed, n_rows), void)
-        if self._gram is None or len(self.kept) == n_rows:
-            return len(rest)
-        return len(linalg.independent_rows(self._gram[rest][:, rest]))
-
-    def _analyse(self, space: MarginSpace, point: Floats) -> None:
+    def df_within(self, empty: Ints) -> int:
+        """The rank among tables in which the strata of these margin cells are `empty`."""
         problem = self._problem
-        along = space.along(problem.constraints.jacobian(point))
-        self._gram = along @ along.T
+        rest = np.setdiff1d(
+            np.arange(problem.n_fixed, len(problem.constraints)), problem.void_rows(empty)
+        )
+        if self._along is None:
+            return len(rest)
+        held = self._space.along(linalg.selection(empty, np.ones(len(empty)), problem.stack.size))
+        rows = sparse.vstack([held, self._along[rest]], format="csr")
+        return len(linalg.independent_rows(rows @ rows.T)) - len(
+            linalg.independent_rows(held @ held.T)
+        )
+
+    @cached_property
+    def _space(self) -> MarginSpace:
+        return MarginSpace(self._problem)
+
+    def _analyse(self, point: Floats) -> None:
+        problem = self._problem
+        self._along = self._space.along(problem.constraints.jacobian(point))
         # Keep linear rows rather than logarithms, and rows on large margins rather than on small:
         # the former tend to imply the latter everywhere, and not just near the point.
         keys = [(block.log, -max(map(len, term.margins()))) for term, block in problem.blocks]
         priority = np.array([*map(sorted(keys).index, keys), 0])[problem.sources]
-        chosen = linalg.independent_rows(self._gram, priority)
+        chosen = linalg.independent_rows(self._along @ self._along.T, priority)
         self.kept = np.union1d(np.arange(problem.n_fixed), chosen)
 
 

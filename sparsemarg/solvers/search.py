@@ -13,6 +13,7 @@ from ..tables.junction import JunctionTree
 from ..tables.stack import Stack
 
 _MOST_TREE_CELLS = 30_000_000
+_SMALL_TREE = 100_000  # cells; past that a scan is quicker, unless the tree is far smaller
 _MOST_SCANNED = 10**9
 _BATCH = 1 << 22  # cells of a scan that are held at once
 _STARTS = 2000
@@ -31,11 +32,10 @@ class Search:
         """
         stack, tree, n_cells = self._stack, self._tree, prod(self._stack.shape)
         if tree.stack.size <= _MOST_TREE_CELLS and (
-            tree.stack.size < n_cells or n_cells < _BATCH // 64
+            tree.stack.size < _SMALL_TREE or min(100 * tree.stack.size, _MOST_SCANNED) < n_cells
         ):
-            least, cell = tree.least(stack, w)
-            return 1 + least, cell[None].astype(code_type(stack.shape)), True
-        if n_cells <= _MOST_SCANNED:
+            codes, exact = tree.least(stack, w, most), True
+        elif n_cells <= _MOST_SCANNED:
             codes, exact = self._scan(w, most), True
         else:
             codes = self.local_minima(w, self.random_cells(10 * _STARTS))

@@ -149,6 +149,8 @@ class NewtonSystem:
         if at.empty.n_links:
             V = np.zeros((len(at.w), len(at.w)))
             V[:size, :size] = observed
+        if at.empty.operator is not None:
+            return V + at.empty.operator.gram(D, dense) if len(D) else V
         products.add_gram(effects.indptr, effects.indices, effects.data, D, V)
         return V
 

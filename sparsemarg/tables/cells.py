@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class SparseCells:
     def margin(self, axes: Sequence[int]) -> Floats:
         shape = [self.shape[axis] for axis in axes]
         places = scatter.locate(self.codes, self.shape, [axes], [0], np.int64)
-        return np.bincount(places[:, 0], self.counts, prod(shape)).reshape(shape)
+        return _add_up(places[:, 0], self.counts, prod(shape)).reshape(shape)
 
     def collapse(self, axes: Sequence[int]) -> "SparseCells":
         """The table over the sorted `axes` alone."""
@@ -56,7 +57,7 @@ class SparseCells:
 
         Levels keep their order, and so the cells keep theirs.
         """
-        codes = self.codes.astype(code_type(shape))
+        codes: Ints = self.codes.astype(code_type(shape))
         for axis, move in moves.items():
             codes[:, axis] = move[codes[:, axis]]
         return SparseCells(shape, codes, self.counts)
@@ -82,7 +83,7 @@ class SparseCells:
         return self
 
     def _whole(self) -> Floats:
-        return np.bincount(sort_keys(self.shape, self.codes), self.counts, prod(self.shape))
+        return _add_up(sort_keys(self.shape, self.codes), self.counts, prod(self.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +138,10 @@ def tabulate(shape: tuple[int, ...], codes: Ints, counts: Floats | None = None) 
     # Sorting alone is several times quicker than finding the order, and a key that is a flat
     # index can be turned back into its cell.
     order = None if counts is None and prod(shape) <= _KEY_LIMIT else np.argsort(keys)
-    keys = np.sort(keys) if order is None else keys[order]
+    if order is not None:
+        keys = keys[order]
+    else:
+        keys = np.sort(keys.astype(np.int32) if prod(shape) < 2**31 else keys)
     is_first = np.ones(len(keys), bool)
     np.not_equal(keys[1:], keys[:-1], out=is_first[1:])
     firsts = np.flatnonzero(is_first)
@@ -151,7 +155,8 @@ def tabulate(shape: tuple[int, ...], codes: Ints, counts: Floats | None = None) 
 
 def sort_keys(shape: Sequence[int], codes: Ints) -> Ints:
     """Integers that order cells as C order does. They are the flat indices, where those fit."""
-    keys, span, axis = np.zeros(len(codes), np.int64), 1, 0
+    keys: Ints = np.zeros(len(codes), np.int64)
+    span, axis = 1, 0
     while axis < len(shape):
         if axis:  # out of bits: the ranks so far say as much, in fewer
             distinct, keys = np.unique(keys, return_inverse=True)
@@ -175,8 +180,12 @@ def decode(shape: Sequence[int], flat: Ints) -> Ints:
     return codes
 
 
-def code_type(shape: Sequence[int]) -> type[np.uint8] | type[np.uint32]:
+def code_type(shape: Sequence[int]) -> type[np.integer[Any]]:
     return np.uint8 if max(shape) <= 256 else np.uint32
+
+
+def _add_up(index: Ints, counts: Floats, size: int) -> Floats:
+    return np.bincount(index, counts, size).astype(np.float64, copy=False)
 
 
 def _better_whole(shape: tuple[int, ...], n_observed: int) -> bool:

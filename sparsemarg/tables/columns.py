@@ -64,7 +64,7 @@ def named_columns(data: Any, columns: Any) -> dict[str, Any]:
         array = np.asanyarray(data, dtype=None if isinstance(data, np.ndarray) else object)
         return dict(zip(array_names(array, columns), array.T))
 
-    import narwhals as nw
+    import narwhals.stable.v2 as nw
 
     try:
         frame = nw.from_native(data)
@@ -128,7 +128,7 @@ def read_column(name: str, values: Any) -> Column:
 
 def _from_series(name: str, values: Any) -> tuple[Any, list[Label] | None]:
     """A series' values, and its levels if it is a categorical that has levels of its own."""
-    import narwhals as nw
+    import narwhals.stable.v2 as nw
 
     series = nw.from_native(values, series_only=True, pass_through=True)
     if not isinstance(series, nw.Series):
@@ -138,9 +138,9 @@ def _from_series(name: str, values: Any) -> tuple[Any, list[Label] | None]:
     declared = None
     if isinstance(series.dtype, nw.Enum):
         declared = list(map(plain, series.dtype.categories))
-    # The categories of a Polars Categorical are shared between columns, and have no order.
-    elif series.dtype == nw.Categorical and not series.implementation.is_polars():
-        declared = list(map(plain, series.cat.get_categories().to_list()))
+    # Elsewhere than in pandas, the categories of a Categorical are in no order that was chosen.
+    elif series.dtype == nw.Categorical and series.implementation.is_pandas_like():
+        declared = list(map(plain, series.to_native().cat.categories))
     if series.dtype.is_numeric() and not series.null_count():
         return series.to_numpy(), declared
     return series.to_list(), declared

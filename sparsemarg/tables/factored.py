@@ -33,7 +33,7 @@ class Factored:
     @classmethod
     def from_cliques(cls, tree: JunctionTree, stacked: Floats) -> "Factored":
         tables = [tree.stack.part(stacked, clique) for clique in tree.cliques]
-        levels = []
+        levels: list[Ints] = []
         for axis in range(len(tree.shape)):
             home = tree.home((axis,))
             levels.append(np.flatnonzero(narrow(tables[home], tree.cliques[home], (axis,))))

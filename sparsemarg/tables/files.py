@@ -42,7 +42,7 @@ def read_table(
     `missing_values` lists more. The arguments are those of `Table.from_records`.
     """
     options = records.Options(count, levels, missing, missing_values)
-    options = replace(options, missing_values=set(map(_label, options.missing_labels())))
+    options = replace(options, missing_values=set(map(parse_label, options.absent)))
     try:
         with _open(path) as file:
             names, tally, sums = _scan(file, columns, count)
@@ -139,7 +139,8 @@ def _count(text: str, line: int) -> float:
     return value
 
 
-def _label(text: Label) -> Label:
+def parse_label(text: Label) -> Label:
+    """What a field stands for: a number, trimmed text, or `None` if it is empty."""
     if not isinstance(text, str):
         return text
     text = text.strip()
@@ -151,19 +152,19 @@ def _label(text: Label) -> Label:
 def _column(texts: Iterable[str]) -> Column:
     seen: dict[str, int] = {}
     index = np.array([seen.setdefault(text, len(seen)) for text in texts], np.int64)
-    return Column(list(map(_label, seen)), index)
+    return Column(list(map(parse_label, seen)), index)
 
 
 def _as_given(column: Column, levels: Iterable[Label] | None) -> Column:
     """A file cannot tell 1 from "1", so take whichever the user's levels have."""
     if not isinstance(levels, Sequence | np.ndarray):
         return column
-    given = {_label(label): plain(label) for label in levels}
+    given = {parse_label(label): plain(label) for label in levels}
     return replace(column, labels=[given.get(label, label) for label in column.labels])
 
 
 def _point_out_missing(columns: dict[str, Column], options: records.Options) -> None:
-    absent, suspects = options.missing_labels(), dict[str, list[str]]()
+    absent, suspects = options.absent, dict[str, list[str]]()
     for name, column in columns.items():
         if name not in (options.levels or {}):
             for label in set(column.labels) - absent:

@@ -10,12 +10,13 @@ import numpy as np
 
 from sparsemarg_kernels.jit import Floats, Ints
 
-from .stack import Axes, Stack, widen
+from .cells import code_type
+from .stack import Axes, Stack, arrange, widen
 
 
 @dataclass(frozen=True, eq=False)
 class JunctionTree:
-    """Each clique but the first meets all those before it within its parent, which is one of them."""
+    """Each clique but the first meets those before it within one of them, its parent."""
 
     shape: tuple[int, ...]
     cliques: list[Axes]
@@ -41,8 +42,9 @@ class JunctionTree:
         """The first clique that holds all of `axes`."""
         return next(i for i in self._holding[axes[0]] if set(axes) <= set(self.cliques[i]))
 
-    def least(self, stack: Stack, terms: Floats) -> tuple[float, Ints]:
-        """The least over all cells of `M' terms`, and a cell that has it, by min-sum."""
+    def least(self, stack: Stack, terms: Floats, most: int = 1) -> Ints:
+        """A cell at which `M' terms` is least, by min-sum; and up to `most` in all, each the least
+        for another cell of the first clique."""
         tables = [np.zeros(stack.shape_of(clique)) for clique in self.cliques]
         for axes in stack.margins:
             home = self.home(axes)
@@ -52,12 +54,17 @@ class JunctionTree:
             own = tuple(j for j, axis in enumerate(self.cliques[i]) if axis not in separator)
             tables[parent] += widen(tables[i].min(axis=own), separator, self.cliques[parent])
 
-        cell = np.zeros(len(self.shape), np.int64)
-        for table, clique, separator in zip(tables, self.cliques, self.separators):
-            rest = table[tuple(cell[axis] if axis in separator else slice(None) for axis in clique)]
+        root = tables[0].ravel()
+        lowest = np.argpartition(root, most)[:most] if most < len(root) else np.arange(len(root))
+        cells = np.zeros((len(lowest), len(self.shape)), code_type(self.shape))
+        cells[:, self.cliques[0]] = np.transpose(np.unravel_index(lowest, tables[0].shape))
+        for table, clique, separator in list(zip(tables, self.cliques, self.separators))[1:]:
             free = [axis for axis in clique if axis not in separator]
-            cell[free] = np.unravel_index(rest.argmin(), rest.shape)
-        return float(tables[0].min()), cell
+            rows = arrange(table, [*separator, *free]).reshape(*stack.shape_of(separator), -1)
+            best = rows.argmin(axis=-1)[tuple(cells[:, axis] for axis in separator)]
+            for axis, level in zip(free, np.unravel_index(best, stack.shape_of(free))):
+                cells[:, axis] = level
+        return cells
 
     @cached_property
     def _holding(self) -> list[list[int]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,9 @@ class Options:
         if not isinstance(self.levels, Mapping | None):
             raise DataError("levels must be a dict from each variable to its labels in order")
 
-    def missing_labels(self) -> set[Label]:
+    @cached_property
+    def absent(self) -> set[Label]:
+        """The labels that mean missing."""
         given = self.missing_values
         several = isinstance(given, Iterable) and not isinstance(given, str)
         return {None, *map(plain, given if several else [given])}
@@ -72,7 +75,7 @@ def from_columns(
     for name in given:
         if name not in columns:
             raise DataError(f"In levels: {unknown(name, list(columns), 'variable')}")
-    absent = options.missing_labels()
+    absent = options.absent
     complete, dropped = _complete_rows(columns, absent, options.missing, rows)
     if options.count is None:
         _point_out_counts(columns)
@@ -82,7 +85,7 @@ def from_columns(
         index = column.index[complete]
         is_used = np.zeros(len(column.labels), bool)
         is_used[index] = True
-        used = {column.labels[i] for i in np.flatnonzero(is_used)}
+        used = {column.labels[i] for i in np.flatnonzero(is_used).tolist()}
         if name in given:
             levels[name] = checked(name, given[name])
             if strays := used - set(levels[name]):
@@ -109,7 +112,7 @@ def _from_integers(data: Any, columns: Any, options: Options) -> Tabulated | Non
     if type(data) is not np.ndarray or data.dtype.kind not in "iu" or data.dtype == np.uint64:
         return None
     names = array_names(data, columns)
-    if not names or options.count or options.levels or len(options.missing_labels()) > 1:
+    if not names or options.count or options.levels or len(options.absent) > 1:
         return None
     least = int(data.min())
     span = int(data.max()) - least + 1
@@ -118,7 +121,9 @@ def _from_integers(data: Any, columns: Any, options: Options) -> Tabulated | Non
     data = np.ascontiguousarray(data, data.dtype.newbyteorder("="))
     seen = np.zeros((len(names), span), np.uint8)
     kernels.mark_seen(data, least, seen)
-    levels = {name: tuple((row.nonzero()[0] + least).tolist()) for name, row in zip(names, seen)}
+    levels: dict[str, Levels] = {
+        name: tuple((row.nonzero()[0] + least).tolist()) for name, row in zip(names, seen)
+    }
     shape = tuple(map(len, levels.values()))
     codes = np.empty(data.shape, code_type(shape))
     kernels.recode(data, least, seen.cumsum(axis=1, dtype=np.int64) - 1, codes)

@@ -1,0 +1,54 @@
+# make demo | test | bench | lint | clean. Each sets up .venv as it needs.
+
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+PREFIXES := /usr /usr/local /opt/homebrew $(CONDA_PREFIX)
+CHOLMOD_H := $(firstword $(wildcard $(foreach prefix,$(PREFIXES), \
+	$(prefix)/include/suitesparse/cholmod.h $(prefix)/include/cholmod.h)))
+
+.PHONY: demo test bench lint clean cholmod
+
+demo: cholmod
+	$(BIN)/python bench/demo.py
+
+test: $(VENV)/has-test cholmod
+	$(BIN)/python -m pytest $(ARGS)
+
+# ARGS=--slow-peer adds IPOPT on M6 and M7, which takes minutes.
+bench: $(VENV)/has-bench cholmod
+	$(BIN)/python -m pytest bench --quiet --benchmark-quiet $(ARGS)
+
+# mypy finds the kernels only under the name that they are installed by.
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p build/typed && ln -sfn ../../kernels build/typed/sparsemarg_kernels
+	MYPYPATH=build/typed $(BIN)/mypy -p sparsemarg -p sparsemarg_kernels
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/has-%: $(VENV)/installed
+	$(INSTALL) --editable ".[$*]"
+	touch $@
+
+ifdef CHOLMOD_H
+cholmod: $(VENV)/tried-cholmod
+else
+cholmod: $(VENV)/installed
+	@echo "SuiteSparse's headers were not found, so SciPy will factorise large sparse systems."
+	@echo "CHOLMOD is faster. For it, install libsuitesparse-dev (Debian, Ubuntu), suitesparse-devel"
+	@echo "(Fedora) or suite-sparse (Homebrew), and run make again."
+endif
+
+$(VENV)/tried-cholmod: $(VENV)/installed
+	@CPPFLAGS="-I$(dir $(CHOLMOD_H)) $(CPPFLAGS)" $(INSTALL) --editable ".[cholmod]" && touch $@ || \
+		echo "scikit-sparse did not build (it needs a C++ compiler), so SciPy will factorise instead."

@@ -1,0 +1,60 @@
+"""The benchmark's jobs. `python jobs.py NAME` runs one, and prints the process's peak memory."""
+
+import resource
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from workloads import filled, flows, panel
+
+import sparsemarg as sm
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@dataclass(frozen=True)
+class Job:
+    make: Callable[[], np.ndarray]  # records with levels 0, 1, ..., or a full table of counts
+    model: str  # in the words of the IPOPT baseline
+    deviance: float
+    slow_peer: bool = False
+    is_table: bool = False
+
+    def run(self, data: np.ndarray) -> sm.Fit:
+        table = sm.Table.from_array(data) if self.is_table else sm.Table.from_records(data)
+        if self.model == "homogeneity":
+            return sm.fit(table, sm.homogeneous(*table.names))
+        return sm.fit(table, sm.equal_association(*pairwise(table.names)))
+
+
+def survey(file: str, columns: range) -> np.ndarray:
+    return np.loadtxt(DATA / file, int, delimiter=",", skiprows=1, usecols=columns) - 1
+
+
+JOBS = {
+    "M1": Job(partial(survey, "body_satisfaction.csv", range(1, 8)), "homogeneity", 55.7637871),
+    "M2": Job(partial(survey, "acl.csv", range(30)), "homogeneity", 572.6875775),
+    "M3": Job(partial(panel, 6, 10, 20000), "homogeneity", 36.3056632),
+    "M4": Job(partial(panel, 6, 10, 20000), "equal_odds", 352.1829633),
+    "M5": Job(partial(panel, 20, 5, 5000), "equal_odds", 216.2600715),
+    "M6": Job(partial(panel, 40, 5, 100000), "homogeneity", 211.5046777, slow_peer=True),
+    "M7": Job(partial(flows, 20000, 2000000), "homogeneity", 20012.44566, slow_peer=True),
+    "D1": Job(partial(filled, 7, 10), "homogeneity", 891.5112136, is_table=True),
+}
+
+
+def peak_bytes() -> int:
+    # On Linux `ru_maxrss` starts from the parent's peak, and VmHWM does not.
+    if (status := Path("/proc/self/status")).exists():
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+if __name__ == "__main__":
+    job = JOBS[sys.argv[1]]
+    job.run(job.make())
+    print(peak_bytes())

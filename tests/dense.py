@@ -1,0 +1,114 @@
+"""The papers' formulas with every matrix written out. Shares no code with the package."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import minimize
+
+
+def M(shape, *margins):
+    """Cells to stacked margins, each with its axes in the order given."""
+    cells = np.indices(shape).reshape(len(shape), -1)
+    blocks = []
+    for axes in margins:
+        sizes = [shape[axis] for axis in axes]
+        index = np.ravel_multi_index(cells[list(axes)], sizes) if axes else 0 * cells[0]
+        blocks.append(np.eye(int(np.prod(sizes)))[:, index])
+    return np.vstack(blocks)
+
+
+def steps(n):
+    return np.diff(np.eye(n), axis=0)
+
+
+def kron(*matrices):
+    return reduce(np.kron, matrices)
+
+
+@dataclass
+class Constraint:
+    """`C log(M pi) = value`, or `C M pi = value`."""
+
+    C: np.ndarray
+    M: np.ndarray
+    log: bool
+    value: float = 0.0
+
+    def h(self, pi):
+        mu = self.M @ pi
+        return self.C @ (np.log(mu) if self.log else mu) - self.value
+
+    def jacobian(self, pi):
+        return (self.C / (self.M @ pi) if self.log else self.C) @ self.M
+
+
+def homogeneity(shape, *margins, given=()):
+    size, strata = (int(np.prod([shape[a] for a in axes])) for axes in (margins[0], given))
+    C = kron(steps(len(margins)), np.eye(size)[1:], np.eye(strata))
+    return Constraint(C, M(shape, *[(*axes, *given) for axes in margins]), log=False)
+
+
+def independence(shape, a, b, given=()):
+    i, j, k = (int(np.prod([shape[axis] for axis in axes])) for axes in (a, b, given))
+    return Constraint(kron(steps(i), steps(j), np.eye(k)), M(shape, (*a, *b, *given)), log=True)
+
+
+def equal_odds(shape, *pairs):
+    odds = block_diag(*[kron(steps(shape[a]), steps(shape[b])) for a, b in pairs])
+    across = kron(steps(len(pairs)), np.eye(len(odds) // len(pairs)))
+    return Constraint(across @ odds, M(shape, *pairs), log=True)
+
+
+def totals(counts, *axes):
+    rows = M(counts.shape, axes)
+    return Constraint(np.eye(len(rows)), rows, False, rows @ counts.ravel() / counts.sum())
+
+
+def deviance(n, m):
+    n, m = np.ravel(n), np.ravel(m)
+    return 2 * np.sum(n[n > 0] * np.log(n[n > 0] / m[n > 0]))
+
+
+def optimise(counts, constraints, strata=()):
+    """The fitted counts, by a general optimiser with a variable for every cell."""
+    n = counts.ravel()
+    p = n / n.sum()
+    constraints = [totals(counts, *strata), *constraints]
+    result = minimize(
+        lambda pi: -p @ np.log(pi),
+        0.7 * p + 0.3 / len(p),
+        jac=lambda pi: -p / pi,
+        method="SLSQP",
+        bounds=[(1e-12, 1)] * len(p),
+        constraints=[{"type": "eq", "fun": c.h, "jac": c.jacobian} for c in constraints],
+        options={"ftol": 1e-14, "maxiter": 2000},
+    )
+    assert max(np.abs(c.h(result.x)).max() for c in constraints) < 1e-7, result.message
+    return n.sum() * result.x.reshape(counts.shape)
+
+
+def equation_2(y, pi, constraint):
+    """One update of Evans and Forcina's (2), with H as in their 3.5."""
+    G = np.eye(len(pi))[:, 1:]
+    omega = np.diag(pi) - np.outer(pi, pi)
+    s, F = G.T @ (y - y.sum() * pi), y.sum() * G.T @ omega @ G
+    H, h = (constraint.jacobian(pi) @ omega @ G).T, constraint.h(pi)
+    Fi = np.linalg.inv(F)
+    theta = np.log(pi[1:] / pi[0])
+    theta += Fi @ s - Fi @ H @ np.linalg.solve(H.T @ Fi @ H, H.T @ Fi @ s + h)
+    return np.exp(G @ theta) / np.exp(G @ theta).sum()
+
+
+def covariances(m, constraints, strata=None):
+    """Of the fitted counts, and of the residuals (Rudas and Bergsma, 8.3). Poisson by default."""
+    flat = m.ravel()
+    pi, D = flat / flat.sum(), np.diag(flat)
+    sampled = D
+    if strata is not None:
+        S = M(m.shape, strata)
+        sampled = D - D @ S.T @ np.linalg.inv(S @ D @ S.T) @ S @ D
+    H = np.vstack([c.jacobian(pi) @ (np.eye(len(pi)) - pi[:, None]) for c in constraints]).T
+    removed = sampled @ H @ np.linalg.inv(H.T @ sampled @ H) @ H.T @ sampled
+    return sampled - removed, removed

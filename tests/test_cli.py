@@ -1,0 +1,63 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import sparsemarg as sm
+from sparsemarg import cli
+
+
+@pytest.fixture
+def file(tmp_path, vision):
+    rows = [f"{i},{j},{n:g}" for (i, j), n in np.ndenumerate(vision.to_array())]
+    (tmp_path / "vision.csv").write_text("\n".join(["right,left,women", *rows]))
+    return str(tmp_path / "vision.csv")
+
+
+@pytest.fixture
+def run(file, capsys):
+    def run(*arguments, model="right = left"):
+        status = cli.main(["fit", file, "--count", "women", "--model", model, *arguments])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_the_command_prints_the_summary_or_the_dict(run, vision):
+    fit = sm.fit(vision, "right = left")
+    assert run() == (0, fit.summary() + "\n", "")
+    assert json.loads(run("--json")[1]) == fit.to_dict()
+
+
+@pytest.mark.parametrize("columns", [["left", "right"], ["left,right"]])
+def test_options_reach_the_fit(run, columns):
+    options = ["--levels", "right=3,2,1,0", "--strata", "left", "--tol", "1e-6", "--json"]
+    result = json.loads(run("--columns", *columns, *options)[1])
+    assert result["table"]["names"] == ["left", "right"]
+    assert result["margins"][0]["observed"] == [789, 2456, 2256, 1976]
+    assert (result["strata"], result["certificate"]["tol"]) == (["left"], 1e-6)
+
+
+@pytest.mark.filterwarnings("default::sparsemarg.SparsemargWarning")
+def test_no_convergence_has_its_own_status_and_still_prints(run):
+    status, out, err = run("--max-iter", "1", "--json")
+    assert (status, json.loads(out)["converged"]) == (3, False)
+    assert err.startswith("sparsemarg: warning: The fit has not converged")
+
+
+def test_bad_input_has_its_own_status_and_no_traceback(file):
+    command = [sys.executable, "-m", "sparsemarg", "fit", file, "--model", "right = lft"]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert (result.returncode, result.stdout) == (2, "")
+    assert result.stderr.startswith("sparsemarg: error: There is no variable 'lft'")
+
+
+def test_a_long_fit_shows_progress_only_on_a_terminal(run, monkeypatch):
+    monkeypatch.setattr(cli, "_QUIET_SECONDS", 0)
+    assert run()[2] == ""
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    err = run()[2]
+    assert "\riteration 2: deviance 11.98" in err
+    assert err.endswith(" \r")

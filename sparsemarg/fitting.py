@@ -12,7 +12,7 @@ from .models.text import as_model
 from .results.fit import Fit
 from .solvers.choose import solve
 from .solvers.control import Control, Progress
-from .solvers.start import Start
+from .solvers.lagrangian.start import Start
 from .tables.cells import tabulate
 from .tables.table import Table
 

@@ -9,7 +9,7 @@ from problems import adjacent
 from workloads import panel
 
 import sparsemarg as sm
-from sparsemarg.solvers import empty, search
+from sparsemarg.solvers.lagrangian import empty, search
 from sparsemarg.tables.factored import Factored
 from sparsemarg.tables.junction import JunctionTree
 from sparsemarg.tables.stack import Stack
@@ -70,7 +70,7 @@ def test_a_factored_table_answers_as_its_product_does(rng, seed):
 def test_a_working_set_gives_the_fit_of_the_tree(model, monkeypatch):
     table = sm.Table.from_records(panel(5, 4, 80))
     expected = sm.fit(table, model)
-    monkeypatch.setattr("sparsemarg.solvers.choose.all_empty_cells", lambda *_: None)
+    monkeypatch.setattr("sparsemarg.solvers.lagrangian.solve.all_empty_cells", lambda *_: None)
     fit = sm.fit(table, model)
     assert expected.empty_mass > 0
     assert (fit.deviance, fit.empty_mass) == pytest.approx((expected.deviance, expected.empty_mass))
@@ -88,7 +88,7 @@ def test_a_model_too_wide_for_a_tree_is_certified_by_a_scan():
 def test_a_fit_that_only_local_search_has_checked_is_not_certified(monkeypatch):
     table = sm.Table.from_records(panel(5, 4, 80))
     expected = sm.fit(table, all_pairs(5))
-    monkeypatch.setattr("sparsemarg.solvers.choose.all_empty_cells", lambda *_: None)
+    monkeypatch.setattr("sparsemarg.solvers.lagrangian.solve.all_empty_cells", lambda *_: None)
     monkeypatch.setattr(search, "_MOST_TREE_CELLS", 0)
     monkeypatch.setattr(search, "_MOST_SCANNED", 0)
     with pytest.warns(sm.ConvergenceWarning, match="not certified"):

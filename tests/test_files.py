@@ -29,6 +29,7 @@ def read(tmp_path):
         CLEAN.replace(",", " , "),
         CLEAN.replace("\n", ",,\n"),
         "\n" + CLEAN.replace("\n", "\n\n"),
+        CLEAN.replace("10", "1e+01").replace("é", "e\u0301", 1),
         CLEAN.replace("1,é", '1.0,"é"', 1).rstrip(),
     ],
 )
@@ -54,6 +55,12 @@ def test_words_that_may_mean_missing_are_kept_and_pointed_out(read):
         assert read("A\nNA\nNone\n007\n").levels == {"A": ("007", "NA", "None")}
     with pytest.warns(sm.SparsemargWarning, match="2 of 3 rows"):
         assert read("A\nNA\n-9\n1\n", missing_values=["NA", "-9"]).total == 1
+
+
+def test_labels_that_look_alike_are_pointed_out(read):
+    with pytest.warns(sm.SparsemargWarning, match=r"'North' and 'north\.', which look alike"):
+        assert read("A\nNorth\nnorth.\n").shape == (2,)
+    assert read("A\nAa\naa\n", levels={"A": ["Aa", "aa"]}).shape == (2,)
 
 
 def test_levels_match_the_file_as_numbers_or_as_text(read):

@@ -9,8 +9,8 @@ from workloads import panel
 import sparsemarg as sm
 from sparsemarg.models.problem import Sampling, lower
 from sparsemarg.models.text import as_model
-from sparsemarg.solvers import step
-from sparsemarg.solvers.plain import plain_step
+from sparsemarg.solvers.lagrangian import system
+from sparsemarg.solvers.lagrangian.plain import plain_step
 from sparsemarg.tables import cells
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit puts")
@@ -93,7 +93,7 @@ def test_a_table_stored_whole_gives_the_listed_fit(rng, name, monkeypatch):
 def test_weak_curvature_may_be_left_to_refinement(monkeypatch):
     table, model = sm.Table.from_records(panel(7, 5, 3000)), adjacent("assoc({},{})", "=", 7)
     fit = sm.fit(table, model)
-    monkeypatch.setattr(step, "_WEAK", 0.0)
+    monkeypatch.setattr(system, "_WEAK", 0.0)
     assert fit.deviance == pytest.approx(sm.fit(table, model).deviance, rel=1e-9)
 
 
@@ -132,17 +132,23 @@ def test_a_variable_with_one_level_constrains_nothing():
     assert "nothing to test" in fit.summary()
 
 
+TWINS = problems.table([[[8, 0], [0, 0]], [[0, 0], [0, 8]]])
+PAIRWISE = "A _||_ B; B _||_ C; A _||_ C"
+
+
 def test_a_saddle_point_is_left_for_a_maximum():
-    # By symmetry Newton's method goes to equal cells. The maxima of p0 p1 = 1/64 lie either side.
-    model = sm.constrain([1, 1, 0], "A", value=np.log(1 / 64))
-    fit = sm.fit(problems.table([50, 50, 10]), model)
-    p0 = np.linspace(0.016, 0.98, 200001)
-    loglik = 50 * np.log(1 / 64) + 10 * np.log(1 - p0 - 1 / (64 * p0))
-    assert fit.loglik == pytest.approx(loglik.max())
-    twin = sm.fit(
-        problems.table([[40, 1], [1, 40]]), sm.constrain([1, 0, 0, 1], [["A", "B"]], value=-9)
-    )
-    assert twin.converged
+    # Symmetry leads Newton's method to margins of one half. The maxima lie on either side, where
+    # the two observed cells have probabilities p^2 and (1 - p)(1 - 2p).
+    p = (9 - np.sqrt(17)) / 16
+    fit = sm.fit(TWINS, PAIRWISE)
+    assert fit.loglik == pytest.approx(8 * np.log(p**2 * (1 - p) * (1 - 2 * p)))
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_start_chooses_among_local_maxima(side):
+    start = np.ones((2, 2, 2))
+    start[side, side, side] = 10
+    assert sm.fit(TWINS, PAIRWISE, start=start).margin("A").argmax() == side
 
 
 @pytest.mark.parametrize("name", ["three waves", "given", "association", "not homogeneous"])
@@ -163,7 +169,7 @@ def test_a_constraint_that_the_design_fixed_has_no_degree_of_freedom():
     assert sm.fit(table, half, sampling="product-multinomial", strata=["A"]).df == 0
 
 
-def test_start_chooses_among_local_maxima_and_may_be_a_fit(rng):
+def test_a_start_may_be_a_fit_a_table_or_an_array(rng):
     table = problems.table(problems.counts(rng, (4, 4, 4), zeros=0.6))
     model = "assoc(A,B) = assoc(B,C)"
     fit = sm.fit(table, model)

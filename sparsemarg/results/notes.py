@@ -50,8 +50,8 @@ def _on_zeros(fit: "Fit") -> Iterator[str]:
             yield "Fits as good have other margins: the maximum is not unique."
         if not fit._fitted.is_unique(range(len(fit.table.shape))):
             yield (
-                "Other fits as good may spread that mass differently. Standard errors, residuals and"
-                " margins outside the model use the spread of greatest entropy."
+                "Other fits as good may spread that mass differently. Standard errors, residuals"
+                " and margins outside the model use the spread of greatest entropy."
             )
 
 

@@ -15,7 +15,7 @@ from sparsemarg_kernels.jit import Floats
 
 from .. import linalg
 from ..linalg import Sparse
-from ..solvers.empty import EmptyCells
+from ..solvers.lagrangian.empty import EmptyCells
 from ..tables.cells import SparseCells, tabulate
 from ..tables.factored import Factored, ratio
 from ..tables.operators import incidence

@@ -1,19 +1,11 @@
 """The one function that picks a solver."""
 
-import numpy as np
-
 from ..errors import ModelError
 from ..models.problem import Problem
-from ..tables.junction import JunctionTree
 from .control import Control
-from .empty import EmptyCells, all_empty_cells
-from .feasibility import require_feasible
-from .lagrangian import maximise
-from .rank import Rank, contradiction
-from .search import Search
-from .solution import Solution, conclude
-from .start import Start
-from .working_set import WorkingSet
+from .lagrangian import solve as lagrangian
+from .lagrangian.start import Start
+from .solution import Solution
 
 METHODS = ("auto", "lagrangian")
 
@@ -21,22 +13,4 @@ METHODS = ("auto", "lagrangian")
 def solve(problem: Problem, method: str, control: Control, start: Start | None) -> Solution:
     if method not in METHODS:
         raise ModelError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
-    rank = Rank(problem)
-    tree = JunctionTree.covering(problem.stack.shape, problem.stack.margins)
-    search = Search(problem.stack, tree)
-    empty: EmptyCells | WorkingSet | None = all_empty_cells(problem.cells, problem.stack, tree)
-    if empty is None:
-        empty = WorkingSet(problem.stack, search, control.tol)
-
-    run = maximise(problem, problem.constraints.take(rank.kept), empty, search, control, start)
-    if run.failure is not None:
-        require_feasible(problem, tree)
-    if run.failure is not None and not control.exhausted:
-        if len(rank.unmet) and run.verdict.certificate.constraint_violation > 1e-6:
-            rows = np.union1d(rank.unmet, np.arange(problem.n_fixed))
-            raise contradiction(problem, rows, "no table was found to satisfy")
-        if len(rank.kept) < len(problem.constraints):
-            # Where the model is not smooth, a constraint can be needed and yet add no rank.
-            again = maximise(problem, problem.constraints, empty, search, control, start)
-            run = again if again.failure is None else run
-    return conclude(run, rank, control.n_iter)
+    return lagrangian.solve(problem, control, start)

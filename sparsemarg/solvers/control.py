@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 
 from ..errors import SparsemargError
-from .iterate import Iterate
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,10 @@ class Control:
     def exhausted(self) -> bool:
         return self.n_iter >= self.max_iter
 
-    def step_taken(self, at: Iterate) -> None:
+    def step_taken(
+        self, deviance: Callable[[], float], violation: float, stationarity: float
+    ) -> None:
+        """`deviance` takes a pass over the cells, so it is called only if someone is listening."""
         self.n_iter += 1
         if self.callback is not None:
-            self.callback(Progress(self.n_iter, at.deviance(), at.violation, at.stationarity))
+            self.callback(Progress(self.n_iter, deviance(), violation, stationarity))

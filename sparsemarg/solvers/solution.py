@@ -8,11 +8,8 @@ from numpy.typing import NDArray
 from sparsemarg_kernels.jit import Floats
 
 from .certificate import Certificate
-from .empty import EmptyCells
-from .lagrangian import Run
+from .lagrangian.empty import EmptyCells
 from .rank import Rank
-
-_NEGLIGIBLE = 1e-8  # of the total
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,40 +26,3 @@ class Solution:
     rank: Rank
     certificate: Certificate
     failure: str | None
-
-
-def conclude(run: Run, rank: Rank, n_iter: int) -> Solution:
-    at, problem = run.at, run.at.problem
-    size = problem.stack.size
-    falling = _falling(run)
-    nu = np.where(falling & (at.nu < _NEGLIGIBLE * problem.table.total), 0.0, at.nu)
-    held = (at.empty.to_margins @ (~falling).astype(float))[:size]
-    loose = run.system is not None and not falling.all() and run.system.margins_are_loose()
-
-    why = [f"{run.failure} after {n_iter} iterations"] if run.failure else []
-    return Solution(
-        method="lagrangian",
-        n_iter=n_iter,
-        m=at.m,
-        empty=at.empty,
-        nu=nu,
-        mu=(at.observed_part + at.empty.to_margins @ nu)[:size],
-        vanishing=(problem.observed == 0) & (held == 0),
-        margins_unique=not loose,
-        deviance=run.verdict.deviance,
-        rank=rank,
-        certificate=run.verdict.certificate,
-        failure="; ".join(why + run.verdict.failures) or None,
-    )
-
-
-def _falling(run: Run) -> NDArray[np.bool_]:
-    """Which `nu` tend to zero with the barrier.
-
-    Mostly they are those below their slack. But a log constraint can give an unobserved margin cell
-    a count that is tiny and real, and only its answer to a step with no barrier tells it apart.
-    """
-    at = run.at
-    if run.system is None or at.problem.observed.all():
-        return at.nu < at.problem.unit * at.s * (1.0 if run.failure is None else 1e-9)
-    return run.system.direction(0.0, at.h, refinements=0).dnu < -0.2 * at.nu

@@ -12,18 +12,19 @@ from dataclasses import replace
 from itertools import chain
 from operator import itemgetter
 from typing import Any, TextIO
+from unicodedata import normalize
 
 import numpy as np
 
 from ..errors import DataError, listing, warn
 from . import records
 from .columns import Column, choose
-from .levels import Label, plain
+from .levels import Label, plain, shown
 from .table import Table
 
 _DELIMITERS = ",;\t|"
 # A leading zero marks a code, such as a postcode, and so stays text.
-_NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]{0,99})(\.[0-9]+)?")
+_NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]{0,99})(\.[0-9]+)?([eE][+-][0-9]{1,2})?")
 _OFTEN_MISSING = {"na", "n/a", "#n/a", "nan", "null", ".", "-", "?"}
 
 
@@ -56,6 +57,7 @@ def read_table(
     fields = zip(*tally) if len(names) > 1 else [tally]
     read = {name: _column(texts) for name, texts in zip(names, fields)}
     _point_out_missing(read, options)
+    _point_out_lookalikes(read, options)
     if levels:
         read = {name: _as_given(column, levels.get(name)) for name, column in read.items()}
     rows = np.fromiter(tally.values(), np.int64)
@@ -143,10 +145,10 @@ def parse_label(text: Label) -> Label:
     """What a field stands for: a number, trimmed text, or `None` if it is empty."""
     if not isinstance(text, str):
         return text
-    text = text.strip()
+    text = normalize("NFC", text.strip())
     if not (number := _NUMBER.fullmatch(text)):
         return text or None
-    return plain(float(text)) if number[2] else int(text)
+    return plain(float(text)) if number[2] or number[3] else int(text)
 
 
 def _column(texts: Iterable[str]) -> Column:
@@ -175,3 +177,18 @@ def _point_out_missing(columns: dict[str, Column], options: records.Options) -> 
             f"The label {label!r} in {listing(names)} is kept as a level; if it means missing, pass"
             f" missing_values=[{label!r}] (--missing-values {label})"
         )
+
+
+def _point_out_lookalikes(columns: dict[str, Column], options: records.Options) -> None:
+    for name, column in columns.items():
+        if name not in (options.levels or {}):
+            groups: dict[str, list[Label]] = {}
+            for label in dict.fromkeys(column.labels):
+                if label not in options.absent:
+                    key = " ".join(normalize("NFKC", str(label)).casefold().split()).rstrip(".\0")
+                    groups.setdefault(key, []).append(label)
+            if alike := next((labels for labels in groups.values() if len(labels) > 1), None):
+                warn(
+                    f"{name} has the labels {shown(alike)}, which look alike and are kept apart;"
+                    " correct the file, or list them in levels if they do differ"
+                )

@@ -15,11 +15,11 @@ from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats, Ints
 
-from ..linalg import Sparse
-from ..tables.cells import Cells, code_type
-from ..tables.junction import JunctionTree
-from ..tables.operators import ScatterOperator, incidence
-from ..tables.stack import Stack, project
+from ...linalg import Sparse
+from ...tables.cells import Cells, code_type
+from ...tables.junction import JunctionTree
+from ...tables.operators import ScatterOperator, incidence
+from ...tables.stack import Stack, project
 
 # Past these sizes, and past a few times the margins themselves, a working set is quicker.
 _MOST_VARIABLES = 100_000

@@ -21,12 +21,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsemarg_kernels import cellwise
-from sparsemarg_kernels.jit import Floats
+from sparsemarg_kernels.jit import Floats, Ints
 
-from ..memory import require
-from ..models.constraints import Constraints
-from ..models.problem import Problem
-from .echelon import isolate
+from ...linalg import Sparse, selection, stack_rows
+from ...memory import require
+from ...models.constraints import Constraints
+from ...models.problem import Problem
+from ..echelon import isolate
 from .empty import EmptyCells
 from .start import Start
 
@@ -68,6 +69,7 @@ class Iterate:
         self.logged = constraints.logged
         self._isolated = np.zeros(len(self.logged), bool)
         self._size = problem.stack.size
+        self._rows: tuple[Sparse, Sparse] | None = None
 
         self.n = problem.cells.counts
         way_out = "leave variables out of the model, or merge levels"
@@ -100,6 +102,19 @@ class Iterate:
     def residuals(self, mu: Floats) -> Floats:
         """The constraints and then the links, at these margins."""
         return np.concatenate([self.constraints.value(mu[: self._size]), mu[self._size :]])
+
+    def rows(self, cells: Ints, weights: Floats) -> tuple[Sparse, Sparse]:
+        """The Jacobian of `residuals`, then a row of some weight for each of these margin cells;
+        and the transpose of that."""
+        if self._rows is None or len(self.logged):
+            width = len(self.w)
+            columns = np.concatenate([np.arange(self._size, width), cells])
+            further = selection(
+                columns, np.concatenate([np.ones(self.empty.n_links), weights]), width
+            )
+            rows = stack_rows([self.constraints.jacobian(self.mu[: self._size]), further], width)
+            self._rows = rows, rows.T
+        return self._rows
 
     def deviance(self) -> float:
         return sum(cellwise.each(cellwise.deviance, (self.n, self.m))) + 2 * self.mass

@@ -8,9 +8,9 @@ import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
-from .. import linalg
-from ..models.constraints import Constraints
-from ..tables.operators import Operator, gram_is_dense
+from ... import linalg
+from ...models.constraints import Constraints
+from ...tables.operators import Operator, gram_is_dense
 
 
 def plain_step(M: Operator, constraints: Constraints, n: Floats, m: Floats) -> Floats:

@@ -7,10 +7,10 @@ import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
-from ..models.problem import Problem
-from ..tables.cells import Cells, DenseCells, SparseCells
-from ..tables.operators import operator
-from ..tables.stack import Axes
+from ...models.problem import Problem
+from ...tables.cells import Cells, DenseCells, SparseCells
+from ...tables.operators import operator
+from ...tables.stack import Axes
 from .empty import EmptyCells
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from ..errors import ModelError
-from ..models.problem import Problem
-from ..tables.junction import JunctionTree
-from ..tables.operators import operator
+from ...errors import ModelError
+from ...models.problem import Problem
+from ...tables.junction import JunctionTree
+from ...tables.operators import operator
+from ..rank import contradiction
 from .empty import on_tree
-from .rank import contradiction
 
 _MOST_VARIABLES = 200_000
 _ZERO = 1e-9  # as a probability

@@ -21,8 +21,8 @@ from scipy import sparse
 from sparsemarg_kernels import cellwise, products
 from sparsemarg_kernels.jit import Floats, Ints
 
-from .. import linalg
-from ..linalg import Matrix
+from ... import linalg
+from ...linalg import Matrix
 from .iterate import Direction, Iterate
 
 # Added to the slack `s` as a proximal term. It moves no solution, and it keeps `nu / s` from
@@ -55,7 +55,6 @@ class NewtonSystem:
         self._at = at
         self._slack = at.s + _PROXIMAL
         self._V = self._covariance(dense)
-        width, n_links = len(at.w), at.empty.n_links
         self._log_rows = slice(len(at.constraints.linear), len(at.constraints))
 
         W = -at.omega / at.mu[at.logged]
@@ -71,11 +70,7 @@ class NewtonSystem:
         convex, concave = (np.flatnonzero(side & ~is_weak) for side in (W > 0, W < 0))
         self._curved: Ints = np.concatenate([convex, concave])
         self._roots, self._n_concave = np.sqrt(np.abs(W[self._curved])), len(concave)
-        columns = np.concatenate([np.arange(width - n_links, width), at.logged[self._curved]])
-        further = linalg.selection(columns, np.concatenate([np.ones(n_links), self._roots]), width)
-        jacobian = at.constraints.jacobian(at.mu[: width - n_links])
-        self._A = linalg.stack_rows([jacobian, further], width)
-        self._At = self._A.T
+        self._A, self._At = at.rows(at.logged[self._curved], self._roots)
 
         first = max(last_damping / 16, FLAT / 10)
         dampings = [0.0, *(first * 4.0**i for i in range(30 if len(concave) else 0))]

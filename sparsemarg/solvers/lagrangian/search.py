@@ -8,9 +8,9 @@ from sparsemarg_kernels import descent, scatter
 from sparsemarg_kernels.jit import Floats, Ints
 from sparsemarg_kernels.strided import Strided
 
-from ..tables.cells import code_type, decode, tabulate
-from ..tables.junction import JunctionTree
-from ..tables.stack import Stack
+from ...tables.cells import code_type, decode, tabulate
+from ...tables.junction import JunctionTree
+from ...tables.stack import Stack
 
 _MOST_TREE_CELLS = 30_000_000
 _SMALL_TREE = 100_000  # cells; past that a scan is quicker, unless the tree is far smaller

@@ -1,0 +1,162 @@
+"""Follow the barrier down until the certificate passes, or give up and start again more slowly."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ... import linalg
+from ...models.constraints import Constraints
+from ...models.problem import Problem
+from ...tables.operators import gram_is_dense
+from ..control import Control
+from .certify import Verdict, certify, gap_scale
+from .empty import EmptyCells
+from .iterate import Iterate
+from .search import Search
+from .start import Start
+from .stepper import Pace, Stepper
+from .system import FLAT, Curvature, NewtonSystem
+from .working_set import WorkingSet
+
+# Each is tried in turn, from the start, until one converges.
+_PACES = (
+    Pace(mass=0.1, least_fall=0.0, settled=0.7, reach=1.5),
+    Pace(mass=1.0, least_fall=0.1, settled=0.3, reach=1.0, careful=True),
+    Pace(mass=0.3, least_fall=0.3, settled=0.05, reach=0.2, careful=True),
+)
+_WARM = Pace(mass=0.003, least_fall=0.0, settled=0.7, reach=1.0)  # from the user's start
+_PATIENCE = 40  # iterations without progress
+_MOST_VERDICTS = 6
+_LONG = 0.7  # a step of this length leaves the iterate well centred
+
+
+@dataclass(frozen=True)
+class Run:
+    """Where the iteration stopped."""
+
+    at: Iterate
+    error: float  # the worst residual, comparable with `tol`
+    verdict: Verdict
+    failure: str | None  # why it stopped short
+    system: NewtonSystem | None = None  # at or next to the last iterate
+
+
+def maximise(
+    problem: Problem,
+    constraints: Constraints,
+    empty: EmptyCells | WorkingSet,
+    search: Search,
+    control: Control,
+    start: Start | None = None,
+) -> Run:
+    """Maximise the likelihood under independent `constraints`, with mass allowed on `empty`."""
+    attempts = [(_WARM, start)] * (start is not None) + [(pace, None) for pace in _PACES]
+    working, first = (empty, empty.first) if isinstance(empty, WorkingSet) else (None, empty)
+    best = None
+    for pace, origin in attempts:
+        at = Iterate(problem, constraints, first, pace.mass * problem.table.total, origin)
+        if working:  # it needs time to catch up
+            pace = replace(pace, least_fall=0.3)
+        with np.errstate(all="ignore"):  # overflow is caught as an iterate that is not finite
+            run = _Path(at, pace, search, working, control).follow()
+        if best is None or run.failure is None or run.error < best.error:
+            best = run
+        if run.failure is None or control.exhausted:
+            break
+    assert best is not None
+    return best
+
+
+class _Path:
+    """One attempt."""
+
+    def __init__(
+        self, at: Iterate, pace: Pace, search: Search, working: WorkingSet | None, control: Control
+    ) -> None:
+        self.at, self.search, self.working, self.control = at, search, working, control
+        self.stepper = Stepper(at, pace, control.tol)
+        n_listed = at.problem.cells.n_observed + (0 if at.empty.tree else len(at.empty))
+        self.dense = gram_is_dense(at.problem.stack, n_listed, at.empty.n_links)
+        self.factoriser = linalg.Factoriser()
+        self.curvature = Curvature.ALL if pace.careful else Curvature.STRONG
+        self.system: NewtonSystem | None = None
+        self.saving = 0.0  # what cells outside the working set could gain, as a share of the gap
+        self.best, self.waited, self.verdicts = np.inf, 0, 0
+
+    def follow(self) -> Run:
+        at, control = self.at, self.control
+        try:
+            while np.isfinite(error := np.maximum(self._suboptimality(), at.violation)):
+                if verdict := self._accepted():
+                    if len(at.nu) and not at.problem.observed.all():
+                        self._factorise(self.curvature)  # `conclude` asks it which cells vanish
+                    return Run(at, error, verdict, None, self.system)
+                if control.exhausted:
+                    return self._stopped("it reached max_iter")
+                if self._has_stalled(error):
+                    return self._stopped("it stopped making progress")
+                self._step()
+                control.step_taken(at.deviance, at.violation, at.stationarity)
+        except linalg.Breakdown:
+            return self._stopped("the Newton system could not be factorised")
+        return self._stopped("the iterates overflowed")
+
+    def _step(self) -> None:
+        at, stepper = self.at, self.stepper
+        system = self._factorise(self.curvature)
+        catching_up = self.saving > 0.5 or stepper.last_length < _LONG
+        stepper.step(system, hold=self.working is not None and catching_up)
+        if system.refinement_failed:
+            self.curvature = Curvature.ALL
+        if self.working and np.isfinite(at.w).all():
+            self.saving = self.working.revise(at, thorough=stepper.last_length >= _LONG)
+
+    def _accepted(self) -> Verdict | None:
+        """The verdict on this iterate, if further steps could not better it."""
+        tol = self.control.tol
+        # A violation that will not fall may lie on the boundary, where the certificate allows it.
+        feasible = self.at.violation < tol or self.waited > 3
+        if not (feasible and self._suboptimality() < tol and self._is_maximum()):
+            return None
+        verdict = certify(self.at, self.search, True, tol)
+        if len(verdict.failures) == (not verdict.certificate.all_cells_checked):
+            return verdict
+        cells_wanted = verdict.certificate.least_z < -tol
+        if not (cells_wanted and self.working and self.working.revise(self.at, thorough=True)):
+            self.verdicts += 1
+        return None
+
+    def _has_stalled(self, error: float) -> bool:
+        """Either a lower barrier or a lower error is progress."""
+        low, high = sorted([error, self.at.eps / self.at.first_eps])
+        self.waited += 1
+        if (level := low * high**0.1) < 0.8 * self.best:
+            self.best, self.waited = level, 0
+        return self.waited > _PATIENCE or self.verdicts == _MOST_VERDICTS
+
+    def _stopped(self, why: str) -> Run:
+        system = self.system
+        concave = system is not None and system.whole and system.damping < FLAT
+        verdict = certify(self.at, self.search, concave, self.control.tol)
+        errors = [self._suboptimality(), verdict.certificate.constraint_violation]
+        return Run(self.at, float(np.nan_to_num(np.max(errors), nan=np.inf)), verdict, why)
+
+    def _suboptimality(self) -> float:
+        at = self.at
+        gap = at.gap * (1 + self.saving) / gap_scale(at.problem, at.rough_deviance)
+        return float(np.maximum(at.stationarity, 4 * gap))
+
+    def _factorise(self, curvature: Curvature) -> NewtonSystem:
+        damping = self.system.damping if self.system else 0.0
+        self.system = None  # let go of one factor before making the next
+        self.system = NewtonSystem(self.at, self.factoriser, self.dense, curvature, damping)
+        return self.system
+
+    def _is_maximum(self) -> bool:
+        """The second-order condition. If it fails, the steps to come use all the curvature."""
+        if self.system is None or (self.system.whole and self.system.damping < FLAT):
+            return True
+        self.curvature = Curvature.ALL
+        return any(
+            self._factorise(kind).damping < FLAT for kind in (Curvature.CONCAVE, Curvature.ALL)
+        )

@@ -17,7 +17,7 @@ demo: cholmod
 test: $(VENV)/has-test cholmod
 	$(BIN)/python -m pytest $(ARGS)
 
-# ARGS=--slow-peer adds IPOPT on M6 and M7, which takes minutes.
+# ARGS=--slow-peer adds the peers that take minutes.
 bench: $(VENV)/has-bench cholmod
 	$(BIN)/python -m pytest bench --quiet --benchmark-quiet $(ARGS)
 

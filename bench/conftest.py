@@ -17,7 +17,16 @@ measured = defaultdict(dict)  # by job, then by who ran it
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow-peer", action="store_true", help="also run IPOPT on M6 and M7")
+    parser.addoption(
+        "--slow-peer", action="store_true", help="also run the peers that take minutes"
+    )
+
+
+@pytest.fixture
+def slow(request):
+    """Skips the test unless slow peers were asked for."""
+    if not request.config.getoption("slow_peer"):
+        pytest.skip("this peer takes minutes; pass --slow-peer")
 
 
 @pytest.fixture
@@ -30,7 +39,7 @@ def measure(benchmark):
             call()
             started = time.perf_counter()
             call()
-            rounds = min(max(int(SECONDS / (time.perf_counter() - started)), 5), 500)
+            rounds = min(max(int(SECONDS / (time.perf_counter() - started)), 3), 500)
         benchmark.group = job
         result = benchmark.pedantic(call, rounds=rounds)
         if benchmark.stats:
@@ -43,6 +52,7 @@ def measure(benchmark):
 
 def pytest_terminal_summary(terminalreporter):
     rows, ratios = [("Job", "Cells", "Iterations", "Time", "Peak memory", "Peer", "Ratio")], {}
+    ipf = {who: run for who, run in measured.get("L1", {}).items() if who != "sparsemarg"}
     for job, runs in measured.items():
         ours = runs.get("sparsemarg", {})
         if "peak_bytes" not in ours:
@@ -52,8 +62,13 @@ def pytest_terminal_summary(terminalreporter):
             ratios[job] = runs["IPOPT"]["seconds"] / ours["seconds"]
             peer, ratio = f"IPOPT {_time(runs['IPOPT'])}", f"{ratios[job]:.1f} times faster"
         elif "pass" in runs:
-            passes = ours["seconds"] / runs["pass"]["seconds"]
-            peer, ratio = f"one pass {_time(runs['pass'])}", f"{passes:.0f} passes"
+            peer = f"one pass {_time(runs['pass'])}"
+            ratio = f"{ours['seconds'] / runs['pass']['seconds']:.0f} passes,"
+            ratio += f" {ours['peak_bytes'] / (8 * ours['cells']):.1f} tables"
+        elif job in ("L1", "L2", "L3") and ipf:
+            who = min(ipf, key=lambda who: ipf[who]["seconds"])
+            peer = f"{who} on L1 {_time(ipf[who])}"
+            ratio = f"{ipf[who]['seconds'] / ours['seconds']:.1f} times faster"
         sizes = in_figures(ours["cells"]), str(ours["iterations"])
         rows.append((job, *sizes, _time(ours), f"{ours['peak_bytes'] / 1e6:.0f} MB", peer, ratio))
     terminalreporter.section(f"medians, with {thread_count()} threads and back end {backend()}")
@@ -61,6 +76,8 @@ def pytest_terminal_summary(terminalreporter):
     if ratios:
         mean = geometric_mean(ratios.values())
         terminalreporter.line(f"Geometric mean over {', '.join(ratios)}: {mean:.1f} times faster")
+    if ipf:
+        terminalreporter.line("On L1: " + ", ".join(f"{who} {_time(ipf[who])}" for who in ipf))
 
 
 def _time(run):

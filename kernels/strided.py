@@ -21,16 +21,14 @@ _TAIL = 1024  # cells in a row: a few of them fit the first-level cache
 _BUNDLE = 1 << 15  # cells in a shared partial sum: a few of them fit the second
 
 # What a result does with a row.
-_TOTAL, _WHOLE, _INDEXED = 0, 1, 2
+TOTAL, WHOLE, INDEXED = 0, 1, 2
 
 
 class Strided:
     """`M x` and `M'w` for `margins`, each a sorted tuple of axes, stacked in C order."""
 
     def __init__(self, shape: Sequence[int], margins: Sequence[Axes]) -> None:
-        split = max(len(shape) - 1, 0)
-        while split and prod(shape[split - 1 :]) <= _TAIL:
-            split -= 1
+        split = tail_start(shape, _TAIL)
         self.n_rows, self.row_length = prod(shape[:split]), prod(shape[split:])
 
         def size(axes: Axes) -> int:
@@ -55,7 +53,7 @@ class Strided:
             )
             pieces.append((axes, self._length))
             self._length += size(axes)
-        self._layout = _layout(shape, split, pieces)
+        self._layout = layout(shape, split, pieces)
 
     def sums(self, table: Floats) -> Floats:
         """The stacked margins of a flat table."""
@@ -86,6 +84,14 @@ class Strided:
         )
 
 
+def tail_start(shape: Sequence[int], most: int) -> int:
+    """The first axis of the longest tail of up to `most` cells. It has the last axis at least."""
+    split = max(len(shape) - 1, 0)
+    while split and prod(shape[split - 1 :]) <= most:
+        split -= 1
+    return split
+
+
 def _bundle(
     shape: Sequence[int], split: int, margins: Sequence[Axes]
 ) -> tuple[list[tuple[Axes, list[int]]], list[int]]:
@@ -113,7 +119,7 @@ def _bundle(
     return [((*sorted(axes), *tail), members) for axes, members in bundles], direct
 
 
-def _layout(
+def layout(
     shape: Sequence[int], split: int, pieces: Sequence[tuple[Axes, int]]
 ) -> tuple[Ints, Ints, Ints, Ints, Ints]:
     """The outer shape; and each piece's start, outer strides, kind and offsets along a row."""
@@ -125,9 +131,9 @@ def _layout(
             strides[i, axis] = step
             step *= shape[axis]
         kept = sum(axis >= split for axis in axes)
-        kinds[i] = _TOTAL if kept == 0 else _WHOLE if kept == len(shape) - split else _INDEXED
+        kinds[i] = TOTAL if kept == 0 else WHOLE if kept == len(shape) - split else INDEXED
     offsets = np.zeros((len(pieces), 1), np.int64)
-    if (kinds == _INDEXED).any():
+    if (kinds == INDEXED).any():
         for axis in range(split, len(shape)):
             along = strides[:, axis, None, None] * np.arange(shape[axis])
             offsets = (offsets[:, :, None] + along).reshape(len(pieces), -1)
@@ -136,7 +142,7 @@ def _layout(
 
 
 @kernel
-def _locate(row: int, outer: Ints, starts: Ints, strides: Ints, bases: Ints) -> None:
+def locate(row: int, outer: Ints, starts: Ints, strides: Ints, bases: Ints) -> None:
     """Where each piece meets `row`."""
     for piece in range(len(starts)):
         bases[piece] = starts[piece]
@@ -160,16 +166,16 @@ def _sum_rows(
 ) -> None:
     bases = np.empty(len(starts), np.int64)
     for i in range(len(rows)):
-        _locate(first + i, outer, starts, strides, bases)
+        locate(first + i, outer, starts, strides, bases)
         row = rows[i]
         total = 0.0
         for j in range(len(row)):
             total += row[j]
         for piece in range(len(starts)):
             target = out[bases[piece] :]
-            if kinds[piece] == _TOTAL:
+            if kinds[piece] == TOTAL:
                 target[0] += total
-            elif kinds[piece] == _WHOLE:
+            elif kinds[piece] == WHOLE:
                 for j in range(len(row)):
                     target[j] += row[j]
             else:
@@ -190,19 +196,19 @@ def _fill_rows(
 ) -> None:
     bases = np.empty(len(starts), np.int64)
     for i in range(len(rows)):
-        _locate(first + i, outer, starts, strides, bases)
+        locate(first + i, outer, starts, strides, bases)
         row = rows[i]
         constant = 0.0
         for piece in range(len(starts)):
-            if kinds[piece] == _TOTAL:
+            if kinds[piece] == TOTAL:
                 constant += terms[bases[piece]]
         for j in range(len(row)):
             row[j] = constant
         for piece in range(len(starts)):
             source = terms[bases[piece] :]
-            if kinds[piece] == _WHOLE:
+            if kinds[piece] == WHOLE:
                 for j in range(len(row)):
                     row[j] += source[j]
-            elif kinds[piece] == _INDEXED:
+            elif kinds[piece] == INDEXED:
                 for j in range(len(row)):
                     row[j] += source[offsets[piece, j]]

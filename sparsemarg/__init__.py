@@ -3,6 +3,7 @@
 The names here are the whole public interface. The submodules are private.
 """
 
+from .comparing import compare
 from .errors import (
     ConvergenceWarning,
     DataError,
@@ -11,13 +12,16 @@ from .errors import (
     SparsemargWarning,
     TooLargeError,
 )
-from .fitting import fit
+from .fitting import fit, mle_exists
 from .models.association import equal_association, independent
 from .models.base import Model
 from .models.general import constrain
 from .models.homogeneity import homogeneous
-from .results.comparison import compare
+from .models.loglinear import loglinear
+from .models.square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
+from .raking import Raking, rake
 from .results.fit import Fit
+from .results.loglinear import LoglinearFit
 from .tables.files import read_table
 from .tables.table import Table
 
@@ -27,8 +31,10 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "Fit",
+    "LoglinearFit",
     "Model",
     "ModelError",
+    "Raking",
     "SparsemargError",
     "SparsemargWarning",
     "Table",
@@ -39,5 +45,12 @@ __all__ = [
     "fit",
     "homogeneous",
     "independent",
+    "linear_by_linear",
+    "loglinear",
+    "mle_exists",
+    "quasi_independence",
+    "quasi_symmetry",
+    "rake",
     "read_table",
+    "symmetry",
 ]

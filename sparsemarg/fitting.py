@@ -5,14 +5,20 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .errors import ConvergenceWarning, DataError, warn
+from .errors import ConvergenceWarning, DataError, ModelError, warn
 from .models.base import Model
-from .models.problem import Problem, Sampling, lower
+from .models.joint import JointProblem, lower_joint
+from .models.problem import Problem, Sampling
 from .models.text import as_model
 from .results.fit import Fit
+from .results.loglinear import LoglinearFit
+from .results.marginal import MarginalFit
 from .solvers.choose import solve
-from .solvers.control import Control, Progress
+from .solvers.control import MAX_ITER, TOL, Control, Progress
 from .solvers.lagrangian.start import Start
+from .solvers.loglinear import solve as loglinear
+from .solvers.loglinear.solve import LoglinearSolution
+from .solvers.solution import Solution
 from .tables.cells import tabulate
 from .tables.table import Table
 
@@ -24,8 +30,8 @@ def fit(
     method: str = "auto",
     sampling: str = "multinomial",
     strata: str | Sequence[str] = (),
-    tol: float = 1e-9,
-    max_iter: int = 1000,
+    tol: float = TOL,
+    max_iter: int = MAX_ITER,
     start: Fit | Table | ArrayLike | None = None,
     callback: Callable[[Progress], object] | None = None,
 ) -> Fit:
@@ -37,29 +43,56 @@ def fit(
     Args:
         table: The data.
         model: A model, or its text form, such as "T1 = T2 = T3".
-        method: "auto", or "lagrangian".
+        method: "auto", "lagrangian", or for a log-linear model "ipf" or "newton".
         sampling: "multinomial", "poisson" or "product-multinomial".
         strata: The variables whose totals were fixed by the design. Giving them makes the sampling
             product-multinomial.
         tol: The tolerance of the certificate.
-        max_iter: The most Newton steps to take.
+        max_iter: The most iterations.
         start: Counts to start from: another fit, a table, or an array of the table's shape. It
-            matters only where a model on logarithms has several local maxima.
+            matters only where a marginal model on logarithms has several local maxima.
         callback: Called after each step with a record of its `iteration`, `deviance`,
             `constraint_violation` and `stationarity`.
     """
-    if not isinstance(table, Table):
-        raise DataError(
-            f"fit takes a Table, not a {type(table).__name__}; make one with Table.from_records,"
-            " Table.from_array or read_table"
-        )
-    control = Control(tol, max_iter, callback)
-    problem = lower(table, as_model(model), Sampling.checked(sampling, strata))
-    origin = None if start is None else _as_start(start, problem)
-    solution = solve(problem, method, control, origin)
+    _require_table(table)
+    problem, solution = solve(
+        table,
+        as_model(model),
+        Sampling.checked(sampling, strata),
+        method,
+        Control(tol, max_iter, callback),
+        lambda problem: None if start is None else _as_start(start, problem),
+    )
     if solution.failure is not None:
         warn(f"The fit has not converged: {solution.failure}", ConvergenceWarning)
-    return Fit(problem, solution)
+    if isinstance(problem, Problem) and isinstance(solution, Solution):
+        return MarginalFit(problem, solution)
+    assert isinstance(problem, JointProblem)
+    assert isinstance(solution, LoglinearSolution)
+    return LoglinearFit(problem, solution)
+
+
+def mle_exists(
+    table: Table,
+    model: Model | str,
+    *,
+    sampling: str = "multinomial",
+    strata: str | Sequence[str] = (),
+) -> bool:
+    """Whether a log-linear model has an MLE with no likelihood zeros, without fitting it."""
+    _require_table(table)
+    joint = lower_joint(table, as_model(model), Sampling.checked(sampling, strata), insist=True)
+    if joint is None or joint.marginal is not None:
+        raise ModelError(f"'{model}' is not one log-linear model; fit it, and read mle_exists")
+    return loglinear.mle_exists(joint.family, joint.cells)
+
+
+def _require_table(table: object) -> None:
+    if not isinstance(table, Table):
+        raise DataError(
+            f"The data must be a Table, not a {type(table).__name__}; make one with"
+            " Table.from_records, Table.from_array or read_table"
+        )
 
 
 def _as_start(start: Fit | Table | ArrayLike, problem: Problem) -> Start:
@@ -74,12 +107,12 @@ def _as_start(start: Fit | Table | ArrayLike, problem: Problem) -> Start:
     if list(start.levels.items()) != list(problem.table.levels.items()):
         raise DataError("start must have the variables and the levels of the table, in their order")
 
-    source = start._fitted if isinstance(start, Fit) else start._cells
-    listed = (start._fitted.cells if isinstance(start, Fit) else start._cells).listed()
+    margin = start._margin if isinstance(start, Fit) else start._cells.margin
+    listed = start._observed_part() if isinstance(start, Fit) else start._cells.listed()
     scale = table.total / (start.table if isinstance(start, Fit) else start).total
     codes = listed.codes.take(problem.axes, axis=1)
     return Start(
         problem,
         tabulate(problem.cells.shape, codes, scale * listed.counts),
-        lambda axes: scale * source.margin([problem.axes[axis] for axis in axes]),
+        lambda axes: scale * margin([problem.axes[axis] for axis in axes]),
     )

@@ -8,11 +8,12 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, eigh, lapack, lstsq, lu, qr
 
 from sparsemarg_kernels import fill, products
 from sparsemarg_kernels.jit import Floats, Ints
@@ -188,14 +189,14 @@ class Factoriser:
             _require_room(matrix, self._analysis, bytes_each=64)
         order = self._analysis
         try:
-            lu = splu(matrix[order][:, order], "NATURAL", **_SYMMETRIC)
+            superlu = splu(matrix[order][:, order], "NATURAL", **_SYMMETRIC)
         except RuntimeError:
             return None
-        if not np.array_equal(lu.perm_r, lu.perm_c):
+        if not np.array_equal(superlu.perm_r, superlu.perm_c):
             return None
-        pivots[order] = lu.U.diagonal()[lu.perm_c]
+        pivots[order] = superlu.U.diagonal()[superlu.perm_c]
         back = np.argsort(order)
-        return lambda b: lu.solve(b[order])[back], pivots
+        return lambda b: superlu.solve(b[order])[back], pivots
 
 
 def _least_damped(
@@ -211,19 +212,28 @@ def _cholesky_solve(upper: Floats, b: Floats) -> Floats:
     return blas.dtrsv(upper, blas.dtrsv(upper, b, trans=1))
 
 
-def independent_rows(gram: Sparse, priority: Ints | None = None) -> Ints:
-    """A largest set of independent rows, given their Gram matrix.
+def independent_rows(gram: Matrix, priority: Ints | None = None) -> Ints:
+    """A largest set of independent rows, given their Gram matrix, by pivoted Cholesky.
 
     Rows of lower `priority` number are kept first, unless there are too many to do that densely.
+    Without priorities, only the lower triangle of a dense matrix is read.
     """
     diagonal = gram.diagonal()
     live = np.flatnonzero(diagonal > 0)
     scale = diagonal[live] ** -0.5
-    unit = congruence(selection(live, scale, len(diagonal)), gram)
-    if len(live) > _DENSE_RANK and unit.nnz < 0.1 * len(live) ** 2:
-        return live[_sparse_independent(unit)]
-    require(32 * len(live) ** 2, f"The rank of {len(live):,} constraints", "use fewer of them")
-    unit = unit.toarray()
+    if isinstance(gram, np.ndarray):
+        unit = gram[np.ix_(live, live)] if len(live) < len(gram) else gram.copy()
+        unit *= scale
+        unit *= scale[:, None]
+    else:
+        unit = congruence(selection(live, scale, len(diagonal)), gram)
+        if len(live) > _DENSE_RANK and unit.nnz < 0.1 * len(live) ** 2:
+            return live[_sparse_independent(unit)]
+        require(32 * len(live) ** 2, f"The rank of {len(live):,} rows", "use a smaller model")
+        unit = unit.toarray()
+    if priority is None and len(live):
+        _, order, rank, _ = lapack.dpstrf(unit.T, tol=_DEPENDENT, overwrite_a=1)
+        return np.sort(live[order[:rank] - 1])
 
     ranks = np.zeros(len(live), int) if priority is None else priority[live]
     kept = [live[:0]]
@@ -240,6 +250,85 @@ def independent_rows(gram: Sparse, priority: Ints | None = None) -> Ints:
             rest -= blas.dgemm(1.0, shadow, shadow, trans_a=1)
         unit, live, ranks = rest, live[~now], ranks[~now]
     return np.sort(np.concatenate(kept))
+
+
+def null_space(gram: Sparse) -> Floats:
+    """A basis, in columns: equation (22) of Fienberg and Rinaldo."""
+    size, kept = gram.shape[0], independent_rows(gram)
+    others = np.setdiff1d(np.arange(size), kept)
+    require(24 * size * len(others), "The null space of the design", "use a smaller model")
+    basis = np.zeros((size, len(others)))
+    basis[others, np.arange(len(others))] = 1.0
+    if len(kept) and len(others):
+        solve = Factoriser().factor(dense_if_full(gram[kept][:, kept])).solve
+        for j, column in enumerate(gram[others][:, kept].toarray()):
+            basis[kept, j] = -solve(column)
+    return basis
+
+
+def left_null_space(matrix: Sparse) -> Sparse:
+    """Independent rows `C` with `C matrix = 0`, as many as there are. Each has a one of its own."""
+    require(40 * prod(matrix.shape), "Turning a design into constraints", "use a smaller margin")
+    size, columns = matrix.shape[0], independent_rows(matrix.T @ matrix)
+    position, lower, _ = lu(matrix[:, columns].toarray(), p_indices=True)
+    rank, order = len(columns), np.argsort(position)
+    shares = (
+        blas.dtrsm(1.0, lower[:rank], lower[rank:], side=1, lower=1) if size > rank else lower[:0]
+    )
+    shares[np.abs(shares) < 1e-11] = 0.0
+    rows = sparse.hstack([sparse.csr_array(-shares), sparse.eye_array(size - rank)], format="csr")
+    return sparse.csr_array(rows) @ selection(order, np.ones(size), size)
+
+
+def row_space(matrix: Floats) -> Floats:
+    """An orthonormal basis, in columns, for a dense matrix with rows of about unit length."""
+    if not matrix.size:
+        return np.zeros((matrix.shape[1], 0))
+    values, vectors = eigh(product(matrix.T, matrix))
+    return vectors[:, values > 1e-12 * max(values[-1], 1.0)]
+
+
+def least_squares(matrix: Floats, b: Floats) -> Floats:
+    """The shortest solution, for a dense matrix of any rank."""
+    return lstsq(matrix, b, cond=1e-11, lapack_driver="gelsy", check_finite=False)[0]
+
+
+def product(a: Floats, b: Floats) -> Floats:
+    """`a @ b` on SciPy's BLAS: see `times`."""
+    return blas.dgemm(1.0, b.T, a.T).T if a.size and b.size else a @ b
+
+
+def dense_if_full(matrix: Sparse) -> Matrix:
+    return matrix.toarray() if matrix.nnz > 0.1 * prod(matrix.shape) else matrix
+
+
+def whitener(information: Floats, ridge: float) -> Floats:
+    """`T` with `T information T' = I`, from the lower triangle of a dense definite matrix."""
+    scale = information.diagonal() ** -0.5
+    unit = information * scale * scale[:, None]
+    for extra in (ridge, *(more for more in _RIDGES if more > ridge)):
+        np.fill_diagonal(unit, 1.0 + extra)
+        lower, failed = lapack.dpotrf(unit, lower=1)
+        if not failed and np.isfinite(lower).all():
+            return lapack.dtrtri(lower, lower=1)[0] * scale
+    raise Breakdown
+
+
+def split_space(rows: Floats, tol: float) -> tuple[Ints, Floats, Floats, Floats]:
+    """By pivoted QR: the independent `rows`, their triangle `R` and orthonormal basis `Q`, with
+    `rows[kept] = R'Q'`; and an orthonormal basis of their null space."""
+    if not np.isfinite(rows).all():
+        raise Breakdown
+    Q, R, order = qr(rows.T, pivoting=True)
+    rank = np.count_nonzero(np.abs(R.diagonal()) > tol)
+    return order[:rank], R[:rank, :rank], Q[:, :rank], Q[:, rank:]
+
+
+def spectrum(symmetric: Floats) -> tuple[Floats, Floats]:
+    """Eigenvalues, least first, and eigenvectors in columns."""
+    if not np.isfinite(symmetric).all():
+        raise Breakdown
+    return eigh(symmetric, driver="evd") if len(symmetric) else (np.empty(0), symmetric)
 
 
 def _sparse_independent(unit: Sparse) -> "np.ndarray":

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.optimize import minimize
+from scipy.linalg import block_diag, null_space
+from scipy.optimize import linprog, minimize
 
 
 def M(shape, *margins):
@@ -112,3 +112,38 @@ def covariances(m, constraints, strata=None):
     H = np.vstack([c.jacobian(pi) @ (np.eye(len(pi)) - pi[:, None]) for c in constraints]).T
     removed = sampled @ H @ np.linalg.inv(H.T @ sampled @ H) @ H.T @ sampled
     return sampled - removed, removed
+
+
+def design(shape, *generators):
+    """An indicator for each cell of each generator. Its columns are not independent."""
+    return M(shape, (), *generators).T
+
+
+def face(A, n):
+    """The cells that some table with the statistics `A'n` makes positive: one program for each."""
+    alive = n > 0
+    for cell in np.flatnonzero(~alive):
+        most = linprog(-np.eye(len(n))[cell], A_eq=A.T, b_eq=A.T @ (n > 0), bounds=(0, 100))
+        alive[cell] = -most.fun > 1e-7
+    return alive
+
+
+def poisson(A, n, offset=0.0):
+    """The extended MLE by Fisher scoring on the face, and that face."""
+    n = np.ravel(n)
+    offset = np.broadcast_to(np.ravel(offset), n.shape)
+    alive = np.isfinite(offset)
+    alive[alive] = face(A[alive], n[alive])
+    A, y, offset = A[alive], n[alive], offset[alive]
+    eta = np.log(y + 0.5)
+    for _ in range(60):
+        root, working = np.exp(eta / 2), eta - offset + y / np.exp(eta) - 1
+        eta = offset + A @ np.linalg.lstsq(A * root[:, None], working * root, rcond=1e-11)[0]
+    m = np.zeros(len(n))
+    m[alive] = np.exp(eta)
+    return m, alive
+
+
+def in_design(shape, A):
+    """The log-linear model with this design, as constraints."""
+    return Constraint(null_space(A.T).T, np.eye(int(np.prod(shape))), log=True)

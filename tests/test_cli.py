@@ -55,7 +55,7 @@ def test_bad_input_has_its_own_status_and_no_traceback(file):
 
 
 def test_a_long_fit_shows_progress_only_on_a_terminal(run, monkeypatch):
-    monkeypatch.setattr(cli, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(cli.terminal, "_QUIET_SECONDS", 0)
     assert run()[2] == ""
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     err = run()[2]

@@ -89,7 +89,7 @@ def test_margins_with_no_label_in_common_are_refused():
 def test_a_margin_too_large_to_constrain_is_refused():
     table = sm.Table.from_records(panel(30, 5, 200))
     with pytest.raises(sm.TooLargeError, match="margin cells would need"):
-        sm.fit(table, sm.independent("X1", "X2", given=table.names[2:]))
+        sm.fit(table, sm.homogeneous("X1", "X2", given=table.names[2:]))
 
 
 def test_a_label_that_nobody_chose_is_an_empty_level(rng):

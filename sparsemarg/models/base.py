@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from sparsemarg_kernels.jit import Ints
 
 from ..errors import ModelError
+from ..linalg import Sparse
 from ..tables.levels import Levels, numbers_in
 from ..tables.stack import Stack
 from .constraints import Rows
@@ -25,7 +27,7 @@ BARE_NAME = re.compile(r"(?:(?!_\|\|_)[\w.])+")
 class Model:
     """A hypothesis about named variables. It holds no data, and `a & b` says that both hold.
 
-    Make one with `homogeneous`, `independent`, `equal_association` or `constrain`.
+    Make one with `homogeneous`, `independent`, `loglinear`, and so on.
     """
 
     def __init__(self, *terms: "Term") -> None:
@@ -90,6 +92,10 @@ class Term(ABC):
     def margins(self) -> Sequence[Names]:
         """The margins that are constrained."""
 
+    def shown(self) -> Sequence[Names]:
+        """The margins for a summary."""
+        return self.margins()
+
     def matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
         """Groups of variables that must each have the union of their labels."""
         return ()
@@ -117,6 +123,23 @@ def as_margin(margin: Any, *, may_be_empty: bool = False) -> Names:
 
 def as_given(given: Any) -> Names:
     return () if given is None else as_margin(given, may_be_empty=True)
+
+
+def checked_matrix(given: Any, name: str) -> Sparse:
+    """A private sparse copy of a user's matrix. A flat list is one row."""
+    try:
+        if np.iscomplexobj(given):
+            raise TypeError("it is complex")
+        if not sparse.issparse(given):
+            given = np.asarray(given, np.float64)
+        rows = given.reshape(1, -1) if given.ndim == 1 else given
+        matrix = sparse.csr_array(rows, dtype=np.float64, copy=True)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{name} must be a matrix of numbers: {error}") from None
+    if not np.isfinite(matrix.data).all():
+        raise ModelError(f"The matrix {name} holds a value that is not finite")
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return matrix
 
 
 def require_distinct(names: Names, where: str) -> None:

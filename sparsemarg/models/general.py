@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats
 
 from ..errors import ModelError, listing
 from ..linalg import Sparse, selection
-from .base import Block, Layout, Margin, Model, Names, Term, as_margin, margin_text
+from .base import Block, Layout, Margin, Model, Names, Term, as_margin, checked_matrix, margin_text
 from .constraints import Rows
 
 
@@ -35,7 +34,7 @@ def constrain(
     named = tuple(map(as_margin, margins if several else [margins]))
     if not named:
         raise ModelError("constrain needs at least one margin")
-    matrix = _checked_matrix(A)
+    matrix = checked_matrix(A, "A")
     return Model(General(matrix, named, scale == "log", _checked_value(value, matrix.shape[0])))
 
 
@@ -79,22 +78,6 @@ class General(Term):
         rows, kind = self.matrix.shape[0], "log" if self.log else "probability"
         margins = ", ".join(map(margin_text, self.named))
         return f"constrain({rows} {kind} row{'s' * (rows != 1)} on {margins})"
-
-
-def _checked_matrix(given: Any) -> Sparse:
-    try:
-        if np.iscomplexobj(given):
-            raise TypeError("it is complex")
-        if not sparse.issparse(given):
-            given = np.asarray(given, np.float64)
-        rows = given.reshape(1, -1) if given.ndim == 1 else given
-        matrix = sparse.csr_array(rows, dtype=np.float64, copy=True)
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"A must be a matrix of numbers: {error}") from None
-    if not np.isfinite(matrix.data).all():
-        raise ModelError("The matrix A holds a value that is not finite")
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    return matrix
 
 
 def _checked_value(given: Any, rows: int) -> Floats:

@@ -14,7 +14,7 @@ from ..memory import in_figures, require
 from ..tables.cells import Cells
 from ..tables.operators import Operator, operator
 from ..tables.stack import Stack
-from ..tables.table import Table
+from ..tables.table import Table, cell_text
 from .base import Block, Layout, Margin, Model, Names, Term, as_given, by_stratum, margin_text
 from .constraints import Constraints, Rows
 from .matching import wider_levels
@@ -118,12 +118,8 @@ class Problem:
 
     def cell_text(self, stack: Stack, place: int) -> str:
         """The cell at `place` of a stack over this problem's axes, by its labels."""
-        which = int(np.searchsorted(stack.starts, place, side="right")) - 1
-        axes, names = stack.margins[which], list(self.layout.axis)
-        cell = np.unravel_index(place - stack.starts[which], stack.shape_of(axes))
-        return ", ".join(
-            f"{names[axis]}={self.layout.levels[names[axis]][level]!r}"
-            for axis, level in zip(axes, cell)
+        return cell_text(
+            {name: self.layout.levels[name] for name in self.layout.axis}, stack, place
         )
 
 

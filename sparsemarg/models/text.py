@@ -4,11 +4,15 @@ model     = statement {";" statement}
 statement = "assoc" margin "=" "assoc" margin {"=" "assoc" margin}
           | margin "=" margin {"=" margin} ["|" margin]
           | margin "_||_" margin ["|" margin]
+          | generator {generator} ["in" margin]
+          | ready-made margin
+generator = "[" {name [","]} "]"
 margin    = names | "(" names ")"
 names     = name {"," name}
 """
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from operator import and_
@@ -17,9 +21,14 @@ from ..errors import ModelError
 from .association import equal_association, independent
 from .base import BARE_NAME, Model, Names
 from .homogeneity import homogeneous
+from .loglinear import loglinear
+from .square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
 
 _TOKEN = re.compile(rf"`(?P<quoted>(?:[^`]|``)+)`|(?P<bare>{BARE_NAME.pattern})|_\|\|_|\S")
 _NAME, _END = "a name", "the end"
+_READY_MADE: dict[str, Callable[..., Model]] = {
+    make.__name__: make for make in (linear_by_linear, quasi_independence, quasi_symmetry, symmetry)
+}
 
 
 def as_model(model: Model | str) -> Model:
@@ -62,6 +71,13 @@ class _Parser:
         return reduce(and_, statements)
 
     def _statement(self) -> Model:
+        if self._tokens[-1].kind == "[":
+            return self._loglinear()
+        if self._tokens[-1].text in _READY_MADE and self._tokens[-2].kind == "(":
+            make = _READY_MADE[self._tokens.pop().text]
+            if len(names := self._margin()) != 2:
+                raise ModelError(f"{make.__name__} takes two variables, not {len(names)}")
+            return make(*names)
         if self._at_association():
             pairs = [self._association()]
             while self._accept("="):
@@ -75,6 +91,18 @@ class _Parser:
         while self._accept("="):
             margins.append(self._margin())
         return homogeneous(*margins, given=self._given())
+
+    def _loglinear(self) -> Model:
+        generators = []
+        while self._accept("["):
+            names = []
+            while not self._accept("]"):
+                names.append(self._expect(_NAME, "a variable's name or ']'"))
+                self._accept(",")
+            generators.append(names)
+            self._accept(",")
+        within = self._tokens[-1].text == "in" and self._accept(_NAME)
+        return loglinear(*filter(None, generators), margin=self._margin() if within else None)
 
     def _at_association(self) -> bool:
         return self._tokens[-1].text == "assoc" and self._tokens[-2].kind == "("

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from ..memory import in_figures
+
 
 @dataclass(frozen=True)
 class ChiSquareTest:
@@ -18,7 +20,11 @@ class ChiSquareTest:
 
         if math.isnan(self.statistic):
             return math.nan
-        return float(chdtrc(self.df, max(self.statistic, 0.0))) if self.df else 1.0
+        return (
+            float(chdtrc(min(as_float(self.df), 1e300), max(self.statistic, 0.0)))
+            if self.df
+            else 1.0
+        )
 
     @property
     def log_pvalue(self) -> float:
@@ -29,7 +35,12 @@ class ChiSquareTest:
         return math.log(pvalue) if pvalue else -math.inf
 
     def __str__(self) -> str:
-        return f"{self.statistic:.4f} on {self.df:,} df, p = {pvalue_text(self)}"
+        return f"{self.statistic:.4f} on {in_figures(self.df)} df, p = {pvalue_text(self)}"
+
+
+def as_float(count: int) -> float:
+    """A vast table has more degrees of freedom than a float can hold."""
+    return float(count) if count < 10**308 else math.inf
 
 
 def pvalue_text(test: ChiSquareTest) -> str:

@@ -23,8 +23,9 @@ from ..models.problem import Problem
 from ..solvers.echelon import isolate
 from ..solvers.solution import Solution
 from ..tables.factored import ratio
+from ..tables.operators import gram
 from ..tables.stack import Axes
-from .fitted import FittedTable, gram
+from .fitted import FittedTable
 
 _BLOCK = 4_000_000  # numbers held at once
 _CANCELLED = 1e-11  # of the terms of a variance
@@ -57,8 +58,7 @@ class Projection:
         kept = live[linalg.independent_rows(K[live][:, live])]
         self.rank = len(kept)
         self.J, self.h, K = J[kept], constraints.value(safe)[kept], K[kept][:, kept]
-        dense = K.nnz > 0.1 * len(kept) ** 2
-        self.solve = linalg.Factoriser().factor(K.toarray() if dense else K).solve
+        self.solve = linalg.Factoriser().factor(linalg.dense_if_full(K)).solve
 
     def quadratic_forms(self, cross: Sparse) -> Floats:
         """The diagonal of `cross J' (J V J')^- J cross'`."""

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from .chisquare import ChiSquareTest
-from .margins import compared
+from .margins import compared, modelled_margins, size
 from .notes import notes
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ _MOST_WITH_ERRORS = 5000  # margin cells; each takes a solve
 
 def to_dict(fit: "Fit") -> dict[str, Any]:
     table = fit.table
+    n_cells = sum(size(fit, names) for names in modelled_margins(fit))
     margins = [
         {
             "names": margin.names,
@@ -29,13 +30,13 @@ def to_dict(fit: "Fit") -> dict[str, Any]:
                 for key in ("observed", "fitted", "standard_errors", "residuals")
             },
         }
-        for margin in compared(fit, None, fit._problem.stack.size <= _MOST_WITH_ERRORS)
+        for margin in compared(fit, None, n_cells <= _MOST_WITH_ERRORS)
     ]
     return plain_data(
         {
             "model": str(fit.model),
             **{name: getattr(fit, name) for name in _ATTRIBUTES},
-            "strata": fit._problem.sampling.strata,
+            "strata": fit._strata,
             "certificate": asdict(fit.certificate),
             "wald_test": test_dict(fit._wald),
             "score_test": test_dict(fit.score_test()),
@@ -48,6 +49,7 @@ def to_dict(fit: "Fit") -> dict[str, Any]:
                 "dropped_rows": table._dropped,
             },
             "margins": margins,
+            **fit._details(),
             "notes": notes(fit),
         }
     )

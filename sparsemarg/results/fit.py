@@ -1,33 +1,36 @@
 """The result of a fit."""
 
 import math
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sparsemarg_kernels import cellwise
-from sparsemarg_kernels.jit import Floats
+from sparsemarg_kernels.jit import Floats, Ints
 
 from ..errors import SparsemargError, listing, warn
 from ..models.base import Model
+from ..models.joint import JointProblem
 from ..models.problem import Problem
 from ..solvers.certificate import Certificate
+from ..solvers.loglinear.solve import LoglinearSolution
 from ..solvers.solution import Solution
+from ..tables.cells import SparseCells
 from ..tables.levels import Levels
-from ..tables.stack import arrange
+from ..tables.stack import Axes, arrange
 from ..tables.table import Table
-from .chisquare import ChiSquareTest
-from .covariance import Variances, standardised, wald
+from .chisquare import ChiSquareTest, as_float
+from .covariance import standardised
 from .export import to_dict
-from .fitted import FittedTable
 from .summary import summary
 
 _RESIDUALS = ("adjusted", "pearson", "raw")
 
 
-class Fit:
+class Fit(ABC):
     """A maximum-likelihood fit, as `fit` returns it. Statistics are against the saturated table.
 
     Attributes:
@@ -44,31 +47,41 @@ class Fit:
         empty_mass: The fitted count on cells where nothing was observed.
     """
 
-    def __init__(self, problem: Problem, solution: Solution) -> None:
-        self._problem, self._solution = problem, solution
-        self._fitted = FittedTable(problem, solution)
-        self.table: Table = problem.table
-        self.model: Model = problem.model
-        self.sampling: str = problem.sampling.scheme
-        self.method: str = solution.method
-        self.n_iter: int = solution.n_iter
-        self.converged: bool = solution.failure is None
-        self.certificate: Certificate = solution.certificate
-        self.deviance: float = solution.deviance
-        self.nominal_df: int = solution.rank.nominal_df
-        self.boundary: bool = bool(solution.vanishing.any())
-        self.empty_mass: float = self._fitted.empty_mass
+    table: Table
+    model: Model
+    sampling: str
+    method: str
+    n_iter: int
+    converged: bool
+    certificate: Certificate
+    deviance: float
+    nominal_df: int
+    boundary: bool
+    empty_mass: float
+
+    def __init__(self, problem: Problem | JointProblem, solution: Solution | LoglinearSolution):
+        self._data, self._strata, self._failure = (
+            problem.data,
+            problem.sampling.strata,
+            solution.failure,
+        )
+        self.table, self.model, self.sampling = (
+            problem.table,
+            problem.model,
+            problem.sampling.scheme,
+        )
+        self.method, self.n_iter = solution.method, solution.n_iter
+        self.converged, self.certificate = solution.failure is None, solution.certificate
 
     @property
     def levels(self) -> dict[str, Levels]:
         """The labels along each axis of `margin` and the other arrays."""
         return self.table.levels
 
-    @cached_property
+    @property
+    @abstractmethod
     def df(self) -> int:
-        """`nominal_df`, less the constraints within strata that are empty."""
-        empty = self._problem.empty_strata(self._solution.vanishing)
-        return self._solution.rank.df_within(empty) if len(empty) else self.nominal_df
+        """`nominal_df`, corrected for likelihood zeros or for empty strata."""
 
     @property
     def pvalue(self) -> float:
@@ -80,11 +93,10 @@ class Fit:
         """Its natural logarithm, which does not underflow."""
         return ChiSquareTest(self.deviance, self.df).log_pvalue
 
-    @cached_property
+    @property
+    @abstractmethod
     def pearson(self) -> float:
         """`sum((n - m)^2 / m)`, over the empty cells too."""
-        arrays = self._problem.cells.counts, self._solution.m
-        return sum(cellwise.each(cellwise.pearson, arrays)) + self.empty_mass
 
     @cached_property
     def loglik(self) -> float:
@@ -95,21 +107,21 @@ class Fit:
     @property
     def aic(self) -> float:
         """`deviance - 2 df`."""
-        return self.deviance - 2 * self.df
+        return self.deviance - 2 * as_float(self.df)
 
     @property
     def bic(self) -> float:
         """`deviance - df log(total)`."""
-        return self.deviance - self.df * math.log(self.table.total)
+        return self.deviance - as_float(self.df) * math.log(self.table.total)
 
-    @cached_property
-    def mle_exists(self) -> bool:
-        """Whether the maximum is interior: every cell of the table has a positive fitted count."""
-        return self._fitted.is_positive()
+    @property
+    @abstractmethod
+    def mle_exists(self) -> bool | None:
+        """Whether the maximum is interior. `None` if that is not known."""
 
     def margin(self, *names: str) -> Floats:
         """The fitted counts summed over all other variables, with axes in the order asked."""
-        return self._fitted.margin(self._axes(names, copies=3))
+        return self._margin(self._axes(names, copies=3))
 
     def to_array(self) -> Floats:
         """All the fitted counts. Refused if too large to hold."""
@@ -131,7 +143,7 @@ class Fit:
                 f"kind must be one of {listing(map(repr, _RESIDUALS))}, not {kind!r}"
             )
         axes = self._axes(names or self.table.names, copies=40 if kind == "adjusted" else 5)
-        fitted = self._fitted.margin(axes)
+        fitted = self._margin(axes)
         raw = self.table._cells.margin(axes) - fitted
         if kind == "raw":
             return raw
@@ -162,25 +174,55 @@ class Fit:
         state = "" if self.converged else ", NOT CONVERGED"
         return f"<Fit of {self.model}: deviance {ChiSquareTest(self.deviance, self.df)}{state}>"
 
-    @cached_property
+    @property
+    @abstractmethod
     def _wald(self) -> ChiSquareTest:
-        statistic, rank = wald(self._problem, self._solution.rank.kept)
-        return ChiSquareTest(statistic, self.df if math.isnan(statistic) else rank)
+        """NaN where it is undefined."""
 
-    @cached_property
-    def _variances(self) -> Variances:
-        return Variances(self._fitted, self._solution)
+    @abstractmethod
+    def _margin(self, axes: Sequence[int]) -> Floats:
+        """By the table's axes."""
+
+    @abstractmethod
+    def _observed_part(self) -> SparseCells:
+        """The fitted counts of the observed cells."""
+
+    @abstractmethod
+    def _is_unique(self, axes: Sequence[int]) -> bool:
+        """Whether every maximum has this margin."""
+
+    @abstractmethod
+    def _variances_at(self, axes: Axes, cells: Ints | slice) -> tuple[Floats, Floats]:
+        """Of the fitted counts and of the residuals, in some cells of a sorted margin."""
+
+    @abstractmethod
+    def _notes(self) -> Iterator[str]:
+        """On zeros, and on how far the chi-square approximation can be trusted."""
+
+    def _errors_are_cheap(self) -> bool:
+        """Whether `summary` and `to_dict` should work out standard errors unasked."""
+        return self.converged
+
+    def _details(self) -> dict[str, Any]:
+        """Further keys for `to_dict`."""
+        return {}
+
+    def _sections(self) -> list[str]:
+        """Further paragraphs for `summary`."""
+        return []
 
     def _variances_of(self, axes: Sequence[int]) -> list[Floats]:
         ordered = tuple(sorted(axes))
         shape = [self.table.shape[axis] for axis in ordered]
-        return [arrange(flat.reshape(shape), axes) for flat in self._variances.of(ordered)]
+        return [
+            arrange(flat.reshape(shape), axes) for flat in self._variances_at(ordered, slice(None))
+        ]
 
     def _axes(self, names: Sequence[str], copies: int) -> list[int]:
         axes = self.table._array_axes(names, copies)
-        if not self._fitted.is_unique(axes):
+        if not self._is_unique(axes):
             warn(
-                f"The fit puts {self.empty_mass:.4g} on empty cells, and other fits as good may"
+                "The fit puts mass on empty cells, and other fits as good may"
                 f" spread it differently over {listing(self.table.names[axis] for axis in axes)};"
                 " this is the spread of greatest entropy"
             )

@@ -15,7 +15,7 @@ from ..models.problem import Problem
 from ..solvers.solution import Solution
 from ..tables.cells import Cells
 from ..tables.factored import ratio
-from ..tables.operators import gram_is_dense, operator
+from ..tables.operators import cross, gram
 from ..tables.stack import Axes, Stack, arrange, narrow, project, widen
 from .spread import Spread
 
@@ -68,12 +68,10 @@ class FittedTable:
         problem, shape = self.problem, self.problem.table.shape
         inner, share = self._modelled_part(axes)
         if len(inner) == len(axes):
-            cells, margins, asked = replace(problem.cells, counts=self._solution.m), None, inner
+            block = cross(replace(problem.cells, counts=self._solution.m), inner, problem.stack)
         else:
-            cells, asked = self.cells, axes
             margins = [[problem.axes[i] for i in margin] for margin in problem.stack.margins]
-        both = Stack(cells.shape, [*(margins or problem.stack.margins), asked])
-        block = gram(cells, both)[both.places(asked).ravel()][:, : problem.stack.size]
+            block = cross(self.cells, axes, Stack(shape, margins))
         if self.spread is None:
             return block
         index = project(shape, axes, [problem.axes[i] for i in inner])
@@ -107,9 +105,3 @@ class FittedTable:
         shape = self.problem.table.shape
         inner = tuple(self._position[axis] for axis in axes if axis in self._position)
         return inner, 1 / prod(shape[axis] for axis in axes if axis not in self._position)
-
-
-def gram(cells: Cells, stack: Stack) -> Sparse:
-    """`M diag(counts) M'`."""
-    dense = gram_is_dense(stack, cells.n_observed)
-    return sparse.csr_array(operator(cells, stack).gram(cells.counts, dense))

@@ -12,11 +12,14 @@ from sparsemarg_kernels.jit import Floats
 
 from ..errors import TooLargeError
 from ..models.base import Names
+from ..models.joint import spelt_out
 from ..tables.stack import arrange
 from .covariance import standardised
 
 if TYPE_CHECKING:
     from .fit import Fit
+
+_MOST_CELLS = 10**6  # a larger margin is not shown
 
 
 @dataclass(frozen=True)
@@ -34,24 +37,27 @@ class Compared:
 def modelled_margins(fit: "Fit") -> list[Names]:
     """Each once, as the model first names it."""
     named: dict[frozenset[str], Names] = {}
-    for term in fit.model._terms:
-        for names in term.margins():
-            named.setdefault(frozenset(names), names)
+    for term in spelt_out(fit.model, fit.table)._terms:
+        for names in term.shown():
+            if size(fit, names) <= _MOST_CELLS:
+                named.setdefault(frozenset(names), names)
     return list(named.values())
 
 
+def size(fit: "Fit", names: Names) -> int:
+    return prod(fit.table.shape[axis] for axis in fit.table._axes(names))
+
+
 def compared(fit: "Fit", most_cells: int | None, with_errors: bool) -> Iterator[Compared]:
-    problem = fit._problem
     for names in modelled_margins(fit):
-        whole = problem.layout.places(names)
-        places = whole.ravel()[:most_cells]
-        observed, fitted = problem.observed[places], fit._solution.mu[places]
-        of_fitted = of_residuals = np.full(len(places), np.nan)
-        if with_errors and fit.converged:
-            axes = fit.table._axes(names)
+        axes = fit.table._axes(names)
+        whole = fit.table._cells.margin(axes)
+        observed, fitted = whole.ravel()[:most_cells], fit._margin(axes).ravel()[:most_cells]
+        of_fitted = of_residuals = np.full(len(observed), np.nan)
+        if with_errors and fit._errors_are_cheap():
             shape = [fit.table.shape[axis] for axis in sorted(axes)]
-            cells = arrange(np.arange(prod(shape)).reshape(shape), axes).ravel()[:most_cells]
+            cells = arrange(np.arange(whole.size).reshape(shape), axes).ravel()[:most_cells]
             with suppress(TooLargeError):
-                of_fitted, of_residuals = fit._variances.of(tuple(sorted(axes)), cells)
+                of_fitted, of_residuals = fit._variances_at(tuple(sorted(axes)), cells)
         residuals = standardised(observed - fitted, of_residuals)
         yield Compared(names, whole.shape, observed, fitted, np.sqrt(of_fitted), residuals)

@@ -20,7 +20,7 @@ _MOST_CELLS = 50
 
 
 def summary(fit: "Fit") -> str:
-    sections = [_heading(fit), _tests(fit)]
+    sections = [_heading(fit), _tests(fit), *fit._sections()]
     for margin in islice(compared(fit, _MOST_CELLS, with_errors=True), _MOST_MARGINS):
         sections.append(_margin(fit, margin))
     if (others := len(modelled_margins(fit)) - _MOST_MARGINS) > 0:
@@ -43,21 +43,21 @@ def aligned(rows: Sequence[Sequence[str]], n_labels: int = 1) -> str:
 
 
 def _heading(fit: "Fit") -> str:
-    table, c, strata = fit.table, fit.certificate, fit._problem.sampling.strata
+    table, c, strata = fit.table, fit.certificate, fit._strata
     sampling = f"{fit.sampling} sampling" + (f" within {', '.join(strata)}" if strata else "")
     reach = "a local" if c.duality_gap is None else "the global"
     state = f"converged to {reach} maximum" if fit.converged else "NOT CONVERGED"
     checks = [
         f"violation {c.constraint_violation:.0e}",
         f"stationarity {c.stationarity:.0e}",
-        f"least z {c.least_z:.2g}",
+        *([] if c.least_z is None else [f"least z {c.least_z:.2g}"]),
         *([] if c.duality_gap is None else [f"duality gap {c.duality_gap:.0e}"]),
     ]
     lines = {
         "Model": textwrap.shorten(str(fit.model), 4 * _WIDTH, placeholder=" ..."),
         "Table": f"{in_figures(table.n_cells)} cells, {table._cells.n_observed:,} observed,"
         f" total {table.total:,.10g}; {sampling}",
-        "Fit": f"{state} in {fit.n_iter} iterations ({fit.method})",
+        "Fit": f"{state}{f' in {fit.n_iter} iterations' * (fit.n_iter > 0)} ({fit.method})",
         "Certificate": ", ".join(checks),
     }
     return "\n".join(_wrapped(f"{label:<13}", text) for label, text in lines.items())
@@ -72,14 +72,14 @@ def _tests(fit: "Fit") -> str:
     rows = [("Test", "Statistic", "df", "p-value")]
     for name, test in tests.items():
         pvalue = "-" if math.isnan(test.statistic) else pvalue_text(test)
-        rows.append((name, _figure(test.statistic, 4), f"{test.df:,}", pvalue))
-    criteria = f"Log-likelihood {fit.loglik:,.2f}, AIC {fit.aic:,.2f}, BIC {fit.bic:,.2f}"
-    return f"{aligned(rows)}\n{criteria}"
+        rows.append((name, figure(test.statistic, 4), in_figures(test.df), pvalue))
+    loglik, aic, bic = (figure(value, 2) for value in (fit.loglik, fit.aic, fit.bic))
+    return f"{aligned(rows)}\nLog-likelihood {loglik}, AIC {aic}, BIC {bic}"
 
 
 def _margin(fit: "Fit", margin: Compared) -> str:
     digits = min(max(2, 3 - math.floor(math.log10(margin.observed.max() or 1))), 12)
-    digits = digits if fit._problem.unit < 1 else 2
+    digits = digits if fit.table.total < fit.table._cells.n_observed else 2
     whole = not (margin.observed % 1).any()
 
     def rows() -> Iterator[Sequence[str]]:
@@ -88,22 +88,23 @@ def _margin(fit: "Fit", margin: Compared) -> str:
         columns = margin.observed, margin.fitted, margin.standard_errors, margin.residuals
         for labels, *figures in zip(cells, *columns):
             places = 0 if whole else digits, digits, digits, 2
-            yield (*map(_label, labels), *map(_figure, figures, places))
+            yield (*map(label_text, labels), *map(figure, figures, places))
 
     others = math.prod(margin.shape) - len(margin.observed)
-    return aligned(list(rows()), len(margin.names)) + f"\n... and {others:,} more cells" * (
-        others > 0
-    )
+    text = aligned(list(rows()), len(margin.names))
+    return f"{text}\n... and {others:,} more cells" if others else text
 
 
-def _label(label: object) -> str:
+def label_text(label: object) -> str:
     """Line breaks and terminal codes in a label are shown, not obeyed."""
     text = str(label)
     return text if text.isprintable() else repr(text)
 
 
-def _figure(value: float, digits: int) -> str:
-    return "-" if math.isnan(value) else f"{round(value, digits) + 0.0:,.{digits}f}"
+def figure(value: float, digits: int) -> str:
+    if not abs(value) < 1e12:
+        return "-" if math.isnan(value) else f"{value:.4e}"
+    return f"{round(value, digits) + 0.0:,.{digits}f}"
 
 
 def _wrapped(lead: str, text: str) -> str:

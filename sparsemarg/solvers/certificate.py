@@ -15,7 +15,8 @@ class Certificate:
             for logarithms, and otherwise relative to the size of the constraint's terms.
         stationarity: The largest relative error in `m z = n`, in `sum(m z) = 0` over the empty
             cells, and in `lam h = 0`.
-        least_z: The least `z` over all cells, observed or not.
+        least_z: The least `z` over all cells, observed or not. `None` where a log-linear model
+            and constraints hold together, since `z` may then be negative.
         duality_gap: For a convex model, the most by which the deviance can exceed its global
             minimum; it is held to `tol` times the deviance. `None` for other models.
         all_cells_checked: False if the table was too large to prove that no cell has `z < 0`.
@@ -25,7 +26,7 @@ class Certificate:
 
     constraint_violation: float
     stationarity: float
-    least_z: float
+    least_z: float | None
     duality_gap: float | None
     all_cells_checked: bool
     local_maximum: bool

@@ -1,16 +1,44 @@
 """The one function that picks a solver."""
 
+from collections.abc import Callable
+
 from ..errors import ModelError
-from ..models.problem import Problem
+from ..models.base import Model
+from ..models.joint import JointProblem, lower_joint, spelt_out
+from ..models.problem import Problem, Sampling, lower
+from ..tables.table import Table
 from .control import Control
 from .lagrangian import solve as lagrangian
 from .lagrangian.start import Start
+from .loglinear import solve as loglinear
+from .loglinear.constrained import solve_constrained
 from .solution import Solution
 
-METHODS = ("auto", "lagrangian")
+METHODS = ("auto", "lagrangian", "ipf", "newton")
 
 
-def solve(problem: Problem, method: str, control: Control, start: Start | None) -> Solution:
+def solve(
+    table: Table,
+    model: Model,
+    sampling: Sampling,
+    method: str,
+    control: Control,
+    start: Callable[[Problem], Start | None],
+) -> tuple[Problem, Solution] | tuple[JointProblem, loglinear.LoglinearSolution]:
+    """Work with the free parameters where a log-linear design covers every variable in play, and
+    otherwise with the constraints."""
     if method not in METHODS:
         raise ModelError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
-    return lagrangian.solve(problem, control, start)
+    joint = (
+        None if method == "lagrangian" else lower_joint(table, model, sampling, method != "auto")
+    )
+    if joint is None and method in ("auto", "lagrangian"):
+        problem = lower(table, spelt_out(model, table), sampling)
+        return problem, lagrangian.solve(problem, control, start(problem))
+    if joint is None or (joint.marginal is not None and method == "ipf"):
+        raise ModelError(
+            f"method={method!r} fits log-linear models, and '{model}' is not one; use 'auto'"
+        )
+    if joint.marginal is not None:
+        return joint, solve_constrained(joint, control)
+    return joint, loglinear.solve(joint.family, joint.cells, method, control)

@@ -6,6 +6,9 @@ from numbers import Integral, Real
 
 from ..errors import SparsemargError
 
+TOL = 1e-9
+MAX_ITER = 1000
+
 
 @dataclass(frozen=True)
 class Progress:

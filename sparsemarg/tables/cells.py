@@ -45,7 +45,7 @@ class SparseCells:
         if len(axes) == len(self.shape):
             return self
         shape = tuple(self.shape[axis] for axis in axes)
-        return tabulate(shape, self.codes.take(axes, axis=1), self.counts)
+        return tabulate(shape, self.codes.take(np.array(axes, int), axis=1), self.counts)
 
     def rescale(self, axes: Sequence[int], factors: Floats) -> "SparseCells":
         """Multiply each cell by the factor of its cell in `collapse(axes)`."""
@@ -181,7 +181,7 @@ def decode(shape: Sequence[int], flat: Ints) -> Ints:
 
 
 def code_type(shape: Sequence[int]) -> type[np.integer[Any]]:
-    return np.uint8 if max(shape) <= 256 else np.uint32
+    return np.uint8 if max(shape, default=1) <= 256 else np.uint32
 
 
 def _add_up(index: Ints, counts: Floats, size: int) -> Floats:

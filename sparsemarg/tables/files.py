@@ -1,17 +1,12 @@
 """Read a table from a CSV file."""
 
-import codecs
-import csv
-import io
 import math
 import os
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import chain
 from operator import itemgetter
-from typing import Any, TextIO
+from typing import Any
 from unicodedata import normalize
 
 import numpy as np
@@ -19,12 +14,10 @@ import numpy as np
 from ..errors import DataError, listing, warn
 from . import records
 from .columns import Column, choose
+from .delimited import Rows, open_rows, parse_label
 from .levels import Label, plain, shown
 from .table import Table
 
-_DELIMITERS = ",;\t|"
-# A leading zero marks a code, such as a postcode, and so stays text.
-_NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]{0,99})(\.[0-9]+)?([eE][+-][0-9]{1,2})?")
 _OFTEN_MISSING = {"na", "n/a", "#n/a", "nan", "null", ".", "-", "?"}
 
 
@@ -44,15 +37,8 @@ def read_table(
     """
     options = records.Options(count, levels, missing, missing_values)
     options = replace(options, missing_values=set(map(parse_label, options.absent)))
-    try:
-        with _open(path) as file:
-            names, tally, sums = _scan(file, columns, count)
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror or error}") from None
-    except UnicodeError:
-        raise DataError(f"{path} is not UTF-8 text; save it as CSV in UTF-8") from None
-    except DataError as error:
-        raise DataError(f"{path}: {error}") from None
+    with open_rows(path) as file:
+        names, tally, sums = _scan(file, columns, count)
 
     fields = zip(*tally) if len(names) > 1 else [tally]
     read = {name: _column(texts) for name, texts in zip(names, fields)}
@@ -65,61 +51,26 @@ def read_table(
     return Table._of(records.from_columns(read, counts, options, rows))
 
 
-def _open(path: str | os.PathLike[str]) -> TextIO:
-    raw = open(os.fspath(path), "rb")  # noqa: SIM115 (the wrapper closes it)
-    wide = raw.peek(2)[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-    return io.TextIOWrapper(raw, "utf-16" if wide else "utf-8-sig", newline="")
-
-
 def _scan(
-    file: TextIO, columns: Sequence[str] | None, count: str | None
+    file: Rows, columns: Sequence[str] | None, count: str | None
 ) -> tuple[tuple[str, ...], Counter[Any], dict[Any, float]]:
     """The variables; and for each distinct row, how often it occurs and the sum of its counts."""
-    head = []
-    for line in file:
-        head.append(line)
-        if line.strip(_DELIMITERS + " \r\n"):
-            break
+    header = file.header
+    if columns is None and "" in header:
+        raise DataError(
+            f"Column {header.index('') + 1} has no name; name it, or choose the columns to use"
+        )
+    names = choose(header, columns, count)
+    pick = itemgetter(*map(header.index, names))
+    tally: Counter[Any] = Counter()
+    sums: dict[Any, float] = {}
+    if count is None:
+        tally.update(map(pick, file))
     else:
-        raise DataError("The table is empty: the file has nothing in it")
-    if "\0" in head[-1]:
-        raise DataError("This is not UTF-8 text; save it as CSV in UTF-8")
-    unquoted = re.sub(r'"[^"]*"', "", head[-1])
-    delimiter = max(_DELIMITERS, key=unquoted.count)
-    reader = csv.reader(chain(head, file), delimiter=delimiter, skipinitialspace=True, strict=True)
-
-    def full_rows(width: int) -> Iterator[list[str]]:
-        for row in reader:
-            if not "".join(row).strip():
-                continue
-            if len(row) != width and (len(row) < width or "".join(row[width:]).strip()):
-                raise DataError(
-                    f"Line {reader.line_num} has {len(row)} fields, and the header has {width};"
-                    " the first line must name every column"
-                )
-            yield row
-
-    try:
-        header = [name.strip() for name in next((r for r in reader if "".join(r).strip()), [])]
-        while header and not header[-1]:
-            header.pop()
-        if columns is None and "" in header:
-            raise DataError(
-                f"Column {header.index('') + 1} has no name; name it, or choose the columns to use"
-            )
-        names = choose(header, columns, count)
-        pick = itemgetter(*map(header.index, names))
-        tally: Counter[Any] = Counter()
-        sums: dict[Any, float] = {}
-        if count is None:
-            tally.update(map(pick, full_rows(len(header))))
-        else:
-            where = header.index(count)
-            for row in full_rows(len(header)):
-                tally[key := pick(row)] += 1
-                sums[key] = sums.get(key, 0.0) + _count(row[where], reader.line_num)
-    except csv.Error as error:
-        raise DataError(f"Line {reader.line_num} is not valid CSV: {error}") from None
+        where = header.index(count)
+        for row in file:
+            tally[key := pick(row)] += 1
+            sums[key] = sums.get(key, 0.0) + parse_count(row[where], file.line)
     if not tally:
         raise DataError("The table is empty: there are no rows below the header")
     if any(tuple(_fields(key)) == names for key in tally):
@@ -131,7 +82,7 @@ def _fields(key: str | tuple[str, ...]) -> Iterator[str]:
     return map(str.strip, [key] if isinstance(key, str) else key)
 
 
-def _count(text: str, line: int) -> float:
+def parse_count(text: str, line: int) -> float:
     try:
         value = float(text)
     except ValueError:
@@ -139,16 +90,6 @@ def _count(text: str, line: int) -> float:
     if not 0 <= value < math.inf:
         raise DataError(records.bad_count(value, f"on line {line}"))
     return value
-
-
-def parse_label(text: Label) -> Label:
-    """What a field stands for: a number, trimmed text, or `None` if it is empty."""
-    if not isinstance(text, str):
-        return text
-    text = normalize("NFC", text.strip())
-    if not (number := _NUMBER.fullmatch(text)):
-        return text or None
-    return plain(float(text)) if number[2] or number[3] else int(text)
 
 
 def _column(texts: Iterable[str]) -> Column:

@@ -7,11 +7,14 @@ from itertools import combinations
 from math import prod
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats, Ints
 
+from ..linalg import Sparse
 from .cells import code_type
-from .stack import Axes, Stack, arrange, widen
+from .stack import Axes, Stack, arrange, project, widen
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +43,38 @@ class JunctionTree:
 
     def home(self, axes: Axes) -> int:
         """The first clique that holds all of `axes`."""
+        if not axes:
+            return 0
         return next(i for i in self._holding[axes[0]] if set(axes) <= set(self.cliques[i]))
+
+    def effects(self, stack: Stack, only: NDArray[np.bool_] | None = None) -> Sparse:
+        """A row for each clique cell, or `only` for some: what a unit of it adds to the margins of
+        `stack`, and then to the differences between neighbouring cliques on their separators."""
+        # For each clique, the sums that it enters: where they start, over what, and with what sign.
+        sums: list[list[tuple[int, Axes, float]]] = [[] for _ in self.cliques]
+        for axes, start in zip(stack.margins, stack.starts):
+            sums[self.home(axes)].append((start, axes, 1.0))
+        width = stack.size
+        for child in range(1, len(self.cliques)):
+            sums[child].append((width, self.separators[child], 1.0))
+            sums[self.parents[child]].append((width, self.separators[child], -1.0))
+            width += prod(stack.shape_of(self.separators[child]))
+
+        columns, signs, sizes = [], [], []
+        for i, (clique, entered) in enumerate(zip(self.cliques, sums)):
+            cells = slice(None) if only is None else only[self.stack.span(i)]
+            sizes.append(self.stack.sizes[i] if isinstance(cells, slice) else int(cells.sum()))
+            places = np.empty((sizes[-1], len(entered)), np.int32)
+            sign = np.empty(places.shape)
+            for j, (start, axes, unit) in enumerate(entered):
+                sign[:, j] = unit
+                places[:, j] = start + project(self.shape, clique, axes)[cells] if axes else start
+            columns.append(places.ravel())
+            signs.append(sign.ravel())
+        ends = np.zeros(sum(sizes) + 1, np.int32)
+        np.cumsum(np.repeat([len(entered) for entered in sums], sizes), out=ends[1:])
+        arrays = np.concatenate(signs), np.concatenate(columns), ends
+        return sparse.csr_array(arrays, shape=(sum(sizes), width))
 
     def least(self, stack: Stack, terms: Floats, most: int = 1) -> Ints:
         """A cell at which `M' terms` is least, by min-sum; and up to `most` in all, each the least
@@ -75,10 +109,15 @@ class JunctionTree:
         return holding
 
 
+def maximal(sets: Sequence[Axes]) -> list[Axes]:
+    """Those that lie within no other, once each."""
+    distinct = list(dict.fromkeys(map(frozenset, sets)))
+    return [tuple(sorted(one)) for one in distinct if not any(one < other for other in distinct)]
+
+
 def _running_intersection(sets: Sequence[Axes]) -> tuple[list[Axes], list[int], list[Axes]] | None:
     """Order the maximal sets by maximum cardinality search; `None` if they form no tree."""
-    distinct = list(dict.fromkeys(map(frozenset, sets)))
-    waiting = [one for one in distinct if not any(one < other for other in distinct)]
+    waiting = list(map(frozenset, maximal(sets)))
     cliques: list[frozenset[int]] = []
     parents, separators, seen = [], [], frozenset[int]()
     while waiting:

@@ -14,7 +14,7 @@ from sparsemarg_kernels.strided import Strided
 from ..linalg import Matrix, Sparse
 from ..memory import require
 from .cells import Cells, DenseCells
-from .stack import Stack, project
+from .stack import Axes, Stack, project
 
 _ALWAYS_DENSE = 300  # margin cells
 _DENSE_FILL = 0.1
@@ -124,3 +124,15 @@ def gram_is_dense(stack: Stack, n_observed: int, extra: int = 0) -> bool:
     needed = 48 * size**2 if dense else 100 * entries
     require(needed, f"The Newton system for {stack.size:,} margin cells", _FEWER)
     return dense
+
+
+def gram(cells: Cells, stack: Stack) -> Sparse:
+    """`M diag(counts) M'`."""
+    dense = gram_is_dense(stack, cells.n_observed)
+    return sparse.csr_array(operator(cells, stack).gram(cells.counts, dense))
+
+
+def cross(cells: Cells, axes: Axes, stack: Stack) -> Sparse:
+    """`M_axes diag(counts) M'`: one margin, with sorted axes, against those of `stack`."""
+    both = Stack(cells.shape, [*stack.margins, axes])
+    return gram(cells, both)[both.places(axes).ravel()][:, : stack.size]

@@ -59,12 +59,16 @@ def from_data(data: Any, columns: Any, options: Options) -> Tabulated:
     lengths = {name: len(column.index) for name, column in read.items()}
     counts = None
     if options.count is not None:
-        counts = _read_counts(options.count, read_column(options.count, raw[options.count]))
+        counts = read_counts(options.count, read_column(options.count, raw[options.count]))
         lengths[options.count] = len(counts)
+    require_equal_lengths(lengths)
+    return from_columns(read, counts, options)
+
+
+def require_equal_lengths(lengths: dict[str, int]) -> None:
     if len(set(lengths.values())) > 1:
         sizes = listing(f"{name} has {length:,}" for name, length in lengths.items())
         raise DataError(f"The columns differ in length: {sizes}")
-    return from_columns(read, counts, options)
 
 
 def from_columns(
@@ -130,7 +134,7 @@ def _from_integers(data: Any, columns: Any, options: Options) -> Tabulated | Non
     return Tabulated(levels, tabulate(shape, codes).packed())
 
 
-def _read_counts(name: str, column: Column) -> Floats:
+def read_counts(name: str, column: Column) -> Floats:
     values = np.empty(len(column.labels))
     for i, label in enumerate(column.labels):
         try:

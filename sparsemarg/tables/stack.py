@@ -1,5 +1,6 @@
 """Several margins of one table, laid end to end as one vector."""
 
+from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from math import prod
@@ -27,6 +28,12 @@ class Stack:
 
     def shape_of(self, axes: Iterable[int]) -> tuple[int, ...]:
         return tuple(self.shape[axis] for axis in axes)
+
+    def margin_of(self, place: int) -> int:
+        return bisect_right(self.starts, place) - 1
+
+    def span(self, margin: int) -> slice:
+        return self._slices[self.margins[margin]]
 
     def part(self, stacked: Floats, axes: Sequence[int]) -> Floats:
         """One margin of a stacked vector, as an array with its axes in the order asked."""

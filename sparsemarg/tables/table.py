@@ -15,6 +15,7 @@ from . import records
 from .cells import Cells, DenseCells
 from .columns import as_names, default_names, unknown
 from .levels import Label, Levels, checked, numbers_in
+from .stack import Stack
 
 _MOST_ARRAY_AXES = 32
 
@@ -172,6 +173,14 @@ class Table:
         moves = {self._axis[n]: numbers_in(wider[n], self._levels[n]) for n in wider}
         cells = self._cells.relevel(tuple(map(len, levels.values())), moves)
         return self._of(records.Tabulated(levels, cells, self._dropped))
+
+
+def cell_text(levels: Mapping[str, Levels], stack: Stack, place: int) -> str:
+    """The cell at `place` of a stack over the variables of `levels`, by its labels."""
+    which, names = stack.margin_of(place), list(levels)
+    axes = stack.margins[which]
+    cell = np.unravel_index(place - stack.starts[which], stack.shape_of(axes))
+    return ", ".join(f"{names[a]}={levels[names[a]][level]!r}" for a, level in zip(axes, cell))
 
 
 def _checked_counts(counts: Any) -> Floats:

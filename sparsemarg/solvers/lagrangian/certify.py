@@ -47,7 +47,7 @@ def certify(at: Iterate, search: Search, concave: bool, tol: float) -> Verdict:
     stationarity = max(stationarity, worth / scale)
 
     links = np.abs(at.h / at.scales)[len(at.constraints) :].max(initial=0.0)
-    violation = max(_violation_of_all(problem, at.mu[:size], tol), links)
+    violation = max(violation_of_all(problem, at.mu[:size], tol), links)
     checks = {
         f"the constraints are violated by {violation:.1e}": violation <= tol,
         f"the stationarity residual is {stationarity:.1e}": stationarity <= tol,
@@ -85,7 +85,7 @@ def _worth_of_violation(at: Iterate) -> float:
     return float(worth[:split].sum() + worth[len(at.constraints) :].sum())
 
 
-def _violation_of_all(problem: Problem, mu: Floats, tol: float) -> float:
+def violation_of_all(problem: Problem, mu: Floats, tol: float) -> float:
     """Including the constraints that were set aside as redundant."""
     constraints, split = problem.constraints, len(problem.constraints.linear)
     h = constraints.value(mu)

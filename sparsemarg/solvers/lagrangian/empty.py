@@ -11,7 +11,6 @@ from functools import cached_property
 from math import prod
 
 import numpy as np
-from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats, Ints
 
@@ -19,7 +18,7 @@ from ...linalg import Sparse
 from ...tables.cells import Cells, code_type
 from ...tables.junction import JunctionTree
 from ...tables.operators import ScatterOperator, incidence
-from ...tables.stack import Stack, project
+from ...tables.stack import Stack
 
 # Past these sizes, and past a few times the margins themselves, a working set is quicker.
 _MOST_VARIABLES = 100_000
@@ -58,7 +57,7 @@ def all_empty_cells(cells: Cells, stack: Stack, tree: JunctionTree) -> EmptyCell
     if n_empty <= min(tree.stack.size, most):
         return listed(cells.empty_codes(), stack)
     if tree.stack.size <= most and tree.separator_cells <= max(_MOST_SEPARATOR_CELLS, stack.size):
-        return on_tree(tree, stack)
+        return _on_tree(tree, stack)
     return None
 
 
@@ -67,30 +66,9 @@ def listed(codes: Ints, stack: Stack) -> EmptyCells:
     return EmptyCells(incidence(M.places, stack.size), 0, np.ones(len(codes)), None, codes, M)
 
 
-def on_tree(tree: JunctionTree, stack: Stack) -> EmptyCells:
-    # For each clique, the sums that it enters: where they start, over what, and with which sign.
-    sums: list[list[tuple[int, tuple[int, ...], float]]] = [[] for _ in tree.cliques]
-    for axes, start in zip(stack.margins, stack.starts):
-        sums[tree.home(axes)].append((start, axes, 1.0))
-    width = stack.size
-    for child in range(1, len(tree.cliques)):
-        separator = tree.separators[child]
-        sums[child].append((width, separator, 1.0))
-        sums[tree.parents[child]].append((width, separator, -1.0))
-        width += prod(stack.shape_of(separator))
-
-    columns, signs = [], []
-    for clique, size, entered in zip(tree.cliques, tree.stack.sizes, sums):
-        places, sign = np.empty((size, len(entered)), np.int32), np.empty((size, len(entered)))
-        for j, (start, axes, sign[:, j]) in enumerate(entered):
-            places[:, j] = start + project(stack.shape, clique, axes) if axes else start
-        columns.append(places.ravel())
-        signs.append(sign.ravel())
-    ends = np.zeros(tree.stack.size + 1, np.int32)
-    np.cumsum(np.repeat([len(entered) for entered in sums], tree.stack.sizes), out=ends[1:])
-    arrays = np.concatenate(signs), np.concatenate(columns), ends
-    effects = sparse.csr_array(arrays, shape=(tree.stack.size, width))
+def _on_tree(tree: JunctionTree, stack: Stack) -> EmptyCells:
+    effects = tree.effects(stack)
     # The cliques all hold the same mass, so any weights that add up to one count it. These make
     # the uniform table a centre of the barrier.
     cost = np.repeat(np.array(tree.stack.sizes) / tree.stack.size, tree.stack.sizes)
-    return EmptyCells(effects, width - stack.size, cost, tree)
+    return EmptyCells(effects, effects.shape[1] - stack.size, cost, tree)

@@ -8,7 +8,6 @@ from ...models.problem import Problem
 from ...tables.junction import JunctionTree
 from ...tables.operators import operator
 from ..rank import contradiction
-from .empty import on_tree
 
 _MOST_VARIABLES = 200_000
 _ZERO = 1e-9  # as a probability
@@ -24,7 +23,7 @@ def require_feasible(problem: Problem, tree: JunctionTree) -> None:
     if tree.stack.size > _MOST_VARIABLES:
         return
     linear, size = problem.constraints.linear, problem.stack.size
-    effects = on_tree(tree, problem.stack).to_margins.tocsr()
+    effects = tree.effects(problem.stack).T.tocsr()
     rows = sparse.vstack([linear.matrix @ effects[:size], effects[size:]], format="csr")
     value = np.concatenate([linear.value / problem.table.total, np.zeros(effects.shape[0] - size)])
     options = {"primal_feasibility_tolerance": 1e-10, "time_limit": 60}

@@ -121,7 +121,7 @@ class _Path:
         verdict = certify(self.at, self.search, True, tol)
         if len(verdict.failures) == (not verdict.certificate.all_cells_checked):
             return verdict
-        cells_wanted = verdict.certificate.least_z < -tol
+        cells_wanted = (verdict.certificate.least_z or 0.0) < -tol
         if not (cells_wanted and self.working and self.working.revise(self.at, thorough=True)):
             self.verdicts += 1
         return None

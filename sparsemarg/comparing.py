@@ -7,13 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DataError, ModelError, SparsemargError, warn
-from ..tables.table import Table
-from .chisquare import ChiSquareTest, pvalue_text
-from .covariance import binding
-from .export import plain_data, test_dict
-from .fit import Fit
-from .summary import aligned
+from .errors import DataError, ModelError, SparsemargError, warn
+from .fitting import fit as fit_to
+from .memory import in_figures
+from .results.chisquare import ChiSquareTest, pvalue_text
+from .results.covariance import binding
+from .results.export import plain_data, test_dict
+from .results.fit import Fit
+from .results.loglinear import LoglinearFit
+from .results.marginal import MarginalFit
+from .results.summary import aligned
+from .tables.table import Table
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,10 +35,10 @@ class Comparison(ChiSquareTest):
     def summary(self) -> str:
         """The analysis of deviance."""
         rows = [("Model", "Deviance", "df", "Change", "df", "p-value")]
-        changes = [(f"{s.statistic:,.4f}", f"{s.df:,}", pvalue_text(s)) for s in self.steps]
+        changes = [(f"{s.statistic:,.4f}", in_figures(s.df), pvalue_text(s)) for s in self.steps]
         for fit, change in zip(self.fits, [("", "", ""), *changes]):
             name = shorten(str(fit.model), 60, placeholder=" ...")
-            rows.append((name, f"{fit.deviance:,.4f}", f"{fit.df:,}", *change))
+            rows.append((name, f"{fit.deviance:,.4f}", in_figures(fit.df), *change))
         return aligned(rows)
 
     def to_dict(self) -> dict[str, Any]:
@@ -56,12 +60,12 @@ def compare(*fits: Fit) -> Comparison:
     for fit in fits:
         if not fit.converged:
             raise SparsemargError(f"The fit of '{fit.model}' has not converged")
-        if not _same_data(fit._problem.data, fits[0]._problem.data):
+        if not _same_data(fit._data, fits[0]._data):
             raise DataError(
                 f"The fits of '{fits[0].model}' and '{fit.model}' are of different tables; fit both"
                 " to the same one"
             )
-        if set(fit._problem.sampling.strata) != set(fits[0]._problem.sampling.strata):
+        if set(fit._strata) != set(fits[0]._strata):
             raise ModelError("The fits have different strata; fit both under the same sampling")
     ordered = sorted(fits, key=lambda fit: fit.nominal_df)
     for larger, smaller in pairwise(ordered):
@@ -85,24 +89,54 @@ def _same_data(a: Table, b: Table) -> bool:
 
 
 def _require_nested(larger: Fit, smaller: Fit) -> None:
-    problem = larger._problem
-    for name in problem.layout.axis:
+    assert isinstance(larger, MarginalFit | LoglinearFit)
+    for name in (larger.table.names[axis] for axis in larger._problem.axes):
         if larger.levels[name] != smaller.levels[name]:
             raise ModelError(
                 f"'{larger.model}' and '{smaller.model}' give {name} different levels; give the"
                 " table all its levels with levels=..., and fit both again"
             )
-    margins = [[problem.axes[i] for i in axes] for axes in problem.stack.margins]
-    mu = np.concatenate([smaller._fitted.margin(axes).ravel() for axes in margins])
-    zero = mu < 1e-4 * problem.unit
-    rows, safe = binding(problem.constraints, mu, zero), np.where(zero, 1e-300, mu)
-    if np.abs(rows.value(safe) / rows.scales(mu, problem.unit)).max() > 1e-4:
+    if not (
+        _meets(larger, smaller) if isinstance(larger, MarginalFit) else _lies_in(larger, smaller)
+    ):
         raise ModelError(
             f"The models are not nested: the fit of '{smaller.model}' does not satisfy"
             f" '{larger.model}'. Compare their aic or bic instead"
         )
-    if smaller.deviance < larger.deviance - 1e-6 * (larger.deviance + problem.unit):
+    if smaller.deviance < larger.deviance - 1e-6 * (larger.deviance + _unit(larger)):
         warn(
             f"The fit of '{larger.model}' is only a local maximum, since '{smaller.model}' fits"
             " better; fit it again with start= that fit"
         )
+
+
+def _meets(larger: MarginalFit, smaller: Fit) -> bool:
+    problem = larger._problem
+    margins = [[problem.axes[i] for i in axes] for axes in problem.stack.margins]
+    mu = np.concatenate([smaller._margin(axes).ravel() for axes in margins])
+    zero = mu < 1e-4 * problem.unit
+    rows, safe = binding(problem.constraints, mu, zero), np.where(zero, 1e-300, mu)
+    return bool(np.abs(rows.value(safe) / rows.scales(mu, problem.unit)).max() <= 1e-4)
+
+
+def _lies_in(larger: LoglinearFit, smaller: Fit) -> bool:
+    """By their generators, where those tell; otherwise the larger must fit the smaller exactly."""
+    outer = larger._problem
+    if isinstance(smaller, LoglinearFit) and (inner := smaller._problem).axes == outer.axes:
+        plain = outer.marginal is None and not (inner.term.pieces or outer.family.offsets)
+        generators = [set(axes) for axes in outer.family.generators]
+        if plain and all(
+            any(set(axes) <= g for g in generators) for axes in inner.family.generators
+        ):
+            return True
+        if plain and not outer.term.pieces and inner.marginal is None:
+            return False
+    axes = larger.table._array_axes([larger.table.names[axis] for axis in outer.axes], copies=6)
+    names = [larger.table.names[axis] for axis in axes]
+    counts = Table.from_array(smaller._margin(axes), names, [larger.levels[name] for name in names])
+    again = fit_to(counts, larger.model, sampling=larger.sampling, strata=larger._strata)
+    return again.deviance < 1e-6 * _unit(larger) + 1e-12 * counts.total
+
+
+def _unit(fit: Fit) -> float:
+    return min(1.0, fit.table.total / fit.table._cells.n_observed)

@@ -1,0 +1,62 @@
+"""The `sparsemarg` command."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from .. import __version__
+from ..errors import SparsemargError
+from ..solvers.control import MAX_ITER, TOL
+from . import fit, rake
+from .terminal import Exit, StatusLine
+
+_STATUSES = """
+exit status:
+  0 done; 2 bad input; 3 not converged
+"""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    status = StatusLine()
+    if hasattr(sys.stdout, "reconfigure"):  # a label that the terminal lacks is no reason to stop
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: status.say(f"warning: {message}")
+            return int(arguments.run(arguments, status))
+    except SparsemargError as error:
+        status.say(f"error: {error}")
+        return Exit.BAD_INPUT
+    except KeyboardInterrupt:
+        status.say("interrupted")
+        return Exit.INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the flush at exit
+        return Exit.BROKEN_PIPE
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="sparsemarg", description="Fit models to very large contingency tables."
+    )
+    parser.add_argument("--version", action="version", version=f"sparsemarg {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in {"fit": fit, "rake": rake}.items():
+        command = commands.add_parser(
+            name,
+            help=module.__doc__,
+            description=module.__doc__,
+            epilog=module.EPILOG + _STATUSES,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # a new flag must not break an abbreviation that a script relies on
+        )
+        module.add_arguments(command)
+        command.add_argument("--tol", type=float, default=TOL, help="the relative tolerance")
+        command.add_argument(
+            "--max-iter", type=int, default=MAX_ITER, metavar="N", help="the most iterations"
+        )
+        command.set_defaults(run=module.run)
+    return parser

@@ -1,0 +1,169 @@
+"""A log-linear model as the solvers see it: `log m = M'(Z beta) + offset`.
+
+The design `A = M'Z` is never formed. Each of its columns depends on one margin only, so `Z` has a
+row for each margin cell, and `A'DA = Z'VZ` is again made of margins over unions.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, product
+from math import prod
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from sparsemarg_kernels.jit import Floats
+
+from ..linalg import Sparse
+from ..memory import in_figures, require
+from ..tables.cells import decode
+from ..tables.junction import JunctionTree, maximal
+from ..tables.levels import Levels
+from ..tables.operators import incidence
+from ..tables.stack import Axes, Stack, widen
+from .base import Names
+from .pieces import Columns, Fixed
+
+if TYPE_CHECKING:
+    from .loglinear import Loglinear
+
+Array = tuple[Axes, Floats]  # with the sorted axes that it is over
+
+
+@dataclass(frozen=True)
+class Atom:
+    """A part of a model that meets the rest only within generators, and so is fitted alone."""
+
+    axes: Axes
+    separator: Axes  # what it shares with the atoms before it
+    family: "Family | None"  # over its own axes; `None` if it is saturated
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    shape: tuple[int, ...]
+    generators: list[Axes]  # the empty one alone stands for a constant
+    columns: Sequence[tuple[Axes, Sparse, list[str]]] = ()
+    offsets: Sequence[Array] = ()
+
+    @cached_property
+    def stack(self) -> Stack:
+        return Stack(self.shape, [*self.generators, *(axes for axes, _, _ in self.columns)])
+
+    @property
+    def is_hierarchical(self) -> bool:
+        """With no further columns. It may have offsets."""
+        return not self.columns
+
+    @property
+    def has_structural_zeros(self) -> bool:
+        return not all(np.isfinite(logs).all() for _, logs in self.offsets)
+
+    @cached_property
+    def effects(self) -> dict[Axes, Axes]:
+        """Each subset of a generator, lowest order first, with a generator that holds it."""
+        entries = sum(prod(2 * n for n in self.stack.shape_of(axes)) for axes in self.generators)
+        require(40 * entries, "The design of this model", "use smaller generators")
+        homes: dict[Axes, Axes] = {}
+        for order in range(1 + max(map(len, self.generators), default=-1)):
+            for generator in self.generators:
+                for effect in combinations(generator, order):
+                    homes.setdefault(effect, generator)
+        return dict(sorted(homes.items(), key=lambda item: (len(item[0]), item[0])))
+
+    @cached_property
+    def Z(self) -> Sparse:
+        """Each effect is coded against the first levels. The further columns come last."""
+        stack, blocks = self.stack, []
+        for effect, home in self.effects.items():
+            places = stack.places([*effect, *(axis for axis in home if axis not in effect)])
+            if (places := places[(slice(1, None),) * len(effect)]).size:
+                width = prod(places.shape[: len(effect)])
+                blocks.append(incidence(places.reshape(width, -1), stack.size))
+        for axes, matrix, _ in self.columns:
+            blocks.append(matrix.T @ incidence(stack.places(axes).reshape(-1, 1), stack.size))
+        return sparse.vstack(blocks).T.tocsr()
+
+    def parameter_names(self, levels: Sequence[tuple[str, Levels]]) -> list[str]:
+        names = [
+            ":".join(terms) or "intercept"
+            for effect in self.effects
+            for terms in product(
+                *([f"{levels[a][0]}[{label}]" for label in levels[a][1][1:]] for a in effect)
+            )
+        ]
+        further = [name for _, _, given in self.columns for name in given]
+        return names + [name or f"design[{i}]" for i, name in enumerate(further)]
+
+    def rows(self) -> Sparse:
+        """`A` itself, for a small table."""
+        size = prod(self.shape)
+        way_out = "let this model cover every variable in play, so that it can serve as the design"
+        require(200 * size * len(self.stack.margins), f"Listing {in_figures(size)} cells", way_out)
+        places = self.stack.locate(decode(self.shape, np.arange(size)))
+        return incidence(places, self.stack.size) @ self.Z
+
+    def offset(self) -> Floats:
+        """That of each cell, for a small table."""
+        every = range(len(self.shape))
+        parts = (widen(logs, axes, every) for axes, logs in self.offsets)
+        return sum(parts, np.zeros(self.shape)).ravel()
+
+    def atoms(self, split: bool = True) -> Iterator[Atom]:
+        """In running-intersection order. Axes that are in none of them are uniform."""
+        if self.generators == [()] and not (self.columns or self.offsets):
+            return
+        if self.columns or self.offsets or not split:
+            margins = [*self.stack.margins, *(axes for axes, _ in self.offsets)]
+            used = {axis for axes in margins for axis in axes}
+            axes = tuple(sorted(used if self.generators else range(len(self.shape))))
+            yield Atom(axes, (), self._within(axes))
+            return
+        tree = JunctionTree.covering(self.shape, self.generators)
+        owner, members = list(range(len(tree.cliques))), dict[int, set[int]]()
+        for i, (clique, separator) in enumerate(zip(tree.cliques, tree.separators)):
+            if not self._is_fitted(separator):
+                owner[i] = owner[tree.parents[i]]
+            members.setdefault(owner[i], set()).update(clique)
+        for first, held in members.items():
+            axes = tuple(sorted(held))
+            family = None if self._is_fitted(axes) else self._within(axes)
+            yield Atom(axes, tree.separators[first], family)
+
+    def _is_fitted(self, axes: Axes) -> bool:
+        return any(set(axes) <= set(generator) for generator in self.generators)
+
+    def _within(self, axes: Axes) -> "Family":
+        def inner(others: Iterable[int]) -> Axes:
+            return tuple(axes.index(axis) for axis in others if axis in axes)
+
+        return Family(
+            tuple(self.shape[axis] for axis in axes),
+            maximal(list(map(inner, self.generators))),
+            [(inner(over), matrix, names) for over, matrix, names in self.columns],
+            [(inner(over), logs) for over, logs in self.offsets],
+        )
+
+
+def family_of(
+    term: "Loglinear", names: Names, levels: Mapping[str, Levels], strata: Names, constant: bool
+) -> Family:
+    """Over the variables `names`. Totals that sampling fixed join the model, as Fienberg and
+    Rinaldo's section 4 has it; the fit is then that of the larger model under Poisson sampling."""
+    position = {name: i for i, name in enumerate(names)}
+    columns, offsets = [], []
+    for piece in term.pieces:
+        axes = [position[name] for name in piece.names or ()]
+        ordered, order = tuple(sorted(axes)), np.argsort(axes)
+        if isinstance(piece, Fixed):
+            offsets.append((ordered, piece.logs(levels).transpose(order)))
+        elif isinstance(piece, Columns):
+            matrix, labels = piece.columns(levels)
+            cells = np.arange(matrix.shape[0]).reshape(piece.shape(levels)).transpose(order)
+            columns.append((ordered, matrix[cells.ravel()], labels))
+    generators = [tuple(sorted(map(position.__getitem__, g))) for g in (*term.generators, strata)]
+    if not (constant or term.generators):
+        generators = []
+    return Family(tuple(len(levels[name]) for name in names), maximal(generators), columns, offsets)

@@ -1,0 +1,111 @@
+"""Ready-made log-linear models for the margin of two variables."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+from scipy import sparse
+
+from sparsemarg_kernels.jit import Floats, Ints
+
+from ..errors import ModelError
+from ..linalg import Sparse
+from ..tables.levels import numbers_in
+from .base import Model, Names, as_margin, margin_text
+from .loglinear import Loglinear
+from .pieces import AllLevels, Columns
+
+
+def quasi_independence(a: str, b: str) -> Model:
+    """`a` and `b` are independent off the diagonal, which is fitted exactly."""
+    return _model("quasi_independence", _Diagonal(as_margin([a, b])))
+
+
+def symmetry(a: str, b: str) -> Model:
+    """`P(a = i, b = j) = P(a = j, b = i)`."""
+    return _model("symmetry", _Pairs(as_margin([a, b]), least=0), main_effects=False)
+
+
+def quasi_symmetry(a: str, b: str) -> Model:
+    """The association of `a` and `b` is symmetric, and their margins are free."""
+    return _model("quasi_symmetry", _Pairs(as_margin([a, b]), least=1))
+
+
+def linear_by_linear(a: str, b: str, scores: Mapping[str, Sequence[float]] | None = None) -> Model:
+    """The association of `a` and `b` is one parameter times the product of their scores.
+
+    `scores` maps a variable to one for each level. The default is its labels if they are all
+    numbers, and otherwise 1, 2, 3, ...
+    """
+    if not isinstance(scores, Mapping | None) or not set(scores or {}) <= {a, b}:
+        raise ModelError(f"scores must be a dict from {a} or {b} to a score for each of its levels")
+    return _model("linear_by_linear", _Scores(as_margin([a, b]), dict(scores or {})))
+
+
+def _model(kind: str, piece: Columns, main_effects: bool = True) -> Model:
+    names = piece.names or ()
+    generators = tuple((name,) for name in names) if main_effects else ()
+    return Model(Loglinear(generators, names, (piece,), f"{kind}{margin_text(names)}"))
+
+
+class _Square(Columns):
+    """The two variables have the same labels, perhaps in different orders."""
+
+    matches_labels = True
+
+    def grid(self, levels: AllLevels) -> tuple[Names, Ints, Ints]:
+        """Each cell's two levels, both numbered in the order of the first variable."""
+        a, b = self.names or ()
+        rows, columns = np.meshgrid(
+            np.arange(len(levels[a])), numbers_in(levels[a], levels[b]), indexing="ij"
+        )
+        return tuple(map(str, levels[a])), rows.ravel(), columns.ravel()
+
+
+class _Diagonal(_Square):
+    def columns(self, levels: AllLevels) -> tuple[Sparse, list[str]]:
+        labels, i, j = self.grid(levels)
+        return _indicators(i == j, i)[0], [f"diagonal[{label}]" for label in labels]
+
+
+@dataclass(frozen=True, eq=False)
+class _Pairs(_Square):
+    least: int  # 1 leaves the first level to the main effects
+
+    def columns(self, levels: AllLevels) -> tuple[Sparse, list[str]]:
+        labels, i, j = self.grid(levels)
+        low, high = np.minimum(i, j), np.maximum(i, j)
+        matrix, pairs = _indicators((low >= self.least) & (high > 0), low * len(labels) + high)
+        named = [divmod(pair, len(labels)) for pair in pairs.tolist()]
+        return matrix, [f"pair[{labels[first]},{labels[second]}]" for first, second in named]
+
+
+@dataclass(frozen=True, eq=False)
+class _Scores(Columns):
+    scores: dict[str, Sequence[float]]
+
+    def columns(self, levels: AllLevels) -> tuple[Sparse, list[str]]:
+        a, b = self.names or ()
+        product = np.outer(self._centred(a, levels), self._centred(b, levels))
+        return sparse.csr_array(product.reshape(-1, 1)), [f"{a}:{b}"]
+
+    def _centred(self, name: str, levels: AllLevels) -> Floats:
+        """Scores from the first level's, which keeps that level the baseline."""
+        labels = levels[name]
+        numeric = all(isinstance(label, Real) for label in labels)
+        given = self.scores.get(name, labels if numeric else range(len(labels)))
+        try:
+            scores = np.array(given, np.float64)
+        except (TypeError, ValueError):
+            scores = np.empty(0)
+        if scores.shape != (len(labels),) or not np.isfinite(scores).all():
+            raise ModelError(f"{name} needs {len(labels)} finite scores, not {given!r}")
+        return scores - scores[0]
+
+
+def _indicators(used: "np.ndarray", keys: Ints) -> tuple[Sparse, Ints]:
+    """A column for each distinct key among the `used` cells, and those keys."""
+    distinct, column = np.unique(keys[used], return_inverse=True)
+    entries = np.ones(len(column)), (np.flatnonzero(used), column)
+    return sparse.csr_array(entries, shape=(len(keys), len(distinct))), distinct

@@ -1,0 +1,88 @@
+"""The fit of a marginal model by the Lagrangian solver."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from sparsemarg_kernels import cellwise
+from sparsemarg_kernels.jit import Floats, Ints
+
+from ..models.problem import Problem
+from ..solvers.solution import Solution
+from ..tables.cells import SparseCells
+from ..tables.stack import Axes
+from .chisquare import ChiSquareTest
+from .covariance import Variances, wald
+from .fit import Fit
+from .fitted import FittedTable
+from .notes import counted, on_approximation
+
+
+class MarginalFit(Fit):
+    def __init__(self, problem: Problem, solution: Solution) -> None:
+        super().__init__(problem, solution)
+        self._problem, self._solution = problem, solution
+        self._fitted = FittedTable(problem, solution)
+        self.deviance, self.nominal_df = solution.deviance, solution.rank.nominal_df
+        self.boundary, self.empty_mass = bool(solution.vanishing.any()), self._fitted.empty_mass
+
+    @cached_property
+    def df(self) -> int:
+        empty = self._problem.empty_strata(self._solution.vanishing)
+        return self._solution.rank.df_within(empty) if len(empty) else self.nominal_df
+
+    @cached_property
+    def pearson(self) -> float:
+        arrays = self._problem.cells.counts, self._solution.m
+        return sum(cellwise.each(cellwise.pearson, arrays)) + self.empty_mass
+
+    @cached_property
+    def mle_exists(self) -> bool:
+        return self._fitted.is_positive()
+
+    @cached_property
+    def _wald(self) -> ChiSquareTest:
+        statistic, rank = wald(self._problem, self._solution.rank.kept)
+        return ChiSquareTest(statistic, self.df if math.isnan(statistic) else rank)
+
+    @cached_property
+    def _variances(self) -> Variances:
+        return Variances(self._fitted, self._solution)
+
+    def _margin(self, axes: Sequence[int]) -> Floats:
+        return self._fitted.margin(axes)
+
+    def _observed_part(self) -> SparseCells:
+        return self._fitted.cells.listed()
+
+    def _is_unique(self, axes: Sequence[int]) -> bool:
+        return self._fitted.is_unique(axes)
+
+    def _variances_at(self, axes: Axes, cells: Ints | slice) -> tuple[Floats, Floats]:
+        return self._variances.of(axes, cells)
+
+    def _notes(self) -> Iterator[str]:
+        problem, solution = self._problem, self._solution
+        if self.boundary:
+            zeros = np.flatnonzero(solution.vanishing)
+            example = problem.cell_text(problem.stack, int(zeros[0]))
+            yield (
+                f"This is a boundary fit, with {counted(len(zeros), 'cell')} of the modelled"
+                f" margins fitted as zero, such as {example}."
+            )
+        if self.df < self.nominal_df:
+            yield f"Empty strata lower df from {self.nominal_df:,} to {self.df:,}."
+        if self.converged and self.empty_mass:
+            yield f"The fit puts {self.empty_mass:.4g} of {self.table.total:,.10g} on empty cells."
+            if not solution.margins_unique:
+                yield "Fits as good have other margins: the maximum is not unique."
+            if not self._fitted.is_unique(range(len(self.table.shape))):
+                yield (
+                    "Other fits as good may spread that mass differently. Standard errors,"
+                    " residuals and margins outside the model use that of greatest entropy."
+                )
+        # Cochran's rule, on the margins that the constraints are about.
+        mu = np.delete(solution.mu, problem.empty_strata(solution.vanishing))
+        yield from on_approximation(self, mu)

@@ -1,0 +1,242 @@
+"""A log-linear model and marginal constraints together, by sequential quadratic programming.
+
+The log-linear part is a design, so the unknowns are its few parameters `beta`. With multipliers
+`lam`, `w = J'lam` and `z = 1 + M'w`, the maximum has `A'(n - m z) = 0` and `h(M m) = 0`. The
+Hessian of the Lagrangian is `A' diag(m z) A` plus the curvature of the constraints.
+
+Constraints can give mass to cells that the log-linear model alone would leave at zero, so the
+facial set does not apply. Instead every cell gets a small extra count, which falls to nothing.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from sparsemarg_kernels.jit import Floats, Ints
+
+from ... import linalg
+from ...linalg import Sparse
+from ...memory import require
+from ...models.joint import JointProblem
+from ...tables.junction import JunctionTree
+from ...tables.markov import MarkovTable
+from ...tables.operators import operator
+from ...tables.stack import Stack
+from ..certificate import Certificate
+from ..control import Control
+from ..lagrangian.certify import gap_scale, violation_of_all
+from ..lagrangian.feasibility import require_feasible
+from ..rank import Rank, contradiction
+from .carriers import carrier_for
+from .facial import model_dimension
+from .solve import LoglinearSolution, n_allowed, statistics
+
+_RIDGE = 1e-13
+_REDUNDANT = 1e-6  # share of a constraint's standard deviation that is left within the model
+_FLAT = 1e-4  # curvature, relative to the information
+_LONGEST = 3.0  # change in any `theta` in one step
+_PATIENCE = 60  # steps at one level of the extra counts
+
+
+@dataclass(frozen=True, eq=False)
+class JointSolution(LoglinearSolution):
+    stack: Stack  # the margins of the design, and then those of the constraints
+    jacobian: Sparse  # of the independent constraints, sampling totals included, on that stack
+    n_constraints: int  # without the totals
+
+
+@dataclass(frozen=True)
+class _Step:
+    change: Floats  # in theta
+    lam: Floats
+    decrement: float  # the step's squared length, in the information
+    concave: bool
+    rows: Ints  # the constraints that are independent within the model
+    V: Floats
+
+
+def solve_constrained(joint: JointProblem, control: Control) -> JointSolution:
+    solver = _Solver(joint, control)
+    with np.errstate(all="ignore"):  # a step that overflows is rejected
+        if why := solver.run():
+            solver.diagnose()
+        return solver.solution(why)
+
+
+class _Solver:
+    def __init__(self, joint: JointProblem, control: Control) -> None:
+        assert joint.marginal is not None
+        self.joint, self.problem, self.control = joint, joint.marginal, control
+        family = joint.family
+        self.rank = Rank(self.problem)
+        self.constraints = self.problem.constraints.take(self.rank.kept)
+
+        position = [joint.axes.index(axis) for axis in self.problem.axes]
+        margins = [[position[i] for i in axes] for axes in self.problem.stack.margins]
+        self.stack = Stack(family.shape, [*family.stack.margins, *margins])
+        self.places = np.concatenate([self.stack.places(axes).ravel() for axes in margins])
+        self.select = linalg.selection(self.places, np.ones(len(self.places)), self.stack.size)
+        self.carrier = carrier_for(self.stack, [(axes, np.exp(o)) for axes, o in family.offsets])
+        self.target = operator(joint.cells, self.stack).margins(joint.cells.counts)
+        self.columns = linalg.stack_rows([family.Z.T.tocsr()], self.stack.size)
+        require(
+            100 * self.columns.shape[0] ** 2 + 24 * self.stack.size**2,
+            f"A design of {self.columns.shape[0]:,} parameters with constraints",
+            "use smaller generators",
+        )
+        self.theta = self.carrier.level(self.problem.table.total)
+        information = linalg.congruence(self.columns, _dense(self.carrier.gram(self.theta)))
+        self.columns = self.columns[linalg.independent_rows(information)]
+        self.step: _Step | None = None
+        self.violation = self.stationarity = np.inf
+        self.n_independent: int | None = None
+
+    def run(self) -> str | None:
+        """Iterate, and say why if the certificate does not pass."""
+        control, total = self.control, self.problem.table.total
+        mu = self.carrier.margins(self.theta)
+        uniform, lam = mu / total, np.zeros(len(self.constraints))
+        extra, least, waited = 0.1 * total, 0.02 * control.tol * self.problem.slack, 0
+        while True:
+            target = self.target + extra * uniform
+            try:
+                self.step = step = self._step(self.theta, mu, target, lam)
+            except linalg.Breakdown:
+                return "the Newton system could not be factorised"
+            self.violation, self.stationarity = self._errors(mu, step)
+            settled = step.concave and step.decrement < 0.05 * extra
+            if settled and self.n_independent is None:  # a point of the model, well inside it
+                self.n_independent = len(step.rows)
+            if (
+                step.concave
+                and extra == least
+                and max(self.violation, self.stationarity) <= control.tol
+            ):
+                return None
+            if control.exhausted:
+                return "it reached max_iter"
+            if (waited := waited + 1) > _PATIENCE:
+                return "it stopped making progress"
+
+            self.theta, mu = self._search(self.theta, mu, target, step)
+            lam = step.lam
+            if settled and extra > least:
+                fall = 0.1 if step.decrement > 1e-4 * extra else 1e-3
+                extra, waited = max(fall * extra, least), 0
+            control.step_taken(self._deviance, self.violation, self.stationarity)
+
+    def solution(self, why: str | None) -> JointSolution:
+        family, control, step = self.joint.family, self.control, self.step
+        rows = np.sort(step.rows) if step else np.arange(len(self.constraints))
+        jacobian = self.constraints.jacobian(self.carrier.margins(self.theta)[self.places])
+        concave = step is not None and step.concave
+        return JointSolution(
+            method="newton",
+            n_iter=control.n_iter,
+            table=self._table(),
+            terms=[(axes, self.stack.part(self.theta, axes)) for axes in family.stack.margins],
+            closed=[],
+            n_allowed=n_allowed(family),
+            dimension=model_dimension(family),
+            face_dimension=None,
+            certificate=Certificate(
+                self.violation, self.stationarity, None, None, True, concave, control.tol
+            ),
+            failure=why
+            and f"{why} after {control.n_iter} iterations; the constraints are violated by"
+            f" {self.violation:.1e}, and the stationarity residual is {self.stationarity:.1e}",
+            stack=self.stack,
+            jacobian=(jacobian @ self.select)[rows],
+            n_constraints=(self.n_independent or len(rows)) - self.problem.n_fixed,
+        )
+
+    def _step(self, theta: Floats, mu: Floats, target: Floats, lam: Floats) -> _Step:
+        """In coordinates where the information is the identity."""
+        constraints, columns, own = self.constraints, self.columns, mu[self.places]
+        V, J = _dense(self.carrier.gram(theta)), constraints.jacobian(own)
+        T = linalg.whitener(linalg.congruence(columns, V), _RIDGE)
+        G = linalg.product(T, columns @ V[:, self.places]).T  # d mu
+        spread = np.sqrt(linalg.congruence(J, V[np.ix_(self.places, self.places)]).diagonal())
+        spread[spread == 0] = 1.0
+        B, h = (J @ G) / spread[:, None], constraints.value(own) / spread
+        rows, R, Q, N = linalg.split_space(B, _REDUNDANT)
+
+        H = np.eye(len(T))
+        if lam.any():
+            w = J.T @ lam
+            tilted = (
+                columns @ (columns @ _dense(self.carrier.tilted_gram(theta, self.select.T @ w))).T
+            )
+            H += linalg.product(linalg.product(T, tilted), T.T)
+            W = -(constraints.log.transposed @ lam[len(constraints.linear) :]) / own**2
+            H += linalg.product(G.T * np.nan_to_num(W), G)
+
+        score = np.einsum("ij,j", T, columns @ (target - mu))
+        d = Q @ solve_triangular(R, -h[rows], trans="T")
+        values, vectors = linalg.spectrum(linalg.product(N.T, linalg.product(H, N)))
+        along = linalg.product(N, vectors)
+        # Where the likelihood curves the wrong way, the step goes the other way; at a saddle, away.
+        lengths = (score - H @ d) @ along / np.maximum(np.abs(values), _FLAT)
+        if concave := bool(values.min(initial=1.0) > -_FLAT):
+            d += along @ lengths
+        else:
+            away = 0.3 / np.abs(columns.T @ (along[:, 0] @ T)).max()
+            lengths[0] = np.copysign(max(abs(lengths[0]), away), lengths[0])
+            d += along @ lengths
+        new = np.zeros(len(lam))
+        new[rows] = solve_triangular(R, (score - H @ d) @ Q) / spread[rows]
+        return _Step(columns.T @ (d @ T), new, float(d @ d), concave, rows, V)
+
+    def _search(
+        self, theta: Floats, mu: Floats, target: Floats, step: _Step
+    ) -> tuple[Floats, Floats]:
+        """Backtrack on the likelihood less a penalty, until the step is short enough to trust."""
+        first, penalty = self.stack.span(0), 2 * np.abs(step.lam)
+
+        def merit(length: float, margins: Floats) -> float:
+            errors = np.abs(self.constraints.value(margins[self.places]))
+            return length * (target * step.change).sum() - margins[first].sum() - penalty @ errors
+
+        length = min(1.0, _LONGEST / max(np.abs(step.change).max(), 1e-300))
+        start = merit(0.0, mu) - 1e-13 * self.problem.table.total
+        for _ in range(30):
+            trial = self.carrier.margins(theta + length * step.change)
+            if merit(length, trial) > start or (np.abs(trial - mu) <= 0.2 * mu).all():
+                break
+            length /= 2
+        return theta + length * step.change, trial
+
+    def _errors(self, mu: Floats, step: _Step) -> tuple[float, float]:
+        """The violation, and the worst of `A'(n - m z)` relative to its terms."""
+        problem, own, lam = self.problem, mu[self.places], step.lam
+        w = self.select.T @ (self.constraints.jacobian(own).T @ lam)
+        score = self.columns @ (self.target - mu - linalg.times(step.V, w))
+        terms = abs(self.columns) @ (self.target + mu) + problem.slack
+        stationarity = float(np.abs(score / terms).max())
+        errors = problem.constraints.value(own) / problem.constraints.scales(own, problem.slack)
+        if stationarity > self.control.tol:
+            return float(np.abs(errors).max()), stationarity
+        # A constraint that forces an observed cell to zero has a tiny violation, at a high price.
+        split = len(self.constraints.linear)
+        excess = np.abs(self.constraints.value(own)) - 1e-14 * self.constraints.scales(own, 0.0)
+        worth = np.abs(lam[:split]) @ np.maximum(excess[:split], 0.0)
+        stationarity = max(stationarity, float(worth) / gap_scale(problem, problem.table.total))
+        return violation_of_all(problem, own, self.control.tol), stationarity
+
+    def _table(self) -> MarkovTable:
+        return MarkovTable(self.stack.shape, self.carrier.cliques(self.theta))
+
+    def _deviance(self) -> float:
+        return statistics(self._table(), self.joint.cells)[0]
+
+    def diagnose(self) -> None:
+        """Raise `ModelError` if the constraints are to blame."""
+        problem = self.problem
+        require_feasible(problem, JunctionTree.covering(problem.stack.shape, problem.stack.margins))
+        if len(self.rank.unmet) and self.violation > 1e-6 and not self.control.exhausted:
+            raise contradiction(problem, self.rank.unmet, "no table was found to satisfy")
+
+
+def _dense(V: linalg.Matrix) -> Floats:
+    return V if isinstance(V, np.ndarray) else V.toarray()

@@ -57,37 +57,57 @@ def _sum_products(
     out: Floats,
 ) -> None:
     bases, out_bases = np.empty(len(starts), np.int64), np.empty(len(out_starts), np.int64)
+    locate(start, outer, starts, strides, bases)
+    locate(start, outer, out_starts, out_strides, out_bases)
+    levels, number = np.empty(len(outer), np.int64), start
+    for axis in range(len(outer) - 1, -1, -1):
+        number, levels[axis] = divmod(number, outer[axis])
+
     row, along = np.empty(length), np.uint64(length)
-    for number in range(start, stop):
-        locate(number, outer, starts, strides, bases)
-        constant = 1.0
+    for _ in range(start, stop):
+        constant, filled = 1.0, False
         for piece in range(len(starts)):
             if kinds[piece] == TOTAL:
                 constant *= terms[bases[piece]]
-        if constant == 0.0:
-            continue
-        for j in range(along):
-            row[j] = constant
         for piece in range(len(starts)):
             base = np.uint64(bases[piece])
-            if kinds[piece] == WHOLE:
+            if kinds[piece] == WHOLE and filled:
                 for j in range(along):
                     row[j] *= terms[base + j]
-            elif kinds[piece] == INDEXED:
+            elif kinds[piece] == WHOLE:
+                for j in range(along):
+                    row[j] = terms[base + j]
+                filled = True
+        if not filled:
+            for j in range(along):
+                row[j] = 1.0
+        for piece in range(len(starts)):
+            if kinds[piece] == INDEXED:
+                base = np.uint64(bases[piece])
                 for j in range(along):
                     row[j] *= terms[base + np.uint64(offsets[piece, j])]
 
-        locate(number, outer, out_starts, out_strides, out_bases)
         for piece in range(len(out_starts)):
             base = np.uint64(out_bases[piece])
             if out_kinds[piece] == TOTAL:
                 total = 0.0
                 for j in range(along):
                     total += row[j]
-                out[base] += total
+                out[base] += constant * total
             elif out_kinds[piece] == WHOLE:
                 for j in range(along):
-                    out[base + j] += row[j]
+                    out[base + j] += constant * row[j]
             else:
                 for j in range(along):
-                    out[base + np.uint64(out_offsets[piece, j])] += row[j]
+                    out[base + np.uint64(out_offsets[piece, j])] += constant * row[j]
+
+        # On to the next row, as an odometer turns: rows are too short to divide for each.
+        for axis in range(len(outer) - 1, -1, -1):
+            turn = 1 if levels[axis] + 1 < outer[axis] else 1 - outer[axis]
+            levels[axis] += turn
+            for piece in range(len(starts)):
+                bases[piece] += turn * strides[piece, axis]
+            for piece in range(len(out_starts)):
+                out_bases[piece] += turn * out_strides[piece, axis]
+            if turn == 1:
+                break

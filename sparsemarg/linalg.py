@@ -232,6 +232,10 @@ def independent_rows(gram: Matrix, priority: Ints | None = None) -> Ints:
         require(32 * len(live) ** 2, f"The rank of {len(live):,} rows", "use a smaller model")
         unit = unit.toarray()
     if priority is None and len(live):
+        # Without pivoting is several times quicker, and shows full rank where no pivot is small.
+        upper, failed = lapack.dpotrf(unit.T, clean=0)
+        if not failed and upper.diagonal().min() > 1e-2:
+            return live
         _, order, rank, _ = lapack.dpstrf(unit.T, tol=_DEPENDENT, overwrite_a=1)
         return np.sort(live[order[:rank] - 1])
 

@@ -290,8 +290,21 @@ def carrier_for(stack: Stack, base: Base) -> TableCarrier:
 def _groups(stack: Stack) -> list[Axes]:
     """Few margins that hold all those of the stack: three for all the pairs of six variables."""
     n_cells = prod(stack.shape)
-    most = n_cells if n_cells <= _SMALL_TABLE else min(n_cells // 32, _LARGEST_GROUP)
-    waiting, groups = sorted(stack.margins), []
+    if n_cells <= _SMALL_TABLE:
+        return [tuple(range(len(stack.shape)))]
+    most = min(n_cells // 32, _LARGEST_GROUP)
+    # Runs of axes go together where they can, which keeps the rows of a pass in one piece.
+    runs: list[list[int]] = [[]]
+    for axis in reversed(range(len(stack.shape))):
+        if prod(stack.shape_of([*runs[-1], axis])) ** 2 > most:
+            runs.append([])
+        runs[-1].append(axis)
+
+    def rounded(axes: Axes) -> Axes:
+        whole = tuple(sorted(axis for run in runs if set(run) & set(axes) for axis in run))
+        return whole if prod(stack.shape_of(whole)) <= most else axes
+
+    waiting, groups = sorted(map(rounded, stack.margins)), []
     while waiting:
         group = set(waiting[0])
         for axes in waiting:

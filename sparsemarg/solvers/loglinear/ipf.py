@@ -9,8 +9,8 @@ from ... import linalg
 from .carriers import Carrier
 from .outcome import Outcome, Report
 
-_MEMORY = 8  # sweeps that an extrapolation draws on
-_ROUNDS = 2  # through a group's margins, for each visit to it
+_MEMORY = 12  # sweeps that an extrapolation draws on
+_ROUNDS = 3  # through a group's margins, for each visit to it
 
 
 def proportional_fitting(

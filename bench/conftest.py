@@ -8,7 +8,7 @@ import pytest
 
 from sparsemarg.linalg import backend
 from sparsemarg.memory import in_figures
-from sparsemarg.results.summary import aligned
+from sparsemarg.results.layout import aligned
 from sparsemarg_kernels.threads import thread_count
 
 SECONDS = 3  # of timing for each job

@@ -19,10 +19,12 @@ from .models.general import constrain
 from .models.homogeneity import homogeneous
 from .models.loglinear import loglinear
 from .models.square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
+from .parallel import bootstrap, fit_many
 from .raking import Raking, rake
 from .results.fit import Fit
 from .results.loglinear import LoglinearFit
-from .tables.files import read_table
+from .saving import load
+from .tables.read.files import read_table
 from .tables.table import Table
 
 __version__ = "0.1.0"
@@ -39,13 +41,16 @@ __all__ = [
     "SparsemargWarning",
     "Table",
     "TooLargeError",
+    "bootstrap",
     "compare",
     "constrain",
     "equal_association",
     "fit",
+    "fit_many",
     "homogeneous",
     "independent",
     "linear_by_linear",
+    "load",
     "loglinear",
     "mle_exists",
     "quasi_independence",

@@ -14,9 +14,9 @@ from .results.chisquare import ChiSquareTest, pvalue_text
 from .results.covariance import binding
 from .results.export import plain_data, test_dict
 from .results.fit import Fit
+from .results.layout import Report, Section
 from .results.loglinear import LoglinearFit
 from .results.marginal import MarginalFit
-from .results.summary import aligned
 from .tables.table import Table
 
 
@@ -34,12 +34,18 @@ class Comparison(ChiSquareTest):
 
     def summary(self) -> str:
         """The analysis of deviance."""
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+    def _report(self) -> Report:
         rows = [("Model", "Deviance", "df", "Change", "df", "p-value")]
         changes = [(f"{s.statistic:,.4f}", in_figures(s.df), pvalue_text(s)) for s in self.steps]
         for fit, change in zip(self.fits, [("", "", ""), *changes]):
             name = shorten(str(fit.model), 60, placeholder=" ...")
             rows.append((name, f"{fit.deviance:,.4f}", in_figures(fit.df), *change))
-        return aligned(rows)
+        return Report({}, [Section(rows)])
 
     def to_dict(self) -> dict[str, Any]:
         """The same as plain data."""

@@ -3,9 +3,12 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_collector: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("said", default=None)
 
 
 class SparsemargError(ValueError):
@@ -34,10 +37,23 @@ class ConvergenceWarning(SparsemargWarning):
 
 def warn(message: str, category: type[Warning] = SparsemargWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if (said := _collector.get()) is not None:
+        said.append((message, category))
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def collected() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Hold this thread's warnings in a list. `warnings.catch_warnings` would hold every thread's."""
+    token = _collector.set(said := [])
+    try:
+        yield said
+    finally:
+        _collector.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

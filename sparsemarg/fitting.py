@@ -54,22 +54,21 @@ def fit(
         callback: Called after each step with a record of its `iteration`, `deviance`,
             `constraint_violation` and `stationarity`.
     """
-    _require_table(table)
+    require_table(table)
     problem, solution = solve(
         table,
         as_model(model),
         Sampling.checked(sampling, strata),
-        method,
-        Control(tol, max_iter, callback),
+        control := Control(tol, max_iter, callback, method),
         lambda problem: None if start is None else _as_start(start, problem),
     )
     if solution.failure is not None:
         warn(f"The fit has not converged: {solution.failure}", ConvergenceWarning)
     if isinstance(problem, Problem) and isinstance(solution, Solution):
-        return MarginalFit(problem, solution)
+        return MarginalFit(problem, solution, control)
     assert isinstance(problem, JointProblem)
     assert isinstance(solution, LoglinearSolution)
-    return LoglinearFit(problem, solution)
+    return LoglinearFit(problem, solution, control)
 
 
 def mle_exists(
@@ -80,14 +79,14 @@ def mle_exists(
     strata: str | Sequence[str] = (),
 ) -> bool:
     """Whether a log-linear model has an MLE with no likelihood zeros, without fitting it."""
-    _require_table(table)
+    require_table(table)
     joint = lower_joint(table, as_model(model), Sampling.checked(sampling, strata), insist=True)
     if joint is None or joint.marginal is not None:
         raise ModelError(f"'{model}' is not one log-linear model; fit it, and read mle_exists")
     return loglinear.mle_exists(joint.family, joint.cells)
 
 
-def _require_table(table: object) -> None:
+def require_table(table: object) -> None:
     if not isinstance(table, Table):
         raise DataError(
             f"The data must be a Table, not a {type(table).__name__}; make one with"

@@ -16,11 +16,12 @@ from .solvers.control import MAX_ITER, TOL, Control
 from .solvers.loglinear.raking import Unreachable, scale
 from .tables import records
 from .tables.cells import Cells, SparseCells, code_type, tabulate
-from .tables.columns import as_names, choose, named_columns, read_column
+from .tables.columns import as_names, choose, named_columns, read_column, read_counts
 from .tables.levels import numbers_in, shown
 from .tables.operators import operator
 from .tables.stack import Stack, narrow
 from .tables.table import Table, cell_text
+from .tables.tally import Options, count_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +128,9 @@ def _as_tables(targets: Any) -> list[Table]:
 def _from_dict(names: tuple[str, ...], counts: Any) -> Table:
     try:
         rows = [(*(cell if len(names) > 1 else [cell]), count) for cell, count in counts.items()]
-        return Table.from_records(rows, [*names, ""], count="", missing="error")
+        options = Options(count="")
+        tally = records.count_columns(named_columns(rows, [*names, ""]), names, options)
+        return Table._of(records.finished(tally, options, point_out=False))
     except (AttributeError, TypeError, DataError) as error:
         raise DataError(
             f"The target for {margin_text(names)} must be a dict from labels to counts: {error}"
@@ -146,7 +149,7 @@ def _from_records(
     design = np.ones(len(read[names[0]].index))
     if weights is not None:
         given = raw[weights] if isinstance(weights, str) else weights
-        design = records.read_counts("of weights", read_column("of weights", given))
+        design = read_counts("of weights", given)
     records.require_equal_lengths(
         {"the weights": len(design), **{n: len(c.index) for n, c in read.items()}}
     )
@@ -160,7 +163,7 @@ def _from_records(
                 f"{name} is missing in {len(gaps):,} records, the first being row {gaps[0]}; every"
                 " record needs a weight, so drop them or give them a label"
             )
-    parts = records.from_columns(read, design, records.Options("", None, "error", ()))
+    parts = records.finished(count_rows(read, design, Options()), Options(), point_out=False)
     codes = np.stack(
         [numbers_in(parts.levels[n], c.labels)[c.index] for n, c in read.items()], axis=1
     )

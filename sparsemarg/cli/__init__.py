@@ -21,6 +21,9 @@ exit status:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     status = StatusLine()
+    os.environ.setdefault("MPLBACKEND", "agg")  # pictures go to files
+    if hasattr(sys, "set_int_max_str_digits"):  # JSON gives the number of cells in full
+        sys.set_int_max_str_digits(0)
     if hasattr(sys.stdout, "reconfigure"):  # a label that the terminal lacks is no reason to stop
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -1,15 +1,16 @@
-"""Fit a model to a CSV file by exact maximum likelihood."""
+"""Fit a model to a file of data by exact maximum likelihood."""
 
 import argparse
 import json
 import sys
+from dataclasses import asdict
 
 from ..fitting import fit
 from ..models.text import as_model
+from ..results import plots
 from ..solvers.choose import METHODS
-from ..tables.delimited import parse_label
-from ..tables.files import read_table
-from ..tables.levels import Label
+from ..tables.read.files import read_table
+from . import reading
 from .terminal import Exit, StatusLine
 
 EPILOG = """\
@@ -27,20 +28,12 @@ models:
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("file", help="a CSV file with a header, and a row for each observation")
+    add("file", help="CSV, TSV, xlsx or Parquet, with a row for each observation; - for stdin")
     add("--model", required=True, metavar="TEXT", help="the model, such as 'T1 = T2 = T3'")
     add("--columns", nargs="+", default=[], metavar="NAME", help="those to use (default: all)")
-    add("--count", metavar="COLUMN", help="the column of counts, in a file of frequencies")
-    add(
-        "--levels",
-        action="append",
-        default=[],
-        type=_levels,
-        metavar="NAME=A,B,C",
-        help="a variable's labels in order; repeat for each variable",
-    )
+    reading.add_labels(command)
     add("--missing", choices=["drop", "error"], default="drop", help="rows with an empty field")
-    add("--missing-values", nargs="+", default=[], metavar="LABEL", help="labels that mean missing")
+    add("--grid", nargs="*", metavar="NAME", help="read a two-way grid; name its rows and columns")
     add(
         "--sampling",
         choices=["multinomial", "poisson", "product-multinomial"],
@@ -51,24 +44,31 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     add("--strata", nargs="+", default=[], metavar="NAME", help="variables with fixed totals")
     add("--method", choices=METHODS, default="auto", help="the solver")
     add("--json", action="store_true", help="print the result as JSON")
+    add("--plot", metavar="FILE", help="draw the margins, residuals and convergence: png, svg, pdf")
+    add("--save", metavar="FILE", help="save the fit, for sparsemarg.load")
+    reading.add_format(command)
 
 
 def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
     model = as_model(arguments.model)
+    if arguments.plot:
+        plots.file_format(arguments.plot)
     table = read_table(
         arguments.file,
-        _split(arguments.columns) or None,
+        reading.split(arguments.columns) or None,
         count=arguments.count,
         levels=dict(arguments.levels),
         missing=arguments.missing,
         missing_values=arguments.missing_values,
+        grid=arguments.grid is not None and (reading.split(arguments.grid) or True),
+        **asdict(reading.format_of(arguments)),
     )
     result = fit(
         table,
         model,
         method=arguments.method,
         sampling=arguments.sampling,
-        strata=_split(arguments.strata),
+        strata=reading.split(arguments.strata),
         callback=status.show if sys.stderr.isatty() else None,
         tol=arguments.tol,
         max_iter=arguments.max_iter,
@@ -76,16 +76,8 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
     text = json.dumps(result.to_dict(), allow_nan=False) if arguments.json else result.summary()
     status.clear()
     print(text, flush=True)
+    if arguments.save:
+        result.save(arguments.save)
+    if arguments.plot:
+        plots.save_figure(result.plot(), arguments.plot)
     return Exit.OK if result.converged else Exit.NOT_CONVERGED
-
-
-def _split(names: list[str]) -> list[str]:
-    """Names may be given apart, or as one list with commas."""
-    return [name.strip() for name in names[0].split(",")] if len(names) == 1 else names
-
-
-def _levels(text: str) -> tuple[str, list[Label]]:
-    name, equals, labels = text.partition("=")
-    if not equals:
-        raise argparse.ArgumentTypeError(f"expected NAME=A,B,C, not {text!r}")
-    return name.strip(), [parse_label(label) for label in labels.split(",")]

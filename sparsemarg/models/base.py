@@ -113,12 +113,13 @@ def as_margin(margin: Any, *, may_be_empty: bool = False) -> Names:
     """A name or a list of names, as a tuple."""
     several = isinstance(margin, Iterable) and not isinstance(margin, str | set | frozenset)
     names = tuple(margin) if several else (margin,)
-    if not all(isinstance(name, str) for name in names):
+    if not all(isinstance(name, str | int | np.integer) for name in names):
         raise ModelError(f"A margin is a variable's name or a list of names, not {margin!r}")
     if not names and not may_be_empty:
         raise ModelError("A margin needs at least one variable")
+    names = tuple(map(str, names))  # a dataframe's columns may be named by integers
     require_distinct(names, f"the margin {margin_text(names)}")
-    return tuple(map(str, names))
+    return names
 
 
 def as_given(given: Any) -> Names:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from sparsemarg_kernels.jit import Floats
 
+from .. import limits
 from ..errors import ModelError, listing
 from ..linalg import Sparse, selection
 from .base import Block, Layout, Margin, Model, Names, Term, as_margin, checked_matrix, margin_text
@@ -34,6 +35,7 @@ def constrain(
     named = tuple(map(as_margin, margins if several else [margins]))
     if not named:
         raise ModelError("constrain needs at least one margin")
+    limits.CONSTRAINTS.check(A.shape[0] if getattr(A, "ndim", 1) == 2 else 1, "The matrix A")
     matrix = checked_matrix(A, "A")
     return Model(General(matrix, named, scale == "log", _checked_value(value, matrix.shape[0])))
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats, Ints
 
+from .. import limits
 from ..errors import ModelError, listing
 from ..memory import in_figures, require
 from ..tables.cells import Cells
@@ -139,6 +140,7 @@ def lower(data: Table, model: Model, sampling: Sampling) -> Problem:
         f"the largest margin is {margin_text(tuple(names[axes[i]] for i in largest))}: use fewer"
         " variables in it, or merge levels",
     )
+    limits.MARGIN_CELLS.check(stack.size, "The model")
     layout = Layout(table.levels, axis, stack, table.total)
 
     cells = table._cells.collapse(axes)
@@ -148,6 +150,7 @@ def lower(data: Table, model: Model, sampling: Sampling) -> Problem:
         Rows.joined([fixed, *(block.rows for _, block in blocks if not block.log)], stack.size),
         Rows.joined([block.rows for _, block in blocks if block.log], stack.size),
     )
+    limits.CONSTRAINTS.check(len(constraints) - len(fixed), "The model")
     return Problem(
         data, table, model, sampling, axes, cells, layout, blocks, constraints, len(fixed)
     )

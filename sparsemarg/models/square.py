@@ -19,17 +19,17 @@ from .pieces import AllLevels, Columns
 
 def quasi_independence(a: str, b: str) -> Model:
     """`a` and `b` are independent off the diagonal, which is fitted exactly."""
-    return _model("quasi_independence", _Diagonal(as_margin([a, b])))
+    return _model("quasi_independence", Diagonal(as_margin([a, b])))
 
 
 def symmetry(a: str, b: str) -> Model:
     """`P(a = i, b = j) = P(a = j, b = i)`."""
-    return _model("symmetry", _Pairs(as_margin([a, b]), least=0), main_effects=False)
+    return _model("symmetry", Pairs(as_margin([a, b]), least=0), main_effects=False)
 
 
 def quasi_symmetry(a: str, b: str) -> Model:
     """The association of `a` and `b` is symmetric, and their margins are free."""
-    return _model("quasi_symmetry", _Pairs(as_margin([a, b]), least=1))
+    return _model("quasi_symmetry", Pairs(as_margin([a, b]), least=1))
 
 
 def linear_by_linear(a: str, b: str, scores: Mapping[str, Sequence[float]] | None = None) -> Model:
@@ -40,7 +40,8 @@ def linear_by_linear(a: str, b: str, scores: Mapping[str, Sequence[float]] | Non
     """
     if not isinstance(scores, Mapping | None) or not set(scores or {}) <= {a, b}:
         raise ModelError(f"scores must be a dict from {a} or {b} to a score for each of its levels")
-    return _model("linear_by_linear", _Scores(as_margin([a, b]), dict(scores or {})))
+    given = {name: np.asarray(values).tolist() for name, values in (scores or {}).items()}
+    return _model("linear_by_linear", Scores(as_margin([a, b]), given))
 
 
 def _model(kind: str, piece: Columns, main_effects: bool = True) -> Model:
@@ -63,14 +64,14 @@ class _Square(Columns):
         return tuple(map(str, levels[a])), rows.ravel(), columns.ravel()
 
 
-class _Diagonal(_Square):
+class Diagonal(_Square):
     def columns(self, levels: AllLevels) -> tuple[Sparse, list[str]]:
         labels, i, j = self.grid(levels)
         return _indicators(i == j, i)[0], [f"diagonal[{label}]" for label in labels]
 
 
 @dataclass(frozen=True, eq=False)
-class _Pairs(_Square):
+class Pairs(_Square):
     least: int  # 1 leaves the first level to the main effects
 
     def columns(self, levels: AllLevels) -> tuple[Sparse, list[str]]:
@@ -82,7 +83,7 @@ class _Pairs(_Square):
 
 
 @dataclass(frozen=True, eq=False)
-class _Scores(Columns):
+class Scores(Columns):
     scores: dict[str, Sequence[float]]
 
     def columns(self, levels: AllLevels) -> tuple[Sparse, list[str]]:

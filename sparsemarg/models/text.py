@@ -14,9 +14,8 @@ names     = name {"," name}
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
-from operator import and_
 
+from .. import limits
 from ..errors import ModelError
 from .association import equal_association, independent
 from .base import BARE_NAME, Model, Names
@@ -33,12 +32,15 @@ _READY_MADE: dict[str, Callable[..., Model]] = {
 
 def as_model(model: Model | str) -> Model:
     if isinstance(model, str):
-        return _Parser(model).model()
+        limits.MODEL_TEXT.check(len(model), "The model's text")
+        model = _Parser(model).model()
     if not isinstance(model, Model) or not model._terms:
         raise ModelError(
             f"A model is text such as 'A = B', or comes from a call such as homogeneous('A', 'B');"
             f" this is a {type(model).__name__}. Join several with &"
         )
+    margins = {frozenset(names) for term in model._terms for names in term.shown()}
+    limits.MARGINS.check(len(margins), "The model")
     return model
 
 
@@ -68,7 +70,7 @@ class _Parser:
                     self._expect(";", "';' or the end")
         if not statements:
             raise ModelError("The model is empty; write one such as 'A = B' or 'A _||_ B | C'")
-        return reduce(and_, statements)
+        return Model(*(term for statement in statements for term in statement._terms))
 
     def _statement(self) -> Model:
         if self._tokens[-1].kind == "[":

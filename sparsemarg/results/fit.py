@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,21 +12,27 @@ import numpy as np
 from sparsemarg_kernels import cellwise
 from sparsemarg_kernels.jit import Floats, Ints
 
+from ..atomic import FilePath
 from ..errors import SparsemargError, listing, warn
-from ..models.base import Model
+from ..models.base import Model, Names
 from ..models.joint import JointProblem
 from ..models.problem import Problem
 from ..solvers.certificate import Certificate
+from ..solvers.control import Control
 from ..solvers.loglinear.solve import LoglinearSolution
 from ..solvers.solution import Solution
 from ..tables.cells import SparseCells
+from ..tables.frames import Frame
 from ..tables.levels import Levels
 from ..tables.stack import Axes, arrange
 from ..tables.table import Table
+from . import plots, simulation
 from .chisquare import ChiSquareTest, as_float
 from .covariance import standardised
 from .export import to_dict
-from .summary import summary
+from .layout import Section
+from .margins import modelled_margins
+from .summary import report
 
 _RESIDUALS = ("adjusted", "pearson", "raw")
 
@@ -59,19 +66,17 @@ class Fit(ABC):
     boundary: bool
     empty_mass: float
 
-    def __init__(self, problem: Problem | JointProblem, solution: Solution | LoglinearSolution):
-        self._data, self._strata, self._failure = (
-            problem.data,
-            problem.sampling.strata,
-            solution.failure,
-        )
-        self.table, self.model, self.sampling = (
-            problem.table,
-            problem.model,
-            problem.sampling.scheme,
-        )
-        self.method, self.n_iter = solution.method, solution.n_iter
+    def __init__(
+        self,
+        problem: Problem | JointProblem,
+        solution: Solution | LoglinearSolution,
+        control: Control,
+    ) -> None:
+        self._data, self.table, self.model = problem.data, problem.table, problem.model
+        self.sampling, self._strata = problem.sampling.scheme, problem.sampling.strata
+        self.method, self.n_iter, self._failure = solution.method, solution.n_iter, solution.failure
         self.converged, self.certificate = solution.failure is None, solution.certificate
+        self._control = replace(control, callback=None)
 
     @property
     def levels(self) -> dict[str, Levels]:
@@ -121,7 +126,7 @@ class Fit(ABC):
 
     def margin(self, *names: str) -> Floats:
         """The fitted counts summed over all other variables, with axes in the order asked."""
-        return self._margin(self._axes(names, copies=3))
+        return self._margin(self._axes(names, copies=3)).copy()
 
     def to_array(self) -> Floats:
         """All the fitted counts. Refused if too large to hold."""
@@ -164,11 +169,46 @@ class Fit(ABC):
 
     def summary(self) -> str:
         """The tests, the observed and fitted margins by label, and any cautions."""
-        return summary(self)
+        return report(self).text()
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data: what `sparsemarg fit --json` prints."""
         return to_dict(self)
+
+    def to_frame(self, *names: str, backend: str = "pandas") -> Any:
+        """A dataframe with a row for each cell of a margin, or of the table.
+
+        After its labels come `observed`, `fitted`, `standard_error` and the adjusted `residual`.
+        `backend` is "pandas", "polars" or "pyarrow".
+        """
+        return self._frame(names).native(backend)
+
+    def to_csv(self, path: FilePath, *names: str) -> None:
+        """Write the rows of `to_frame`."""
+        self._frame(names).to_csv(path)
+
+    def sample(self, n: int, seed: Any = None, *, backend: str = "pandas") -> Any:
+        """A dataframe of `n` records, drawn independently from the fitted distribution."""
+        return Frame(self.levels, simulation.records(self, n, seed), {}).native(backend)
+
+    def plot(self, kind: str = "all", *names: str) -> Any:
+        """A matplotlib figure.
+
+        Args:
+            kind: "margins", observed against fitted with intervals; "residuals", as a heat map;
+                "convergence"; or "all".
+            names: The margin to show, in place of those of the model.
+        """
+        return plots.plot(self, kind, tuple(self.table._levels_of(self._axes(names, copies=4))))
+
+    def save(self, path: FilePath) -> None:
+        """Write a file that `load` opens, in this release and in every later one."""
+        from ..saving import save
+
+        save(self, path)
+
+    def _repr_html_(self) -> str:
+        return report(self).html()
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
@@ -186,6 +226,10 @@ class Fit(ABC):
     @abstractmethod
     def _observed_part(self) -> SparseCells:
         """The fitted counts of the observed cells."""
+
+    @abstractmethod
+    def _draw(self, n: int, rng: np.random.Generator) -> Ints:
+        """The level numbers of `n` independent records."""
 
     @abstractmethod
     def _is_unique(self, axes: Sequence[int]) -> bool:
@@ -207,9 +251,25 @@ class Fit(ABC):
         """Further keys for `to_dict`."""
         return {}
 
-    def _sections(self) -> list[str]:
+    def _sections(self) -> list[Section]:
         """Further paragraphs for `summary`."""
         return []
+
+    def _telling_margins(self) -> list[Names]:
+        """Where a picture should show the residuals."""
+        return modelled_margins(self) or [self.table.names[:1]]
+
+    def _frame(self, names: Sequence[str]) -> Frame:
+        axes = self._axes(names or self.table.names, copies=40)
+        observed, fitted = self.table._cells.margin(axes), self._margin(axes)
+        of_fitted, of_residuals = self._variances_of(axes)
+        return Frame.of_arrays(
+            self.table._levels_of(axes),
+            observed=observed,
+            fitted=fitted.copy(),
+            standard_error=np.sqrt(of_fitted),
+            residual=standardised(observed - fitted, of_residuals),
+        )
 
     def _variances_of(self, axes: Sequence[int]) -> list[Floats]:
         ordered = tuple(sorted(axes))

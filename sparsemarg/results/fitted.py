@@ -8,11 +8,12 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from sparsemarg_kernels.jit import Floats
+from sparsemarg_kernels.jit import Floats, Ints
 
 from ..linalg import Sparse, selection
 from ..models.problem import Problem
 from ..solvers.solution import Solution
+from ..tables import sampling
 from ..tables.cells import Cells
 from ..tables.factored import ratio
 from ..tables.operators import cross, gram
@@ -57,6 +58,16 @@ class FittedTable:
             modelled = [self.problem.axes[i] for i in inner]
             out += widen(self.spread.margin(inner) * share, modelled, ordered)
         return arrange(out, axes)
+
+    def draw(self, n: int, rng: np.random.Generator) -> Ints:
+        """The level numbers of `n` independent records."""
+        table, records = self.problem.table, sampling.draw(self.cells, n, rng)
+        if self.spread is not None:
+            unseen = np.flatnonzero(rng.random(n) * table.total < self.empty_mass)
+            others = sampling.uniform(table.shape, len(unseen), rng)
+            others[:, self.problem.axes] = sampling.draw(self.spread.table, len(unseen), rng)
+            records[unseen] = others
+        return records
 
     def is_unique(self, axes: Sequence[int]) -> bool:
         """Whether this margin is the same however the mass on empty cells is spread."""

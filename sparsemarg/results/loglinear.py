@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import cached_property
-from itertools import islice
+from itertools import combinations, islice
 from math import prod
 from typing import Any
 
@@ -16,18 +16,22 @@ from sparsemarg_kernels.jit import Floats, Ints
 from .. import linalg
 from ..errors import ModelError, TooLargeError, listing
 from ..memory import in_figures, require
+from ..models.base import Names
 from ..models.joint import JointProblem
+from ..solvers.control import Control
 from ..solvers.loglinear.constrained import JointSolution
 from ..solvers.loglinear.facial import support
 from ..solvers.loglinear.solve import LoglinearSolution, statistics
-from ..tables.cells import SparseCells
+from ..tables import sampling
+from ..tables.cells import SparseCells, code_type
+from ..tables.factored import ratio
 from ..tables.levels import Label
 from ..tables.stack import Axes, arrange, widen
 from .chisquare import ChiSquareTest
 from .fit import Fit
+from .layout import Section, figure, label_text
 from .notes import counted, on_approximation
 from .parameters import Covariance, Parameter
-from .summary import aligned, figure, label_text
 
 _FEW_PARAMETERS = 2000  # with more, `summary` and `to_dict` leave out what needs their covariance
 _MOST_SHOWN = 40
@@ -44,8 +48,10 @@ class LoglinearFit(Fit):
         df_is_bound: Whether the facial set was out of reach, so that `df` is only an upper bound.
     """
 
-    def __init__(self, problem: JointProblem, solution: LoglinearSolution) -> None:
-        super().__init__(problem, solution)
+    def __init__(
+        self, problem: JointProblem, solution: LoglinearSolution, control: Control
+    ) -> None:
+        super().__init__(problem, solution, control)
         self._problem, self._solution = problem, solution
         self._constrained = isinstance(solution, JointSolution)
         with np.errstate(all="ignore"):  # a fit that failed may have overflowed
@@ -168,6 +174,29 @@ class LoglinearFit(Fit):
             return replace(cells, counts=np.exp(logs))
         return self.table._cells.listed().rescale(self._problem.axes, np.exp(logs) / n)
 
+    def _draw(self, n: int, rng: np.random.Generator) -> Ints:
+        table, axes = self.table, self._problem.axes
+        records: Ints = np.zeros((n, len(table.shape)), code_type(table.shape))
+        records[:, axes] = sampling.draw(self._solution.table, n, rng)
+        if len(axes) < len(table.shape):
+            sampling.fill(records, tuple(range(len(table.shape))), table._cells, axes, rng)
+        return records
+
+    def _telling_margins(self) -> list[Names]:
+        """The generators have no residuals. So the table if it is small, or else the pair or the
+        triple of its first variables that fits worst."""
+        axes, shape = self._problem.axes, self.table.shape
+
+        def misfit(some: Axes) -> float:
+            m = self._margin(some)
+            return float(ratio((self.table._cells.margin(some) - m) ** 2, m).mean())
+
+        if prod(shape[axis] for axis in axes) > 400:
+            few = [some for order in (2, 3) for some in combinations(axes[:8], order)]
+            few = [some for some in few if prod(shape[axis] for axis in some) <= 2500]
+            axes = max(few, key=misfit, default=axes[:1])
+        return [tuple(self.table._levels_of(axes))]
+
     def _is_unique(self, axes: Sequence[int]) -> bool:
         return not self.empty_mass or set(axes) <= set(self._problem.axes)
 
@@ -227,15 +256,15 @@ class LoglinearFit(Fit):
         } or None
         return {**{key: getattr(self, key) for key in keys}, "parameters": parameters}
 
-    def _sections(self) -> list[str]:
+    def _sections(self) -> list[Section]:
         text = f"{counted(self.dimension, 'parameter')}"
         if self.face_dimension not in (None, self.dimension):
             text += f", of which the data can estimate {self.face_dimension:,} combinations"
         if not (found := self._shown_parameters()):
-            return [text]
+            return [Section(above=text)]
         rows = [("Parameter", "Estimate", "Std. error")]
         for name, p in islice(found.items(), _MOST_SHOWN):
             estimate = figure(p.estimate, 4) if p.estimable else "not estimable"
             rows.append((label_text(name), estimate, figure(p.standard_error, 4)))
-        more = [f"... and {len(found) - _MOST_SHOWN:,} more"] * (len(found) > _MOST_SHOWN)
-        return ["\n".join([text, aligned(rows), *more])]
+        more = f"... and {len(found) - _MOST_SHOWN:,} more" * (len(found) > _MOST_SHOWN)
+        return [Section(rows, above=text, below=more)]

@@ -10,6 +10,7 @@ from sparsemarg_kernels import cellwise
 from sparsemarg_kernels.jit import Floats, Ints
 
 from ..models.problem import Problem
+from ..solvers.control import Control
 from ..solvers.solution import Solution
 from ..tables.cells import SparseCells
 from ..tables.stack import Axes
@@ -21,8 +22,8 @@ from .notes import counted, on_approximation
 
 
 class MarginalFit(Fit):
-    def __init__(self, problem: Problem, solution: Solution) -> None:
-        super().__init__(problem, solution)
+    def __init__(self, problem: Problem, solution: Solution, control: Control) -> None:
+        super().__init__(problem, solution, control)
         self._problem, self._solution = problem, solution
         self._fitted = FittedTable(problem, solution)
         self.deviance, self.nominal_df = solution.deviance, solution.rank.nominal_df
@@ -56,6 +57,9 @@ class MarginalFit(Fit):
 
     def _observed_part(self) -> SparseCells:
         return self._fitted.cells.listed()
+
+    def _draw(self, n: int, rng: np.random.Generator) -> Ints:
+        return self._fitted.draw(n, rng)
 
     def _is_unique(self, axes: Sequence[int]) -> bool:
         return self._fitted.is_unique(axes)

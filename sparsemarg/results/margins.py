@@ -33,6 +33,10 @@ class Compared:
     standard_errors: Floats
     residuals: Floats
 
+    @property
+    def pearson(self) -> Floats:
+        return standardised(self.observed - self.fitted, self.fitted)
+
 
 def modelled_margins(fit: "Fit") -> list[Names]:
     """Each once, as the model first names it."""
@@ -48,9 +52,11 @@ def size(fit: "Fit", names: Names) -> int:
     return prod(fit.table.shape[axis] for axis in fit.table._axes(names))
 
 
-def compared(fit: "Fit", most_cells: int | None, with_errors: bool) -> Iterator[Compared]:
-    for names in modelled_margins(fit):
-        axes = fit.table._axes(names)
+def compared(
+    fit: "Fit", most_cells: int | None, with_errors: bool, margins: list[Names] | None = None
+) -> Iterator[Compared]:
+    for names in modelled_margins(fit) if margins is None else margins:
+        axes = fit.table._array_axes([names], copies=4)
         whole = fit.table._cells.margin(axes)
         observed, fitted = whole.ravel()[:most_cells], fit._margin(axes).ravel()[:most_cells]
         of_fitted = of_residuals = np.full(len(observed), np.nan)

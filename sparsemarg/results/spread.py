@@ -39,11 +39,11 @@ class Spread:
             self._found = tabulate(stack.shape, empty.codes, nu)
 
     def margin(self, axes: Axes) -> Floats:
-        return (self._found if self._is_modelled(axes) else self._table).margin(axes)
+        return (self._found if self._is_modelled(axes) else self.table).margin(axes)
 
     def cross(self, axes: Axes) -> Sparse:
         """`M_axes diag(mass) M'`."""
-        table, stack = self._table, self._stack
+        table, stack = self.table, self._stack
         if isinstance(table, Factored):
             return table.cross(axes, stack)
         weighted = sparse.diags_array(table.counts) @ self._incidence(table, stack)
@@ -81,7 +81,7 @@ class Spread:
         return _rank(self._overlaps)
 
     @cached_property
-    def _table(self) -> Factored | SparseCells:
+    def table(self) -> Factored | SparseCells:
         """Should the fitting not settle, the solver's spread stands: it is a maximum too."""
         found = self._found
         if isinstance(found, Factored) and set(found.tree.cliques) <= set(self._stack.margins):

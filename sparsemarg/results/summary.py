@@ -1,4 +1,4 @@
-"""A fit as text."""
+"""The summary of a fit."""
 
 import math
 import textwrap
@@ -8,41 +8,27 @@ from typing import TYPE_CHECKING
 
 from ..memory import in_figures
 from .chisquare import ChiSquareTest, pvalue_text
+from .layout import WIDTH, Report, Section, figure, label_text
 from .margins import Compared, compared, modelled_margins
 from .notes import notes
 
 if TYPE_CHECKING:
     from .fit import Fit
 
-_WIDTH = 88
 _MOST_MARGINS = 12
 _MOST_CELLS = 50
 
 
-def summary(fit: "Fit") -> str:
-    sections = [_heading(fit), _tests(fit), *fit._sections()]
+def report(fit: "Fit") -> Report:
+    sections = [_tests(fit), *fit._sections()]
     for margin in islice(compared(fit, _MOST_CELLS, with_errors=True), _MOST_MARGINS):
         sections.append(_margin(fit, margin))
     if (others := len(modelled_margins(fit)) - _MOST_MARGINS) > 0:
-        sections.append(f"... and {others:,} more margins")
-    if cautions := notes(fit):
-        sections.append("\n".join(["Notes", *(_wrapped("- ", note) for note in cautions)]))
-    return "\n\n".join(sections)
+        sections.append(Section(below=f"... and {others:,} more margins"))
+    return Report(_facts(fit), sections, notes(fit))
 
 
-def aligned(rows: Sequence[Sequence[str]], n_labels: int = 1) -> str:
-    """Columns of text: the first `n_labels` flush left, and the figures flush right."""
-    widths = [max(map(len, column)) for column in zip(*rows)]
-    return "\n".join(
-        "  ".join(
-            cell.ljust(width) if i < n_labels else cell.rjust(width)
-            for i, (cell, width) in enumerate(zip(row, widths))
-        ).rstrip()
-        for row in rows
-    )
-
-
-def _heading(fit: "Fit") -> str:
+def _facts(fit: "Fit") -> dict[str, str]:
     table, c, strata = fit.table, fit.certificate, fit._strata
     sampling = f"{fit.sampling} sampling" + (f" within {', '.join(strata)}" if strata else "")
     reach = "a local" if c.duality_gap is None else "the global"
@@ -53,17 +39,16 @@ def _heading(fit: "Fit") -> str:
         *([] if c.least_z is None else [f"least z {c.least_z:.2g}"]),
         *([] if c.duality_gap is None else [f"duality gap {c.duality_gap:.0e}"]),
     ]
-    lines = {
-        "Model": textwrap.shorten(str(fit.model), 4 * _WIDTH, placeholder=" ..."),
+    return {
+        "Model": textwrap.shorten(str(fit.model), 4 * WIDTH, placeholder=" ..."),
         "Table": f"{in_figures(table.n_cells)} cells, {table._cells.n_observed:,} observed,"
         f" total {table.total:,.10g}; {sampling}",
         "Fit": f"{state}{f' in {fit.n_iter} iterations' * (fit.n_iter > 0)} ({fit.method})",
         "Certificate": ", ".join(checks),
     }
-    return "\n".join(_wrapped(f"{label:<13}", text) for label, text in lines.items())
 
 
-def _tests(fit: "Fit") -> str:
+def _tests(fit: "Fit") -> Section:
     tests = {
         "Deviance": ChiSquareTest(fit.deviance, fit.df),
         "Score (Pearson)": fit.score_test(),
@@ -74,16 +59,16 @@ def _tests(fit: "Fit") -> str:
         pvalue = "-" if math.isnan(test.statistic) else pvalue_text(test)
         rows.append((name, figure(test.statistic, 4), in_figures(test.df), pvalue))
     loglik, aic, bic = (figure(value, 2) for value in (fit.loglik, fit.aic, fit.bic))
-    return f"{aligned(rows)}\nLog-likelihood {loglik}, AIC {aic}, BIC {bic}"
+    return Section(rows, below=f"Log-likelihood {loglik}, AIC {aic}, BIC {bic}")
 
 
-def _margin(fit: "Fit", margin: Compared) -> str:
+def _margin(fit: "Fit", margin: Compared) -> Section:
     digits = min(max(2, 3 - math.floor(math.log10(margin.observed.max() or 1))), 12)
     digits = digits if fit.table.total < fit.table._cells.n_observed else 2
     whole = not (margin.observed % 1).any()
 
     def rows() -> Iterator[Sequence[str]]:
-        yield (*margin.names, "Observed", "Fitted", "Std. error", "Adj. residual")
+        yield (*map(label_text, margin.names), "Observed", "Fitted", "Std. error", "Adj. residual")
         cells = product(*(fit.levels[name] for name in margin.names))
         columns = margin.observed, margin.fitted, margin.standard_errors, margin.residuals
         for labels, *figures in zip(cells, *columns):
@@ -91,23 +76,5 @@ def _margin(fit: "Fit", margin: Compared) -> str:
             yield (*map(label_text, labels), *map(figure, figures, places))
 
     others = math.prod(margin.shape) - len(margin.observed)
-    text = aligned(list(rows()), len(margin.names))
-    return f"{text}\n... and {others:,} more cells" if others else text
-
-
-def label_text(label: object) -> str:
-    """Line breaks and terminal codes in a label are shown, not obeyed."""
-    text = str(label)
-    return text if text.isprintable() else repr(text)
-
-
-def figure(value: float, digits: int) -> str:
-    if not abs(value) < 1e12:
-        return "-" if math.isnan(value) else f"{value:.4e}"
-    return f"{round(value, digits) + 0.0:,.{digits}f}"
-
-
-def _wrapped(lead: str, text: str) -> str:
-    return textwrap.fill(
-        text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False
-    )
+    more = f"... and {others:,} more cells" if others else ""
+    return Section(list(rows()), len(margin.names), below=more)

@@ -21,13 +21,12 @@ def solve(
     table: Table,
     model: Model,
     sampling: Sampling,
-    method: str,
     control: Control,
     start: Callable[[Problem], Start | None],
 ) -> tuple[Problem, Solution] | tuple[JointProblem, loglinear.LoglinearSolution]:
     """Work with the free parameters where a log-linear design covers every variable in play, and
     otherwise with the constraints."""
-    if method not in METHODS:
+    if (method := control.method) not in METHODS:
         raise ModelError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
     joint = (
         None if method == "lagrangian" else lower_joint(table, model, sampling, method != "auto")

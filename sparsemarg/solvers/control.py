@@ -1,7 +1,7 @@
 """The tolerance, the budget of iterations, and reports of progress."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 
 from ..errors import SparsemargError
@@ -25,7 +25,9 @@ class Control:
     tol: float
     max_iter: int
     callback: Callable[[Progress], object] | None
+    method: str = "auto"
     n_iter: int = 0
+    history: list[tuple[float, float]] = field(default_factory=list)  # violation, stationarity
 
     def __post_init__(self) -> None:
         tol: object = self.tol
@@ -47,5 +49,6 @@ class Control:
     ) -> None:
         """`deviance` takes a pass over the cells, so it is called only if someone is listening."""
         self.n_iter += 1
+        self.history.append((violation, stationarity))
         if self.callback is not None:
             self.callback(Progress(self.n_iter, deviance(), violation, stationarity))

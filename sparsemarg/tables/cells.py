@@ -55,7 +55,7 @@ class SparseCells:
     def relevel(self, shape: tuple[int, ...], moves: dict[int, Ints]) -> "SparseCells":
         """The same counts in a larger `shape`, level i of an axis becoming `moves[axis][i]`.
 
-        Levels keep their order, and so the cells keep theirs.
+        The cells stay in C order if the levels keep theirs.
         """
         codes: Ints = self.codes.astype(code_type(shape))
         for axis, move in moves.items():
@@ -130,11 +130,22 @@ class DenseCells:
 Cells = SparseCells | DenseCells
 
 
+def parallel_to(cells: Cells, other: Cells) -> Floats:
+    """The counts of `other` on the observed `cells`, laid out as their own counts are."""
+    if isinstance(cells, SparseCells):
+        return other.listed().at(cells.codes)
+    return np.where(cells.counts > 0, other.margin(range(len(other.shape))).ravel(), 0.0)
+
+
 def tabulate(shape: tuple[int, ...], codes: Ints, counts: Floats | None = None) -> SparseCells:
     """Add up rows that name the same cell. A row counts once unless `counts` says otherwise."""
     if counts is not None and not counts.all():
         codes, counts = codes[counts > 0], counts[counts > 0]
     keys = sort_keys(shape, codes)
+    if prod(shape) <= 4 * len(keys):
+        whole = np.bincount(keys, counts)
+        observed = np.flatnonzero(whole > 0)
+        return SparseCells(shape, decode(shape, observed), whole[observed].astype(np.float64))
     # Sorting alone is several times quicker than finding the order, and a key that is a flat
     # index can be turned back into its cell.
     order = None if counts is None and prod(shape) <= _KEY_LIMIT else np.argsort(keys)

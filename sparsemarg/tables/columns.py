@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from sparsemarg_kernels.jit import Ints
+from sparsemarg_kernels.jit import Floats, Ints
 
+from .. import limits
 from ..errors import DataError, listing
 from .levels import Label, plain
+
+_CLOSE = 1 << 12  # integers within this span are looked up, not sorted
 
 
 @dataclass(frozen=True)
@@ -43,11 +46,12 @@ def unknown(name: str, known: Sequence[str], kind: str) -> str:
 
 def choose(present: Sequence[str], columns: Any, count: str | None) -> tuple[str, ...]:
     """The columns that become variables: those asked for, or all but the counts."""
-    names = as_names(present if columns is None else columns)
+    names, times = as_names(present if columns is None else columns), Counter(present)
+    limits.VARIABLES.check(len(names) - (count in names), "The table")
     for name in (*names, *([] if count is None else [count])):
-        if name not in present:
+        if not times[name]:
             raise DataError(unknown(name, present, "column"))
-        if present.count(name) > 1:
+        if times[name] > 1:
             raise DataError(f"Two columns are named {name!r}; rename one")
     if not (names := tuple(name for name in names if name != count)):
         raise DataError("The table has no variables: there is no column of labels")
@@ -71,12 +75,12 @@ def named_columns(data: Any, columns: Any) -> dict[str, Any]:
     except TypeError:
         raise DataError(
             "Records must be a dataframe, a dict of columns or a two-way array, not a"
-            f" {type(data).__name__}; for a file, use read_table"
+            f" {type(data).__name__}; for a file use read_table, and for counts Table.from_array"
         ) from None
     except ValueError as error:
         raise DataError(f"The dataframe cannot be read: {error}") from None
     eager = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-    return dict(zip(as_names(eager.columns), eager.iter_columns()))
+    return dict(zip(as_names(eager.columns), (c.to_native() for c in eager.iter_columns())))
 
 
 def array_names(array: "np.ndarray", columns: Any) -> tuple[str, ...]:
@@ -100,47 +104,113 @@ def default_names(how_many: int) -> tuple[str, ...]:
 
 def read_column(name: str, values: Any) -> Column:
     """Find the distinct labels of a list, an array or a series."""
-    declared = None
-    if isinstance(values, np.ma.MaskedArray):
-        values = values.tolist()
-    elif hasattr(values, "categories") and hasattr(values, "codes"):  # a bare pandas Categorical
-        return Column([*map(plain, values.categories), None], np.asarray(values.codes), True)
-    elif not isinstance(values, np.ndarray | list | tuple | range):
-        values, declared = _from_series(name, values)
+    try:
+        column = _factorised(name, values)
+    except (TypeError, NotImplementedError) as error:
+        raise DataError(f"The column {name} holds a value that is no label: {error}") from None
+    limits.LEVELS.check(len(column.labels) - 1, name)  # one may stand for missing
+    return Column(list(map(plain, column.labels)), column.index, column.declared)
 
-    if isinstance(values, np.ndarray) and values.ndim != 1:
-        raise DataError(f"The column {name} has shape {values.shape}; a column has one axis")
-    if isinstance(values, np.ndarray) and values.dtype.kind in "biufM":
-        distinct, index = np.unique(values, return_inverse=True)
-        labels = list(map(plain, distinct))
+
+def read_counts(name: str, values: Any, first_row: int = 0) -> Floats:
+    is_array = hasattr(values, "__array__") and not isinstance(values, np.ma.MaskedArray)
+    if is_array and (array := np.asarray(values)).dtype.kind in "biuf" and array.ndim == 1:
+        counts = array.astype(np.float64)
+        column = Column(array, np.arange(len(array)))  # type: ignore[arg-type]
     else:
-        seen: dict[Any, int] = {}
-        items = values.tolist() if isinstance(values, np.ndarray) else values
-        try:
-            index = np.array([seen.setdefault(item, len(seen)) for item in items], np.int64)
-        except TypeError as error:
-            raise DataError(f"The column {name} holds a value that is no label: {error}") from None
-        labels = list(map(plain, seen))
-    if declared is None:
-        return Column(labels, index)
-    return Column([*declared, *labels], index + len(declared), declared=True)
+        column = read_column(name, values)
+        counts = np.array(list(map(_as_float, column.labels)), np.float64)[column.index]
+    if len(bad := np.flatnonzero(~np.isfinite(counts) | (counts < 0))):
+        label = plain(column.labels[column.index[bad[0]]])
+        raise DataError(bad_count(label, f"in row {first_row + bad[0]} of the column {name}"))
+    return counts
 
 
-def _from_series(name: str, values: Any) -> tuple[Any, list[Label] | None]:
-    """A series' values, and its levels if it is a categorical that has levels of its own."""
-    import narwhals.stable.v2 as nw
+def bad_count(value: object, where: str) -> str:
+    """The message for a value that cannot be a count."""
+    if value is None:
+        fault = "is missing (or NaN)"
+    elif not isinstance(value, int | float):
+        fault = f"is {value!r}, which is not a number"
+    else:
+        fault = f"is negative ({value})" if value < 0 else f"is {value}"
+    return f"The count {where} {fault}; counts must be finite and not negative"
 
-    series = nw.from_native(values, series_only=True, pass_through=True)
-    if not isinstance(series, nw.Series):
-        if isinstance(values, str) or not isinstance(values, Iterable):
-            raise DataError(f"The column {name} must be a list of labels, not {values!r}")
-        return list(values), None
-    declared = None
-    if isinstance(series.dtype, nw.Enum):
-        declared = list(map(plain, series.dtype.categories))
-    # Elsewhere than in pandas, the categories of a Categorical are in no order that was chosen.
-    elif series.dtype == nw.Categorical and series.implementation.is_pandas_like():
-        declared = list(map(plain, series.to_native().cat.categories))
-    if series.dtype.is_numeric() and not series.null_count():
-        return series.to_numpy(), declared
-    return series.to_list(), declared
+
+def _as_float(label: Any) -> float:
+    try:
+        return float(label)
+    except (TypeError, ValueError):
+        return np.nan
+
+
+def _factorised(name: str, values: Any) -> Column:
+    """By each library's own means. The labels are not yet plain."""
+    library = type(values).__module__.partition(".")[0]
+    if library in _LIBRARIES:
+        values = _LIBRARIES[library](values)
+    if isinstance(values, Column):
+        return values
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise DataError(f"The column {name} must be a list of labels, not {values!r}")
+    if isinstance(values, np.ndarray):
+        if values.ndim != 1:
+            raise DataError(f"The column {name} has shape {values.shape}; a column has one axis")
+        if values.dtype.kind in "biufM" and not isinstance(values, np.ma.MaskedArray):
+            return _of_numbers(values)
+        values = values.tolist()
+    seen: dict[Any, int] = {}
+    index = np.array([seen.setdefault(item, len(seen)) for item in values], np.int64)
+    return Column(list(seen), index)
+
+
+def _of_numbers(values: "np.ndarray") -> Column:
+    if values.dtype.kind in "iu" and len(values):
+        least, most = int(values.min()), int(values.max())
+        if most - least < _CLOSE and most < 2**63:
+            return Column(range(least, most + 1), np.subtract(values, least, dtype=np.intp))
+    distinct, index = np.unique(values, return_inverse=True)
+    return Column(distinct, index)
+
+
+def _of_pandas(series: Any) -> Any:
+    values = getattr(series, "array", series)
+    if hasattr(values, "categories"):
+        return Column([*values.categories, None], np.asarray(values.codes), declared=True)
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":
+        return series.to_numpy()
+    index, labels = values.factorize()
+    return Column([*labels, None], index)  # a missing value is at -1
+
+
+def _of_arrow(array: Any) -> Any:
+    import pyarrow
+
+    if isinstance(array, pyarrow.ChunkedArray):
+        array = array.combine_chunks()
+    if pyarrow.types.is_integer(array.type) and not array.null_count:
+        return array.to_numpy()
+    declared = pyarrow.types.is_dictionary(array.type)
+    coded = array if declared else array.dictionary_encode()
+    index = coded.indices.cast(pyarrow.int64()).fill_null(-1).to_numpy()
+    return Column([*coded.dictionary.to_pylist(), None], index, declared)
+
+
+def _of_polars(series: Any) -> Any:
+    """An Enum has levels of its own. Those of a Categorical are in no order that was chosen."""
+    import polars
+
+    if series.dtype.is_integer() and not series.null_count():
+        return series.to_numpy()
+    if series.dtype in (polars.String, polars.Categorical):
+        texts = series.cast(polars.String)
+        coded, declared = texts.cast(polars.Enum(texts.drop_nulls().unique())), False
+    elif series.dtype == polars.Enum:
+        coded, declared = series, True
+    else:
+        return series.to_list()
+    index = coded.to_physical().cast(polars.Int64).fill_null(-1).to_numpy()
+    return Column([*coded.dtype.categories, None], index, declared)
+
+
+_LIBRARIES = {"pandas": _of_pandas, "pyarrow": _of_arrow, "polars": _of_polars}

@@ -1,6 +1,6 @@
 """A table that is a product of factors on its margins, and is not stored."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
 
@@ -30,6 +30,15 @@ class ProductTable:
         shapes = [[self.shape[axis] for axis in axes] for axes in self.factors]
         arrays = np.split(self.terms, np.cumsum([prod(shape) for shape in shapes]))
         return [(axes, a.reshape(shape)) for axes, a, shape in zip(self.factors, arrays, shapes)]
+
+    def at(self, levels: Mapping[int, int]) -> "ProductTable":
+        """The slice with some axes held at these levels."""
+        kept = [axis for axis in range(len(self.shape)) if axis not in levels]
+        factors, terms = [], []
+        for axes, array in self.parts():
+            factors.append(tuple(kept.index(axis) for axis in axes if axis in kept))
+            terms.append(np.ravel(array[tuple(levels.get(axis, slice(None)) for axis in axes)]))
+        return ProductTable(tuple(self.shape[a] for a in kept), factors, np.concatenate(terms))
 
     def whole(self) -> DenseCells:
         return DenseCells(self.shape, self.margin(range(len(self.shape))).ravel())

@@ -5,17 +5,20 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from sparsemarg_kernels.jit import Floats
 
+from .. import limits
+from ..atomic import FilePath
 from ..errors import DataError, ModelError, TooLargeError, listing
 from ..memory import in_figures, require
-from . import records
-from .cells import Cells, DenseCells
-from .columns import as_names, default_names, unknown
-from .levels import Label, Levels, checked, numbers_in
+from . import arrays, records
+from .cells import Cells, SparseCells, code_type, tabulate
+from .columns import as_names, unknown
+from .frames import Frame
+from .levels import Label, Levels, numbers_in
 from .stack import Stack
+from .tally import Options, Tally, merged
 
 _MOST_ARRAY_AXES = 32
 
@@ -51,7 +54,8 @@ class Table:
         """Tabulate records, or frequency rows.
 
         Args:
-            data: A dataframe, a dict of columns, or a two-way array with a row for each record.
+            data: A pandas, Polars, Arrow or Dask dataframe, a dict of columns, or a two-way array
+                with a row for each record.
             columns: The columns to use, or the names of an array's columns.
             count: The column that says how many observations a row stands for. It may be
                 fractional. Without it a row is one observation.
@@ -60,39 +64,26 @@ class Table:
             missing: "drop" leaves out rows with a missing value, and warns. "error" refuses them.
             missing_values: Labels that mean missing, besides `None`, NaN and the empty string.
         """
-        options = records.Options(count, levels, missing, missing_values)
+        options = Options.checked(count, levels, missing, missing_values)
         return cls._of(records.from_data(data, columns, options))
 
     @classmethod
     def from_array(
         cls,
-        counts: ArrayLike,
+        counts: Any,
         names: Sequence[str] | None = None,
         levels: Mapping[str, Iterable[Label]] | Sequence[Iterable[Label]] | None = None,
     ) -> "Table":
         """Make a table from an array of counts with an axis for each variable.
 
         Args:
-            counts: The counts, which are copied. They may be fractional.
-            names: A name for each axis. The default is X1, X2, and so on.
-            levels: Labels by name, or a list of them for each axis. The default is 0, 1, 2, ...
+            counts: An array, dense or sparse; or with labels, a pandas crosstab or series or an
+                xarray `DataArray`. The counts are copied, and may be fractional.
+            names: A name for each axis. The default is the array's own, or X1, X2, and so on.
+            levels: Labels by name, or a list of them for each axis. The default is the array's own,
+                or 0, 1, 2, ... An array that has its own is matched to these by label.
         """
-        array = _checked_counts(counts)
-        named = default_names(array.ndim) if names is None else as_names(names)
-        if len(named) != array.ndim:
-            raise DataError(f"The counts have {array.ndim} axes, and {len(named)} are named")
-        if levels is not None and not isinstance(levels, Mapping):
-            if len(levels) != array.ndim:
-                raise DataError(f"The counts have {array.ndim} axes, and {len(levels)} have levels")
-            levels = dict(zip(named, levels))
-        labels: dict[str, Levels] = {n: tuple(range(size)) for n, size in zip(named, array.shape)}
-        for name, given in (levels or {}).items():
-            if name not in labels:
-                raise DataError(f"In levels: {unknown(str(name), named, 'variable')}")
-            size, labels[name] = len(labels[name]), checked(name, given)
-            if len(labels[name]) != size:
-                raise DataError(f"{name} has {size} levels, and {len(labels[name])} labels")
-        return cls._of(records.Tabulated(labels, DenseCells(array.shape, array.ravel()).packed()))
+        return cls._of(arrays.from_array(counts, names, levels))
 
     @classmethod
     def _of(cls, parts: records.Tabulated) -> "Table":
@@ -141,6 +132,74 @@ class Table:
         """All the counts, with an axis for each variable. Refused if too large to hold."""
         return self.margin(*self.names)
 
+    def to_frame(self, *names: str, backend: str = "pandas") -> Any:
+        """A dataframe of labels and `count`: for each cell of a margin, or each observed cell.
+
+        `backend` is "pandas", "polars" or "pyarrow".
+        """
+        return self._frame(names).native(backend)
+
+    def to_csv(self, path: FilePath, *names: str) -> None:
+        """Write the rows of `to_frame`."""
+        self._frame(names).to_csv(path)
+
+    def save(self, path: FilePath) -> None:
+        """Write a file that `load` opens, in this release and in every later one."""
+        from ..saving import save
+
+        save(self, path)
+
+    def __add__(self, other: "Table") -> "Table":
+        """Cell by cell, matched by name and by label, over the union of the labels."""
+        if not isinstance(other, Table):
+            return NotImplemented
+        if odd := [
+            n for n in (*self.names, *other.names) if (n in self._axis) != (n in other._axis)
+        ]:
+            raise DataError(f"Tables add only if they have the same variables; one lacks {odd[0]}")
+        total = merged(self._tally(self.names), other._tally(self.names))
+        return self._of(records.Tabulated(total.levels, total.cells.packed(), total.dropped))
+
+    def __radd__(self, other: object) -> "Table":
+        """So that `sum` works."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def _tally(self, names: Sequence[str]) -> Tally:
+        cells, axes = self._cells.listed(), self._axes(names)
+        if axes != sorted(axes):
+            shape = tuple(self.shape[axis] for axis in axes)
+            cells = tabulate(shape, cells.codes.take(axes, axis=1), cells.counts)
+        return Tally({name: self._levels[name] for name in names}, cells, dropped=self._dropped)
+
+    def _split(self, names: Sequence[str]) -> dict[Any, "Table"]:
+        """The table of the other variables within each observed group, by its label or labels."""
+        others = [name for name in self.names if name not in names]
+        if not others:
+            raise DataError(f"Splitting by {listing(names)} leaves no variable to model")
+        tally, split = self._tally([*names, *others]), len(names)
+        cells, levels = tally.cells, {name: self._levels[name] for name in others}
+        cuts = np.flatnonzero((cells.codes[1:, :split] != cells.codes[:-1, :split]).any(axis=1)) + 1
+        groups = {}
+        for codes, counts in zip(np.split(cells.codes, cuts), np.split(cells.counts, cuts)):
+            key = tuple(self._levels[name][i] for name, i in zip(names, codes[0].tolist()))
+            shape = cells.shape[split:]
+            part = SparseCells(shape, codes[:, split:].astype(code_type(shape), "C"), counts)
+            groups[key if split > 1 else key[0]] = self._of(
+                records.Tabulated(levels, part.packed())
+            )
+        return groups
+
+    def _frame(self, names: Sequence[str]) -> Frame:
+        if not names:
+            cells = self._cells.listed()
+            return Frame(self._levels, cells.codes, {"count": cells.counts.copy()})
+        axes = self._array_axes(names, copies=4)
+        return Frame.of_arrays(self._levels_of(axes), count=self._cells.margin(axes))
+
+    def _levels_of(self, axes: Iterable[int]) -> dict[str, Levels]:
+        names = self.names
+        return {names[axis]: self._levels[names[axis]] for axis in axes}
+
     def __repr__(self) -> str:
         variables = listing(f"{name} ({size})" for name, size in zip(self.names, self.shape))
         return (
@@ -161,6 +220,7 @@ class Table:
         size = prod(self.shape[axis] for axis in axes)
         way_out = "ask for a margin of a few variables instead, with .margin(...)"
         require(8 * copies * size, f"An array of {in_figures(size)} cells", way_out)
+        limits.DENSE_CELLS.check(size, "The array")
         if len(axes) > _MOST_ARRAY_AXES:
             raise TooLargeError(f"An array cannot have {len(axes)} axes; {way_out}")
         return axes
@@ -181,30 +241,3 @@ def cell_text(levels: Mapping[str, Levels], stack: Stack, place: int) -> str:
     axes = stack.margins[which]
     cell = np.unravel_index(place - stack.starts[which], stack.shape_of(axes))
     return ", ".join(f"{names[a]}={levels[names[a]][level]!r}" for a, level in zip(axes, cell))
-
-
-def _checked_counts(counts: Any) -> Floats:
-    """A private copy of an array of counts."""
-    if np.ma.is_masked(counts):
-        raise DataError("The counts have masked cells; fill them with their counts, or with 0")
-    try:
-        given = np.asarray(counts)
-        if given.dtype.kind in "cMm":
-            raise TypeError(f"they are of type {given.dtype}")
-        require(8 * given.size, f"A table of {given.size:,} cells", "use Table.from_records")
-        array = given.astype(np.float64, order="C")
-    except TooLargeError:
-        raise
-    except (TypeError, ValueError) as error:
-        raise DataError(f"The counts must be a regular array of numbers: {error}") from None
-    if array.ndim == 0:
-        raise DataError("The counts must be an array with an axis for each variable")
-    if array.size == 0:
-        raise DataError(f"The table is empty: the counts have shape {array.shape}")
-    least, most = array.min(), array.max()
-    if not (least >= 0 and most < np.inf):
-        cell = tuple(np.argwhere(~np.isfinite(array) | (array < 0))[0].tolist())
-        raise DataError(records.bad_count(float(array[cell]), f"in cell {cell}"))
-    if most == 0:
-        raise DataError("The table is empty: every count is zero")
-    return array

@@ -57,7 +57,7 @@ def all_empty_cells(cells: Cells, stack: Stack, tree: JunctionTree) -> EmptyCell
     if n_empty <= min(tree.stack.size, most):
         return listed(cells.empty_codes(), stack)
     if tree.stack.size <= most and tree.separator_cells <= max(_MOST_SEPARATOR_CELLS, stack.size):
-        return _on_tree(tree, stack)
+        return on_tree(tree, stack)
     return None
 
 
@@ -66,7 +66,7 @@ def listed(codes: Ints, stack: Stack) -> EmptyCells:
     return EmptyCells(incidence(M.places, stack.size), 0, np.ones(len(codes)), None, codes, M)
 
 
-def _on_tree(tree: JunctionTree, stack: Stack) -> EmptyCells:
+def on_tree(tree: JunctionTree, stack: Stack) -> EmptyCells:
     effects = tree.effects(stack)
     # The cliques all hold the same mass, so any weights that add up to one count it. These make
     # the uniform table a centre of the barrier.

@@ -8,7 +8,7 @@ import numpy as np
 from sparsemarg_kernels.jit import Floats
 
 from ...models.problem import Problem
-from ...tables.cells import Cells, DenseCells, SparseCells
+from ...tables.cells import SparseCells, parallel_to
 from ...tables.operators import operator
 from ...tables.stack import Axes
 from .empty import EmptyCells
@@ -28,10 +28,7 @@ class Start:
     @property
     def observed(self) -> Floats:
         """Parallel to the problem's counts."""
-        data: Cells = self.problem.cells
-        if isinstance(data, DenseCells):
-            return np.where(data.counts > 0, self.cells.margin(range(len(data.shape))).ravel(), 0.0)
-        return self.cells.at(data.codes)
+        return parallel_to(self.problem.cells, self.cells)
 
     def on(self, empty: EmptyCells) -> Floats:
         """Parallel to `nu`."""

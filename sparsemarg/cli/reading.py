@@ -1,0 +1,51 @@
+"""The flags that say how to read a file."""
+
+import argparse
+from dataclasses import fields
+
+from ..tables.levels import Label
+from ..tables.read.fields import parse_label
+from ..tables.read.files import Format
+
+
+def add_format(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("for a file that is ambiguous").add_argument
+    add("--encoding", metavar="NAME", help="its code page, such as cp1250")
+    add("--delimiter", type=_delimiter, metavar="CHAR", help="the character between fields, or tab")
+    add("--decimal", choices=[".", ","], metavar="CHAR", help="the decimal mark: . or ,")
+    add("--skip", type=int, metavar="N", help="the lines above the header")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def format_of(arguments: argparse.Namespace) -> Format:
+    return Format(**{field.name: getattr(arguments, field.name) for field in fields(Format)})
+
+
+def add_labels(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--count", metavar="COLUMN", help="the column of counts, in a file of frequencies")
+    add(
+        "--levels",
+        action="append",
+        default=[],
+        type=_levels,
+        metavar="NAME=A,B,C",
+        help="a variable's labels in order; repeat for each variable",
+    )
+    add("--missing-values", nargs="+", default=[], metavar="LABEL", help="labels that mean missing")
+
+
+def split(names: list[str]) -> list[str]:
+    """Names may be given apart, or as one list with commas."""
+    return [name.strip() for name in names[0].split(",")] if len(names) == 1 else names
+
+
+def _levels(text: str) -> tuple[str, list[Label]]:
+    name, equals, labels = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected NAME=A,B,C, not {text!r}")
+    return name.strip(), [parse_label(label) for label in labels.split(",")]
+
+
+def _delimiter(text: str) -> str:
+    return "\t" if text in ("tab", r"\t") else text

@@ -1,0 +1,67 @@
+"""New data from a fit."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Ints
+
+from ..errors import SparsemargError
+from ..memory import require
+from ..tables.cells import SparseCells, tabulate
+from ..tables.records import Tabulated
+from ..tables.table import Table
+from ..tables.tally import Tally, streamed
+
+if TYPE_CHECKING:
+    from .fit import Fit
+
+_BATCH = 1 << 23  # answers that are drawn at once
+
+
+def generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise SparsemargError(f"seed must be a whole number, 0 or more, not {seed!r}") from None
+
+
+def records(fit: "Fit", n: object, seed: Any) -> Ints:
+    if not isinstance(n, Integral) or int(n) < 0:
+        raise SparsemargError(f"n must be a whole number of records, not {n!r}")
+    needed = int(n) * (64 + 12 * len(fit.table.shape))
+    require(needed, f"Drawing {int(n):,} records", "draw them in several calls")
+    return fit._draw(int(n), generator(seed))
+
+
+def replicate(fit: "Fit", rng: np.random.Generator) -> Table:
+    """A table like the data, with the totals that their sampling fixed, rounded."""
+    table, strata = fit.table, fit.table._axes(fit._strata)
+    totals = table._cells.collapse(sorted(strata)).listed()
+    wanted = rng.poisson(totals.counts) if fit.sampling == "poisson" else np.rint(totals.counts)
+    wanted, size = wanted.astype(np.float64), max(_BATCH // len(table.shape), 1)
+
+    def batches() -> Any:
+        """Records are drawn from the whole table, and kept while their stratum has room."""
+        yield Tally(table.levels, tabulate(table.shape, fit._draw(0, rng)))
+        while wanted.any():
+            share = (wanted / totals.counts).max()
+            codes = fit._draw(min(int(np.ceil(share * table.total)), size), rng)
+            codes = codes[_with_room(codes.take(np.array(sorted(strata), int), 1), totals, wanted)]
+            yield Tally(table.levels, tabulate(table.shape, codes))
+
+    return Table._of(Tabulated(table.levels, streamed(batches()).cells.packed()))
+
+
+def _with_room(codes: Ints, strata: SparseCells, wanted: "np.ndarray") -> Ints:
+    """The first records of each stratum, up to the number `wanted`, which is lowered by them."""
+    numbers = replace(strata, counts=np.arange(1.0, len(wanted) + 1))
+    stratum = numbers.at(codes).astype(np.int64) - 1  # -1 for one that was not sampled
+    order = np.argsort(stratum, kind="stable")
+    stratum = stratum[order]
+    rank = np.arange(len(order)) - np.searchsorted(stratum, stratum)
+    kept = (stratum >= 0) & (rank < wanted[stratum])
+    wanted -= np.bincount(stratum[kept], minlength=len(wanted))
+    return order[kept]

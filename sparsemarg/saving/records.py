@@ -1,0 +1,31 @@
+"""The dataclasses that are saved field by field, under names that never change.
+
+Their fields are part of the format: renaming one needs a new version and a migration.
+"""
+
+from ..models import association, general, homogeneity, loglinear, pieces, square
+from ..solvers.certificate import Certificate
+from ..tables.cells import DenseCells, SparseCells
+from ..tables.junction import JunctionTree
+from ..tables.product import ProductTable
+
+RECORDS: dict[str, type] = {
+    "listed cells": SparseCells,
+    "all cells": DenseCells,
+    "product": ProductTable,
+    "junction tree": JunctionTree,
+    "certificate": Certificate,
+    # Terms of models
+    "homogeneous": homogeneity.Homogeneous,
+    "independent": association.Independent,
+    "equal association": association.EqualAssociation,
+    "constrain": general.General,
+    "loglinear": loglinear.Loglinear,
+    # Pieces of a log-linear term
+    "design": pieces.Design,
+    "factor": pieces.Factor,
+    "zero cells": pieces.ZeroCells,
+    "diagonal": square.Diagonal,
+    "pairs": square.Pairs,
+    "scores": square.Scores,
+}

@@ -48,8 +48,9 @@ def warn(message: str, category: type[Warning] = SparsemargWarning) -> None:
 
 @contextmanager
 def collected() -> Iterator[list[tuple[str, type[Warning]]]]:
-    """Hold this thread's warnings in a list. `warnings.catch_warnings` would hold every thread's."""
-    token = _collector.set(said := [])
+    """Hold this thread's warnings. `warnings.catch_warnings` would hold every thread's."""
+    said: list[tuple[str, type[Warning]]] = []
+    token = _collector.set(said)
     try:
         yield said
     finally:

@@ -32,8 +32,8 @@ def fit_many(
 ) -> Any:
     """Fit many models to a table, or a model to many tables or groups.
 
-    A list gives a list of fits, and a dict or `by` gives a dict. Many of both give a dict whose keys
-    are pairs, the table's first. A warning or an error says which fit it is about.
+    A list gives a list of fits, and a dict or `by` gives a dict. Many of both give a dict whose
+    keys are pairs, the table's first. A warning or an error says which fit it is about.
 
     Args:
         by: Variables whose levels split the one table into groups. Empty groups are left out.
@@ -84,8 +84,9 @@ class Bootstrap:
 
     def __repr__(self) -> str:
         return (
-            f"<Bootstrap of the deviance {self.statistic:.4f}: p = {self.pvalue:.4g} (standard error"
-            f" {self.standard_error:.2g}), {len(self.deviances) - self.n_failed:,} replicates>"
+            f"<Bootstrap of the deviance {self.statistic:.4f}: p = {self.pvalue:.4g} (standard"
+            f" error {self.standard_error:.2g}), {len(self.deviances) - self.n_failed:,}"
+            " replicates>"
         )
 
 
@@ -128,7 +129,7 @@ def _in_parallel(task: Callable[..., Any], arguments: list[Any], n_jobs: int | N
 
     if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
         raise SparsemargError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}")
-    # Without max_nbytes, large arrays arrive read-only, and every kernel is compiled again for them.
+    # Otherwise large arrays arrive read-only, and every kernel is compiled again for them.
     return Parallel(n_jobs, max_nbytes=None)(delayed(task)(*given) for given in arguments)
 
 

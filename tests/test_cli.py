@@ -49,6 +49,7 @@ def test_no_convergence_has_its_own_status_and_still_prints(run):
 
 def test_bad_input_has_its_own_status_and_no_traceback(file):
     command = [sys.executable, "-m", "sparsemarg", "fit", file, "--model", "right = lft"]
+    command += ["--count", "women"]
     result = subprocess.run(command, capture_output=True, text=True)
     assert (result.returncode, result.stdout) == (2, "")
     assert result.stderr.startswith("sparsemarg: error: There is no variable 'lft'")

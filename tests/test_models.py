@@ -53,7 +53,7 @@ def test_bad_text_names_the_cause(text, cause):
     ("make", "cause"),
     [
         (lambda: sm.homogeneous("A"), "at least two"),
-        (lambda: sm.homogeneous(0, 1), "name or a list of names"),
+        (lambda: sm.homogeneous(0.5, 1.5), "name or a list of names"),
         (lambda: sm.independent([], "A"), "at least one variable"),
         (lambda: sm.equal_association("AB", "CD"), "two variables each"),
         (lambda: sm.equal_association("AB", "CD", logits="probit"), "logits"),

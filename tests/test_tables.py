@@ -155,7 +155,7 @@ def test_bad_records_name_the_cause(data, options, cause):
     ("arguments", "cause"),
     [
         (([[1, -1]],), r"cell \(0, 1\) is negative"),
-        (([[1, np.nan]],), "is nan; counts must be finite"),
+        (([[1, np.nan]],), r"is missing \(or NaN\); counts must be finite"),
         (([np.inf],), "is inf"),
         (([[0, 0]],), "every count is zero"),
         (([],), "empty"),

@@ -170,7 +170,7 @@ def _of_numbers(values: "np.ndarray") -> Column:
         if most - least < _CLOSE and most < 2**63:
             return Column(range(least, most + 1), np.subtract(values, least, dtype=np.intp))
     distinct, index = np.unique(values, return_inverse=True)
-    return Column(distinct, index)
+    return Column(list(distinct), index)
 
 
 def _of_pandas(series: Any) -> Any:

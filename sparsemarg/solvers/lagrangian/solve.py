@@ -28,7 +28,9 @@ def solve(problem: Problem, control: Control, start: Start | None) -> Solution:
     if run.failure is not None:
         require_feasible(problem, tree)
     if run.failure is not None and not control.exhausted:
-        if len(rank.unmet) and run.verdict.certificate.constraint_violation > 1e-6:
+        # Logarithms that conflict can still be approached, by emptying cells that were observed.
+        emptied = (run.at.mu[: problem.stack.size] < 1e-6 * problem.observed).any()
+        if len(rank.unmet) and (emptied or run.verdict.certificate.constraint_violation > 1e-6):
             rows = np.union1d(rank.unmet, np.arange(problem.n_fixed))
             raise contradiction(problem, rows, "no table was found to satisfy")
         if len(rank.kept) < len(problem.constraints):

@@ -89,7 +89,7 @@ def read_table(
             options = replace(
                 options, absent=options.absent | set(map(parse_label, options.absent))
             )
-            count_it = parquet.count_folder if kind == "folder" else parquet.count_parquet
+            count_it: Any = parquet.count_folder if kind == "folder" else parquet.count_parquet
             return Table._of(finished(count_it(stream, columns, options), options))
 
         wanted = options.needed(() if columns is None else as_names(columns))

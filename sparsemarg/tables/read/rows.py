@@ -99,10 +99,11 @@ class Rows:
         """1.1 and 1.10 are one number, but may be two codes."""
         known = self._spellings.setdefault(name, {})
         for text, label in zip(texts, labels):
-            if known is not None and isinstance(label, float):
-                if (first := known.setdefault(label, trimmed(text))) != trimmed(text):
-                    warn(f"{name} has {first} and {trimmed(text)}, which are read as one level")
-                    known = self._spellings[name] = None
+            if known is None or not isinstance(label, float):
+                continue
+            if (first := known.setdefault(label, trimmed(text))) != trimmed(text):
+                warn(f"{name} has {first} and {trimmed(text)}, which are read as one level")
+                known = self._spellings[name] = None
 
     def _is_number(self, text: str) -> bool:
         return isinstance(parse_label(text, decimal_comma=True), int | float)

@@ -1,0 +1,61 @@
+"""One small result of each kind that can be saved.
+
+`PYTHONPATH=bench python tests/keep.py` adds those that `tests/saved/<version>/` lacks.
+A file there never changes.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from workloads import panel
+
+import sparsemarg as sm
+from sparsemarg.saving.archive import VERSION
+
+
+def sparse(waves=3, people=60):
+    return sm.Table.from_records(panel(waves, 3, people), list("ABCDEFGH"[:waves]))
+
+
+def designed():
+    return sm.loglinear(
+        "A",
+        ["B", "C"],
+        design={("A", "B"): np.eye(3).ravel()},
+        offset={("A", "C"): np.arange(9) / 9},
+        structural_zeros=[{"A": 2, "B": 1, "C": 0}],
+    )
+
+
+FITS = {
+    "homogeneous": lambda: sm.fit(sparse(5, 30), "A = B = C = D = E"),
+    "mixed": lambda: sm.fit(sparse(4), "assoc(A,B) = assoc(B,C); C _||_ D | A", sampling="poisson"),
+    "constrained": lambda: sm.fit(
+        sparse(), sm.constrain([1, -1, 0], "B", scale="probability", value=0.1), strata="A"
+    ),
+    "decomposable": lambda: sm.fit(sparse(4), "[A B][B C]"),
+    "pairs": lambda: sm.fit(sparse(), "[A B][B C][A C]"),
+    "designed": lambda: sm.fit(sparse(), designed()),
+    "joint": lambda: sm.fit(sparse(), "[A B][B C]; A = C"),
+    "squares": lambda: sm.fit(
+        sparse(4, 300), "quasi_independence(A,B); symmetry(B,C); linear_by_linear(C,D)"
+    ),
+}
+
+
+def facts(thing):
+    """What a file must still give: its figures, and not its wording."""
+    if isinstance(thing, sm.Table):
+        return {"names": list(thing.names), "counts": thing.margin(*thing.names[:2]).tolist()}
+    return {key: value for key, value in thing.to_dict().items() if key != "notes"}
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / "saved" / str(VERSION)
+    folder.mkdir(parents=True, exist_ok=True)
+    tables = {"table": sparse, "full": lambda: sm.Table.from_array(np.ones((8,) * 4))}
+    for name, make in (FITS | tables).items():
+        if not (path := folder / f"{name}.smg").exists():
+            (thing := make()).save(path)
+            path.with_suffix(".json").write_text(json.dumps(facts(thing)) + "\n")

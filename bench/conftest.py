@@ -55,7 +55,7 @@ def pytest_terminal_summary(terminalreporter):
     ipf = {who: run for who, run in measured.get("L1", {}).items() if who != "sparsemarg"}
     for job, runs in measured.items():
         ours = runs.get("sparsemarg", {})
-        if "peak_bytes" not in ours:
+        if "cells" not in ours:
             continue
         peer = ratio = "-"
         if "IPOPT" in runs:
@@ -69,8 +69,12 @@ def pytest_terminal_summary(terminalreporter):
             who = min(ipf, key=lambda who: ipf[who]["seconds"])
             peer = f"{who} on L1 {_time(ipf[who])}"
             ratio = f"{ipf[who]['seconds'] / ours['seconds']:.1f} times faster"
-        sizes = in_figures(ours["cells"]), str(ours["iterations"])
-        rows.append((job, *sizes, _time(ours), f"{ours['peak_bytes'] / 1e6:.0f} MB", peer, ratio))
+        elif others := [who for who in runs if who != "sparsemarg"]:
+            peer = f"{others[0]} {_time(runs[others[0]])}"
+            ratio = f"{runs[others[0]]['seconds'] / ours['seconds']:.1f} times faster"
+        sizes = in_figures(ours["cells"]), str(ours.get("iterations", "-"))
+        memory = f"{ours['peak_bytes'] / 1e6:.0f} MB" if "peak_bytes" in ours else "-"
+        rows.append((job, *sizes, _time(ours), memory, peer, ratio))
     terminalreporter.section(f"medians, with {thread_count()} threads and back end {backend()}")
     terminalreporter.line(aligned(rows))
     if ratios:

@@ -1,7 +1,5 @@
-"""The benchmark's jobs. `python jobs.py NAME` runs one, and prints the process's peak memory."""
+"""The jobs that fit a model to a table."""
 
-import resource
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -72,14 +70,5 @@ JOBS = {
 }
 
 
-def peak_bytes() -> int:
-    # On Linux `ru_maxrss` starts from the parent's peak, and VmHWM does not.
-    if (status := Path("/proc/self/status")).exists():
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
-if __name__ == "__main__":
-    job = JOBS[sys.argv[1]]
-    job.run(job.make())
-    print(peak_bytes())
+def run(name: str) -> sm.Fit:
+    return JOBS[name].run(JOBS[name].make())

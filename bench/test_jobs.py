@@ -1,14 +1,13 @@
 """Each job beside its peers: IPOPT, other programs' IPF, or one pass over the table."""
 
 import shutil
-import subprocess
-import sys
 from itertools import combinations
 
 import ipf_peers
 import jobs
 import numpy as np
 import pytest
+from alone import peak_bytes
 from jobs import JOBS
 
 import sparsemarg as sm
@@ -30,8 +29,9 @@ def test_sparsemarg(measure, name):
     if name == "L1":
         for pair in combinations(fit.table.names, 2):
             assert np.abs(fit.margin(*pair) - fit.table.margin(*pair)).max() <= ipf_peers.TOLERANCE
-    alone = subprocess.run([sys.executable, jobs.__file__, name], capture_output=True, check=True)
-    facts.update(cells=fit.table.n_cells, iterations=fit.n_iter, peak_bytes=int(alone.stdout))
+    facts.update(
+        cells=fit.table.n_cells, iterations=fit.n_iter, peak_bytes=peak_bytes(jobs.run, name)
+    )
 
 
 @pytest.mark.parametrize("name", [name for name in JOBS if name.startswith("M")])

@@ -56,6 +56,7 @@ def read(tmp_path):
         CLEAN.replace("10", "1e+01").replace("é", "e\u0301", 1),
         CLEAN.replace("1,é", '1.0,"é"', 1).rstrip(),
         CLEAN.encode("utf-16-le"),
+        "".join(f",,{line}\n" for line in CLEAN.splitlines()),
         "Wave 2 of the survey\n\n" + CLEAN,
         "Wave 2 of the survey,\n" + CLEAN,
         "sep=;\n" + CLEAN.replace(",", ";"),

@@ -7,7 +7,8 @@ from ..errors import listing, warn
 from .levels import Label, Levels, shown
 from .tally import Tally
 
-_OFTEN_MISSING = {"na", "n/a", "#n/a", "nan", "null", "<na>", ".", "-", "?"}
+_SHEET_ERRORS = {"#n/a", "#div/0!", "#name?", "#null!", "#num!", "#ref!", "#value!"}
+_OFTEN_MISSING = {"na", "n/a", "nan", "null", "<na>", ".", "-", "?", *_SHEET_ERRORS}
 _COUNT_NAMES = {"count", "counts", "freq", "frequency"}
 TOTALS = {"total", "totals", "grand total", "sum"}
 

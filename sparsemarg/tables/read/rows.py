@@ -47,6 +47,11 @@ class Rows:
         self._head, self._below = self._head[first + 1 :], rows[first + 1 :]
         self._had_title = first > 0
 
+    def named(self) -> list[str]:
+        """The header, without the blank columns that may stand to the left of a table."""
+        filled = (i for row in (self.header, *self._below) for i, text in enumerate(row) if text)
+        return self.header[min(filled) :]
+
     def doubt_header(self) -> None:
         """Say so if the header reads like data, or the row below it like a header."""
         below = self._below
@@ -111,9 +116,10 @@ class Rows:
 
 def count_file(file: Rows, columns: Any, options: Options) -> Tally:
     header = file.header
-    if columns is None and "" in header:
+    if columns is None and "" in (columns := file.named()):
+        place = header.index("", len(header) - len(columns))
         raise DataError(
-            f"Column {header.index('') + 1} has no name; name it, or choose the columns to use. For"
+            f"Column {place + 1} has no name; name it, or choose the columns to use. For"
             " a two-way table of counts, pass grid=True (--grid)"
         )
     names = choose(header, columns, options.count)

@@ -12,7 +12,8 @@ from .errors import (
     SparsemargWarning,
     TooLargeError,
 )
-from .fitting import fit, mle_exists
+from .fitting import estimate, fit, mle_exists
+from .lasso import lasso_path
 from .models.association import equal_association, independent
 from .models.base import Model
 from .models.general import constrain
@@ -20,7 +21,9 @@ from .models.homogeneity import homogeneous
 from .models.loglinear import loglinear
 from .models.square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
 from .parallel import bootstrap, fit_many
+from .parameterization import Parameterization
 from .raking import Raking, rake
+from .regressing import regress
 from .results.fit import Fit
 from .results.loglinear import LoglinearFit
 from .saving import load
@@ -36,6 +39,7 @@ __all__ = [
     "LoglinearFit",
     "Model",
     "ModelError",
+    "Parameterization",
     "Raking",
     "SparsemargError",
     "SparsemargWarning",
@@ -45,10 +49,12 @@ __all__ = [
     "compare",
     "constrain",
     "equal_association",
+    "estimate",
     "fit",
     "fit_many",
     "homogeneous",
     "independent",
+    "lasso_path",
     "linear_by_linear",
     "load",
     "loglinear",
@@ -57,5 +63,6 @@ __all__ = [
     "quasi_symmetry",
     "rake",
     "read_table",
+    "regress",
     "symmetry",
 ]

@@ -122,7 +122,7 @@ def _meets(larger: MarginalFit, smaller: Fit) -> bool:
     mu = np.concatenate([smaller._margin(axes).ravel() for axes in margins])
     zero = mu < 1e-4 * problem.unit
     rows, safe = binding(problem.constraints, mu, zero), np.where(zero, 1e-300, mu)
-    return bool(np.abs(rows.value(safe) / rows.scales(mu, problem.unit)).max() <= 1e-4)
+    return bool(np.abs(rows.violations(safe) / rows.scales(mu, problem.unit)).max() <= 1e-4)
 
 
 def _lies_in(larger: LoglinearFit, smaller: Fit) -> bool:

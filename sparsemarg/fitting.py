@@ -1,18 +1,25 @@
 """`fit`: a table and a model in, a result out."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .errors import ConvergenceWarning, DataError, ModelError, warn
+from .errors import ConvergenceWarning, DataError, ModelError, SparsemargError, warn
 from .models.base import Model
+from .models.coefficient import Coefficient
 from .models.joint import JointProblem, lower_joint
 from .models.problem import Problem, Sampling
 from .models.text import as_model
-from .results.fit import Fit
+from .results.delta import delta_method, multinomial
+from .results.estimates import Estimates
+from .results.fit import Fit, checked_errors
 from .results.loglinear import LoglinearFit
 from .results.marginal import MarginalFit
+from .results.simulation import generator
 from .solvers.choose import solve
 from .solvers.control import MAX_ITER, TOL, Control, Progress
 from .solvers.lagrangian.start import Start
@@ -33,6 +40,8 @@ def fit(
     tol: float = TOL,
     max_iter: int = MAX_ITER,
     start: Fit | Table | ArrayLike | None = None,
+    starts: int = 1,
+    seed: int | None = 0,
     callback: Callable[[Progress], object] | None = None,
 ) -> Fit:
     """Fit a model to a table by maximum likelihood.
@@ -43,7 +52,7 @@ def fit(
     Args:
         table: The data.
         model: A model, or its text form, such as "T1 = T2 = T3".
-        method: "auto", "lagrangian", or for a log-linear model "ipf" or "newton".
+        method: "auto", "lagrangian", "regression", or for a log-linear model "ipf" or "newton".
         sampling: "multinomial", "poisson" or "product-multinomial".
         strata: The variables whose totals were fixed by the design. Giving them makes the sampling
             product-multinomial.
@@ -51,24 +60,45 @@ def fit(
         max_iter: The most iterations.
         start: Counts to start from: another fit, a table, or an array of the table's shape. It
             matters only where a marginal model on logarithms has several local maxima.
+        starts: How many starting points to try. All but the first are random, from `seed`, and the
+            best fit is returned.
         callback: Called after each step with a record of its `iteration`, `deviance`,
             `constraint_violation` and `stationarity`.
     """
     require_table(table)
-    problem, solution = solve(
-        table,
-        as_model(model),
-        Sampling.checked(sampling, strata),
-        control := Control(tol, max_iter, callback, method),
-        lambda problem: None if start is None else _as_start(start, problem),
+    given: object = starts
+    if not isinstance(given, Integral) or starts < 1:
+        raise SparsemargError(f"starts must be a whole number, 1 or more, not {starts!r}")
+    settings, rng = (
+        Control(tol, max_iter, callback, method),
+        generator(seed) if starts > 1 else None,
     )
-    if solution.failure is not None:
-        warn(f"The fit has not converged: {solution.failure}", ConvergenceWarning)
-    if isinstance(problem, Problem) and isinstance(solution, Solution):
-        return MarginalFit(problem, solution, control)
-    assert isinstance(problem, JointProblem)
-    assert isinstance(solution, LoglinearSolution)
-    return LoglinearFit(problem, solution, control)
+    attempt = partial(
+        _attempt, table, as_model(model), Sampling.checked(sampling, strata), settings
+    )
+    best = attempt(lambda problem: None if start is None else _as_start(start, problem))
+    if rng is not None:
+        maxima = [best.deviance if best.converged else np.nan]
+        for _ in range(starts - 1):
+            other = attempt(partial(Start.random, rng=rng))
+            maxima.append(other.deviance if other.converged else np.nan)
+            best = min(best, other, key=lambda one: (not one.converged, one.deviance))
+        best.maxima = tuple(maxima)
+    if not best.converged:
+        warn(f"The fit has not converged: {best._failure}", ConvergenceWarning)
+    return best
+
+
+def estimate(data: Table | Fit, *coefficients: Coefficient, errors: str = "expected") -> Estimates:
+    """Coefficients at the observed table or at a fit, with standard errors.
+
+    Those of a table are for multinomial sampling. `errors` is as in `Fit.parameters`.
+    """
+    if isinstance(data, Fit):
+        return data._estimate(coefficients, errors)
+    require_table(data)
+    checked_errors(errors)
+    return delta_method(data, coefficients, data._cells.margin, multinomial(data))
 
 
 def mle_exists(
@@ -92,6 +122,22 @@ def require_table(table: object) -> None:
             f"The data must be a Table, not a {type(table).__name__}; make one with"
             " Table.from_records, Table.from_array or read_table"
         )
+
+
+def _attempt(
+    table: Table,
+    model: Model,
+    sampling: Sampling,
+    settings: Control,
+    start: Callable[[Problem], Start | None],
+) -> Fit:
+    control = replace(settings, history=[])
+    problem, solution = solve(table, model, sampling, control, start)
+    if isinstance(problem, Problem) and isinstance(solution, Solution):
+        return MarginalFit(problem, solution, control)
+    assert isinstance(problem, JointProblem)
+    assert isinstance(solution, LoglinearSolution)
+    return LoglinearFit(problem, solution, control)
 
 
 def _as_start(start: Fit | Table | ArrayLike, problem: Problem) -> Start:

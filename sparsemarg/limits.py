@@ -25,5 +25,6 @@ LEVELS = Limit(5_000_000, "levels", "leave it out if it is an identifier, or mer
 MARGINS = Limit(5_000, "margins", "fit its parts apart")
 MARGIN_CELLS = Limit(10_000_000, "constrained margin cells", "use smaller margins")
 CONSTRAINTS = Limit(10_000_000, "constraints", "use smaller margins, or a log-linear model")
+RESPONSE_CELLS = Limit(1024, "cells", "use fewer responses, merge levels, or use gee")
 MODEL_TEXT = Limit(1_000_000, "characters", "build it with functions such as homogeneous")
 DENSE_CELLS = Limit(2_000_000_000, "cells", "use records or a sparse array, and ask for margins")

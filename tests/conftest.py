@@ -43,7 +43,7 @@ def rng(request):
 
 @pytest.fixture(params=["cholmod", "scipy"])
 def backend(request, monkeypatch):
-    if request.param == "cholmod" and linalg._cholmod() is None:
+    if request.param == "cholmod" and linalg.cholesky._cholmod() is None:
         pytest.skip("scikit-sparse is not installed")
     monkeypatch.setenv("SPARSEMARG_BACKEND", request.param)
 
@@ -55,6 +55,6 @@ def make_sparse(backend, monkeypatch):
     def switch():
         monkeypatch.setattr(operators, "_ALWAYS_DENSE", 0)
         monkeypatch.setattr(operators, "_DENSE_FILL", np.inf)
-        monkeypatch.setattr(linalg, "_DENSE_RANK", 0)
+        monkeypatch.setattr(linalg.rank, "_DENSE_RANK", 0)
 
     return switch

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 from functools import reduce
+from itertools import combinations, product
 
 import numpy as np
 from scipy.linalg import block_diag, null_space
-from scipy.optimize import linprog, minimize
+from scipy.optimize import linprog, minimize, root
 
 
 def M(shape, *margins):
@@ -147,3 +148,64 @@ def poisson(A, n, offset=0.0):
 def in_design(shape, A):
     """The log-linear model with this design, as constraints."""
     return Constraint(null_space(A.T).T, np.eye(int(np.prod(shape))), log=True)
+
+
+def logit_sets(kind, c):
+    """The levels above and below the line in each logit."""
+    return [
+        {
+            "baseline": ([j + 1], [0]),
+            "local": ([j + 1], [j]),
+            "global": (range(j + 1, c), range(j + 1)),
+            "continuation": (range(j + 1, c), [j]),
+            "reverse-continuation": ([j + 1], range(j + 1)),
+        }[kind]
+        for j in range(c - 1)
+    ]
+
+
+def marginal_parameters(shape, margins, kinds):
+    """`eta = C log(M pi)`, with a row of M for every term of every parameter."""
+    terms, seen = [], set()
+    for margin in margins:
+        for effect in (e for k in range(len(margin)) for e in combinations(margin, k + 1)):
+            if effect in seen:
+                continue
+            seen.add(effect)
+            for logit in product(*(logit_sets(kinds[a], shape[a]) for a in effect)):
+                terms.append([])
+                for sides in product((0, 1), repeat=len(effect)):
+                    chosen = {a: [0] for a in margin}
+                    chosen.update({a: x[side] for a, x, side in zip(effect, logit, sides)})
+                    rows = [np.isin(range(c), chosen.get(a, range(c))) for a, c in enumerate(shape)]
+                    terms[-1].append(((-1) ** sum(sides), kron(*rows)))
+    C = block_diag(*([sign for sign, _ in row] for row in terms))
+    return Constraint(C, np.array([cells for row in terms for _, cells in row], float), log=True)
+
+
+def invert(link, eta, pi):
+    """The probabilities with these parameters, by a general root finder from `pi`."""
+    found = root(
+        lambda x: np.append(link.h(np.exp(x)) - eta, np.exp(x).sum() - 1), np.log(pi), tol=1e-14
+    )
+    assert np.abs(found.fun).max() < 1e-11
+    return np.exp(found.x)
+
+
+def equations_3_and_4(y, pi, link, X):
+    """One update of the regression algorithm, from `beta = 0`."""
+    G = np.eye(len(pi))[:, 1:]
+    omega = np.diag(pi) - np.outer(pi, pi)
+    R = np.linalg.inv(link.jacobian(pi) @ omega @ G)
+    s, F = R.T @ G.T @ (y - y.sum() * pi), y.sum() * R.T @ G.T @ omega @ G @ R
+    beta = np.linalg.solve(X.T @ F @ X, X.T @ (F @ link.h(pi) + s))
+    updated = pi * np.exp(G @ R @ (X @ beta - link.h(pi)))
+    return updated / updated.sum()
+
+
+def gradient(f, x, h=1e-5):
+    return np.array([(f(x + d) - f(x - d)) / (2 * h) for d in h * np.eye(len(x))]).T
+
+
+def hessian(f, x, h=1e-3):
+    return gradient(lambda u: gradient(f, u, h), x, h)

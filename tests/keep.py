@@ -34,6 +34,11 @@ FITS = {
     "constrained": lambda: sm.fit(
         sparse(), sm.constrain([1, -1, 0], "B", scale="probability", value=0.1), strata="A"
     ),
+    "effects": lambda: sm.fit(
+        table := sparse(2, 200),
+        sm.Parameterization(table, ["A", "B"], "global").design(np.ones(4), effects=["A:B"]),
+        starts=2,
+    ),
     "decomposable": lambda: sm.fit(sparse(4), "[A B][B C]"),
     "pairs": lambda: sm.fit(sparse(), "[A B][B C][A C]"),
     "designed": lambda: sm.fit(sparse(), designed()),

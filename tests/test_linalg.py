@@ -39,7 +39,7 @@ def test_a_pattern_is_analysed_once(backend):
 
 @pytest.mark.parametrize("dense_up_to", [0, 2000])
 def test_independent_rows_span_the_rest(rng, backend, monkeypatch, dense_up_to):
-    monkeypatch.setattr(linalg, "_DENSE_RANK", dense_up_to)
+    monkeypatch.setattr(linalg.rank, "_DENSE_RANK", dense_up_to)
     rows = np.zeros((300, 200))  # the edges of a random graph, some of them loops
     np.add.at(rows, (np.arange(300), rng.integers(200, size=300)), 1.0)
     np.add.at(rows, (np.arange(300), rng.integers(200, size=300)), -1.0)
@@ -78,7 +78,7 @@ def test_fill_is_counted_without_factorising(rng):
 
 def test_a_factor_that_would_not_fit_is_refused(rng, backend, monkeypatch):
     table = sm.Table.from_records(rng.integers(8000, size=(100000, 2)))
-    for module in (linalg, memory):
+    for module in (linalg.cholesky, memory):
         monkeypatch.setattr(module, "available", lambda: 100 << 20)
     with pytest.raises(sm.TooLargeError, match=r"Cholesky factor for 8,0\d\d constraints"):
         sm.fit(table, "X1 = X2")

@@ -59,7 +59,7 @@ def test_bad_text_names_the_cause(text, cause):
         (lambda: sm.equal_association("AB", "CD", logits="probit"), "logits"),
         (lambda: sm.constrain([1, np.nan], "A"), "not finite"),
         (lambda: sm.constrain([1, 1], "A", scale="logit"), "scale"),
-        (lambda: sm.constrain([[1, 1]], "A", value=[1, 2]), "2 entries, and the matrix A has 1"),
+        (lambda: sm.constrain([[1, 1]], "A", value=[1, 2]), "2 entries, and the matrix has 1"),
         (lambda: sm.constrain("x", "A"), "matrix of numbers"),
     ],
 )

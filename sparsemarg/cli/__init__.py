@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from .. import __version__
 from ..errors import SparsemargError
 from ..solvers.control import MAX_ITER, TOL
-from . import fit, rake
+from . import fit, rake, regress
 from .terminal import Exit, StatusLine
 
 _STATUSES = """
@@ -47,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"sparsemarg {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, module in {"fit": fit, "rake": rake}.items():
+    for name, module in {"fit": fit, "rake": rake, "regress": regress}.items():
         command = commands.add_parser(
             name,
             help=module.__doc__,

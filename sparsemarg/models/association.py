@@ -3,12 +3,15 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from sparsemarg_kernels.jit import Ints
 
 from ..errors import ModelError, listing, warn
+from ..linalg import Triplets, without_rounding
 from ..tables.levels import Levels
 from .base import (
     Block,
@@ -25,6 +28,7 @@ from .base import (
     require_distinct,
 )
 from .constraints import Rows
+from .logits import Kind, interaction, kinds_of, logits_of
 
 
 def independent(a: Margin, b: Margin, given: Margin = ()) -> Model:
@@ -37,15 +41,16 @@ def independent(a: Margin, b: Margin, given: Margin = ()) -> Model:
     return Model(term)
 
 
-def equal_association(*pairs: Sequence[str], logits: str = "local") -> Model:
+def equal_association(*pairs: Sequence[str], logits: Any = "local") -> Model:
     """Each pair of variables has the same log odds ratios.
 
     Variables in the same position match by label if they have the same labels, or if their numbers
     of levels differ; otherwise level by level. The text form is `assoc(A,B) = assoc(B,C)`.
+    `logits` is as in `Parameterization`.
     """
-    if logits != "local":
-        raise ModelError(f"logits must be 'local', not {logits!r}")
-    term = EqualAssociation(tuple(map(as_margin, pairs)))
+    named = tuple(map(as_margin, pairs))
+    kinds = kinds_of(logits, [name for pair in named for name in pair])
+    term = EqualAssociation(named, tuple((n, k) for n, k in kinds.items() if k != "local"))
     if len(pairs) < 2 or any(len(pair) != 2 for pair in term.pairs):
         raise ModelError(
             "equal_association needs at least two pairs of two variables each, as in"
@@ -81,6 +86,7 @@ class Independent(Term):
 @dataclass(frozen=True)
 class EqualAssociation(Term):
     pairs: tuple[Names, ...]
+    kinds: tuple[tuple[str, Kind], ...] = ()  # of the variables whose logits are not local
 
     def margins(self) -> Sequence[Names]:
         return self.pairs
@@ -97,16 +103,34 @@ class EqualAssociation(Term):
                     " matched level by level; to match by label, give them the same levels"
                 )
         places = np.stack([layout.places(pair, like=self.pairs[0]) for pair in self.pairs])
+        independent = len(set(map(frozenset, self.pairs))) == len(self.pairs)
+        if self.kinds:
+            return Block(self._differences(places, layout), log=True, independent=independent)
         plus, minus = _local_odds(places[:-1])
         next_plus, next_minus = _local_odds(places[1:])
-        return Block(
-            Rows.signed_sums(plus + next_minus, minus + next_plus, layout.stack.size),
-            log=True,
-            independent=len(set(map(frozenset, self.pairs))) == len(self.pairs),
-        )
+        rows = Rows.signed_sums(plus + next_minus, minus + next_plus, layout.stack.size)
+        return Block(rows, log=True, independent=independent)
+
+    def _differences(self, places: Ints, layout: Layout) -> Rows:
+        kinds, blocks = dict(self.kinds), []
+        for pair, own in zip(self.pairs, places):
+            axes = []
+            for name, first in zip(pair, self.pairs[0]):
+                levels = layout.levels[name]
+                levels = (
+                    layout.levels[first] if set(levels) == set(layout.levels[first]) else levels
+                )
+                axes.append(logits_of(name, levels, kinds.get(name, "local")).inside)
+            blocks.append(interaction(own, axes, layout.lumps))
+        odds = Triplets.stacked(blocks, layout.stack.size + len(layout.lumps))
+        shape = odds.shape[0] - blocks[0].shape[0], odds.shape[0]
+        steps = sparse.eye_array(*shape) - sparse.eye_array(*shape, k=blocks[0].shape[0])
+        return Rows(without_rounding(steps.tocsr(), odds), np.zeros(shape[0]))
 
     def __str__(self) -> str:
-        return " = ".join(f"assoc({margin_text(pair).strip('()')})" for pair in self.pairs)
+        text = " = ".join(f"assoc({margin_text(pair).strip('()')})" for pair in self.pairs)
+        kinds = dict.fromkeys(k if isinstance(k, str) else "recursive" for _, k in self.kinds)
+        return f"{text} ({listing(kinds)} logits)" if kinds else text
 
 
 def _local_odds(places: Ints) -> tuple[list[Ints], list[Ints]]:

@@ -5,18 +5,23 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
-from sparsemarg_kernels.jit import Ints
+from sparsemarg_kernels.jit import Floats, Ints
 
 from ..errors import ModelError
 from ..linalg import Sparse
 from ..tables.levels import Levels, numbers_in
 from ..tables.stack import Stack
 from .constraints import Rows
+from .forms import Form, Lumps
+
+if TYPE_CHECKING:
+    from .coefficient import Coefficient
 
 Names = tuple[str, ...]
 Margin = str | Sequence[str]
@@ -58,6 +63,11 @@ class Layout:
     stack: Stack
     total: float
 
+    @cached_property
+    def lumps(self) -> Lumps:
+        """Those that the terms have asked for so far."""
+        return Lumps(self.stack.size)
+
     def places(self, names: Names, like: Names = ()) -> Ints:
         """The places of a margin's cells, as an array with an axis for each name.
 
@@ -75,18 +85,24 @@ class Layout:
 class Block:
     """The constraints of one term."""
 
-    rows: Rows
-    log: bool
+    rows: Rows | Form
+    log: bool = False
     independent: bool = False  # known to have full rank, if the block stands alone
     # With strata: a row of this array holds the places of the cells of one stratum, and the
     # constraints run through the strata fastest.
     strata: Ints | None = None
+
+    @property
+    def kind(self) -> int:
+        """Its place among the constraints: linear, logarithmic, or any other."""
+        return 2 if isinstance(self.rows, Form) else int(self.log)
 
 
 class Term(ABC):
     """One kind of constraint. A new kind needs these methods, and touches no solver."""
 
     given: Names = ()
+    is_inequality = False  # each row is then at least its value
 
     @abstractmethod
     def margins(self) -> Sequence[Names]:
@@ -98,6 +114,10 @@ class Term(ABC):
 
     def matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
         """Groups of variables that must each have the union of their labels."""
+        return ()
+
+    def parameters(self) -> "Sequence[Coefficient]":
+        """What a fit should report of this term."""
         return ()
 
     @abstractmethod
@@ -141,6 +161,19 @@ def checked_matrix(given: Any, name: str) -> Sparse:
         raise ModelError(f"The matrix {name} holds a value that is not finite")
     matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     return matrix
+
+
+def checked_value(given: Any, rows: int, name: str = "value") -> Floats:
+    """One finite number for each row, from as many or from one."""
+    try:
+        value = np.array(given, np.float64).ravel()
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{name} must be a number, or one for each row: {error}") from None
+    if len(value) not in (1, rows):
+        raise ModelError(f"{name} has {len(value)} entries, and the matrix has {rows} rows")
+    if not np.isfinite(value).all():
+        raise ModelError(f"{name} must be finite, not {value[~np.isfinite(value)][0]}")
+    return np.broadcast_to(value, rows)
 
 
 def require_distinct(names: Names, where: str) -> None:

@@ -1,7 +1,7 @@
-"""Constraints `h(mu) = 0` on stacked margins, as the solvers see them."""
+"""Constraints `h(mu) = 0` or `h(mu) >= 0` on stacked margins, as the solvers see them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,8 @@ from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats, Ints
 
-from ..linalg import Sparse, stack_rows
+from ..linalg import Sparse, selection, stack_rows
+from .forms import Bends, Form, Lumps
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +42,22 @@ class Rows:
         values = np.concatenate([np.empty(0), *(part.value for part in parts)])
         return cls(stack_rows([part.matrix for part in parts], width), values)
 
+    @classmethod
+    def none(cls, width: int) -> "Rows":
+        return cls.joined([], width)
+
     def __len__(self) -> int:
         return len(self.value)
 
-    @cached_property
-    def transposed(self) -> Sparse:
-        return self.matrix.T
+    def normalised(self) -> "Rows":
+        """With its largest entry one, a row's violation means the same however it was written."""
+        largest = np.zeros(len(self))
+        owner = np.repeat(np.arange(len(self)), np.diff(self.matrix.indptr))
+        np.maximum.at(largest, owner, np.abs(self.matrix.data))
+        largest[largest == 0] = 1.0
+        matrix = self.matrix.copy()
+        matrix.data /= largest[owner]
+        return Rows(matrix, self.value / largest)
 
     def take(self, which: Ints) -> "Rows":
         return self if len(which) == len(self) else Rows(self.matrix[which], self.value[which])
@@ -54,44 +65,127 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """`A mu = b`, and after those `C log(mu) = v`."""
+    """`A mu = b`; after those `C log(mu) = v`; and last any other `smooth` functions.
+
+    Past the margin cells, the columns of `C` stand for `lumps`. `bounded` rows are inequalities.
+    """
 
     linear: Rows
     log: Rows
+    lumps: Lumps | None = None
+    smooth: Form | None = None
+    bounded: Ints = field(default_factory=lambda: np.empty(0, np.int64))
 
     def __len__(self) -> int:
-        return len(self.linear) + len(self.log)
+        return self.log_rows.stop + (len(self.smooth) if self.smooth else 0)
+
+    @property
+    def width(self) -> int:
+        return int(self.linear.matrix.shape[1])
+
+    @property
+    def log_rows(self) -> slice:
+        return slice(len(self.linear), len(self.linear) + len(self.log))
+
+    @property
+    def is_linear(self) -> bool:
+        return len(self) == len(self.linear)
 
     @cached_property
     def logged(self) -> Ints:
-        """The margin cells whose logarithm is taken."""
+        """The margin cells, and the lumps, whose logarithm is taken."""
         return np.flatnonzero(np.bincount(self.log.matrix.indices))
+
+    @cached_property
+    def has_lumps(self) -> bool:
+        return bool(len(self.logged) and self.logged[-1] >= self.width)
+
+    @cached_property
+    def contrasts(self) -> Sparse:
+        """`C`, with a column for each of `logged`."""
+        C = self.log.matrix
+        columns = np.searchsorted(self.logged, C.indices).astype(np.int32)
+        return sparse.csr_array(
+            (C.data.copy(), columns, C.indptr), shape=(len(self.log), len(self.logged))
+        )
+
+    @cached_property
+    def picks(self) -> Sparse:
+        """From the margins to what is logged."""
+        cells = self.logged[self.logged < self.width]
+        picks = selection(cells, np.ones(len(cells)), self.width)
+        if self.lumps is None or not self.has_lumps:
+            return picks
+        return stack_rows([picks, self.lumps.sums(self.logged[len(cells) :])], self.width)
+
+    def under_log(self, mu: Floats) -> Floats:
+        """`picks mu`. Anything behind the margins is ignored."""
+        return self.picks @ mu[: self.width] if self.has_lumps else mu[self.logged]
+
+    def add_to_margins(self, values: Floats, out: Floats) -> None:
+        """`out += picks' values`."""
+        if self.has_lumps:
+            out[: self.width] += values @ self.picks
+        else:
+            out[self.logged] += values
 
     def take(self, which: Ints) -> "Constraints":
         """The rows with these sorted numbers."""
-        split = len(self.linear)
-        linear, log = which[which < split], which[which >= split] - split
-        return Constraints(self.linear.take(linear), self.log.take(log))
+        if len(which) == len(self):
+            return self
+        first, last = self.log_rows.start, self.log_rows.stop
+        linear, log, smooth = np.split(which, np.searchsorted(which, [first, last]))
+        return Constraints(
+            self.linear.take(linear),
+            self.log.take(log - first),
+            self.lumps,
+            self.smooth.take(smooth - last) if self.smooth and len(smooth) else None,
+            np.flatnonzero(np.isin(which, self.bounded)),
+        )
+
+    def as_equalities(self) -> "Constraints":
+        return replace(self, bounded=self.bounded[:0])
 
     def value(self, mu: Floats) -> Floats:
         """`h(mu)`."""
-        linear = self.linear.matrix @ mu - self.linear.value
-        if not len(self.log):
-            return linear
-        logs = np.zeros(len(mu))
-        logs[self.logged] = np.log(mu[self.logged])
-        return np.concatenate([linear, self.log.matrix @ logs - self.log.value])
+        parts = [self.linear.matrix @ mu - self.linear.value]
+        if len(self.log):
+            parts.append(self.contrasts @ np.log(self.under_log(mu)) - self.log.value)
+        if self.smooth:
+            parts.append(self.smooth.value(mu))
+        return np.concatenate(parts)
+
+    def violations(self, mu: Floats) -> Floats:
+        """`h(mu)`, and zero for an inequality that holds."""
+        h = self.value(mu)
+        h[self.bounded] = np.minimum(h[self.bounded], 0.0)
+        return h
 
     def jacobian(self, mu: Floats) -> Sparse:
         """`J = dh / dmu`."""
-        if not len(self.log):
+        if self.is_linear:
             return self.linear.matrix
-        jacobian = stack_rows([self.linear.matrix, self.log.matrix], len(mu))
-        jacobian.data[len(self.linear.matrix.data) :] /= mu[self.log.matrix.indices]
-        return jacobian
+        C = self.contrasts
+        data = C.data / self.under_log(mu)[C.indices]
+        if self.has_lumps:
+            log = sparse.csr_array((data, C.indices, C.indptr), shape=C.shape) @ self.picks
+        else:
+            arrays = data, self.logged[C.indices].astype(np.int32), C.indptr
+            log = sparse.csr_array(arrays, shape=(len(self.log), self.width))
+        smooth = [self.smooth.jacobian(mu)] if self.smooth else []
+        return stack_rows([self.linear.matrix, log, *smooth], self.width)
+
+    def curvature(self, mu: Floats, lam: Floats) -> Bends:
+        """The Hessian of `lam' h`."""
+        of_logs = Bends(
+            self.picks, -(lam[self.log_rows] @ self.contrasts) / self.under_log(mu) ** 2
+        )
+        if not self.smooth:
+            return of_logs
+        return Bends.joined([of_logs, self.smooth.curvature(mu, lam[self.log_rows.stop :])])
 
     def scales(self, mu: Floats, slack: float) -> Floats:
-        """What each row's violation is relative to: the size of its terms, or 1 for logarithms."""
+        """What each row's violation is relative to: the size of its terms if linear, or else 1."""
         scales = np.ones(len(self))
         scales[: len(self.linear)] = self._magnitudes @ (np.abs(mu) + slack) + 1e-300
         return scales

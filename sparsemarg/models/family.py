@@ -18,11 +18,9 @@ from sparsemarg_kernels.jit import Floats
 
 from ..linalg import Sparse
 from ..memory import in_figures, require
-from ..tables.cells import decode
 from ..tables.junction import JunctionTree, maximal
 from ..tables.levels import Levels
-from ..tables.operators import incidence
-from ..tables.stack import Axes, Stack, widen
+from ..tables.stack import Axes, Stack, incidence, widen
 from .base import Names
 from .pieces import Columns, Fixed
 
@@ -102,8 +100,7 @@ class Family:
         size = prod(self.shape)
         way_out = "let this model cover every variable in play, so that it can serve as the design"
         require(200 * size * len(self.stack.margins), f"Listing {in_figures(size)} cells", way_out)
-        places = self.stack.locate(decode(self.shape, np.arange(size)))
-        return incidence(places, self.stack.size) @ self.Z
+        return (self.stack.matrix().T @ self.Z).tocsr()
 
     def offset(self) -> Floats:
         """That of each cell, for a small table."""

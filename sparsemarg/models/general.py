@@ -12,7 +12,18 @@ from sparsemarg_kernels.jit import Floats
 from .. import limits
 from ..errors import ModelError, listing
 from ..linalg import Sparse, selection
-from .base import Block, Layout, Margin, Model, Names, Term, as_margin, checked_matrix, margin_text
+from .base import (
+    Block,
+    Layout,
+    Margin,
+    Model,
+    Names,
+    Term,
+    as_margin,
+    checked_matrix,
+    checked_value,
+    margin_text,
+)
 from .constraints import Rows
 
 
@@ -37,7 +48,7 @@ def constrain(
         raise ModelError("constrain needs at least one margin")
     limits.CONSTRAINTS.check(A.shape[0] if getattr(A, "ndim", 1) == 2 else 1, "The matrix A")
     matrix = checked_matrix(A, "A")
-    return Model(General(matrix, named, scale == "log", _checked_value(value, matrix.shape[0])))
+    return Model(General(matrix, named, scale == "log", checked_value(value, matrix.shape[0])))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,25 +81,9 @@ class General(Term):
             value = self.value + np.log(layout.total) * matrix.sum(axis=1)
         else:
             value = self.value * layout.total
-        # With its largest entry one, a row's violation means the same however it was written.
-        largest = abs(matrix).max(axis=1).toarray().ravel()
-        largest[largest == 0] = 1.0
-        matrix.data /= np.repeat(largest, np.diff(matrix.indptr))
-        return Block(Rows(matrix, value / largest), self.log)
+        return Block(Rows(matrix, value).normalised(), self.log)
 
     def __str__(self) -> str:
         rows, kind = self.matrix.shape[0], "log" if self.log else "probability"
         margins = ", ".join(map(margin_text, self.named))
         return f"constrain({rows} {kind} row{'s' * (rows != 1)} on {margins})"
-
-
-def _checked_value(given: Any, rows: int) -> Floats:
-    try:
-        value = np.array(given, np.float64).ravel()
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"value must be a number, or one for each row of A: {error}") from None
-    if len(value) not in (1, rows):
-        raise ModelError(f"value has {len(value)} entries, and the matrix A has {rows} rows")
-    if not np.isfinite(value).all():
-        raise ModelError(f"value must be finite, not {given!r}")
-    return np.broadcast_to(value, rows)

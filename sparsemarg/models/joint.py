@@ -54,7 +54,7 @@ def lower_joint(data: Table, model: Model, sampling: Sampling, insist: bool) -> 
         for i, term in enumerate(terms)
         if (design := _as_design(term, insist or huge)) and in_play <= set(design.margins()[0])
     ]
-    if not candidates:
+    if not candidates or any(term.is_inequality for term in terms):
         return None
     chosen, term = max(candidates, key=lambda candidate: len(candidate[1].pieces))
     others = [other for i, other in enumerate(terms) if i != chosen]

@@ -1,6 +1,6 @@
 """Lower a table, a model and a sampling scheme to the problem that a solver is given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..tables.stack import Stack
 from ..tables.table import Table, cell_text
 from .base import Block, Layout, Margin, Model, Names, Term, as_given, by_stratum, margin_text
 from .constraints import Constraints, Rows
+from .forms import Form
 from .matching import wider_levels
 
 _SCHEMES = ("multinomial", "poisson", "product-multinomial")
@@ -96,6 +97,14 @@ class Problem:
         lengths = [self.n_fixed, *(len(block.rows) for _, block in self.blocks)]
         return np.repeat(np.arange(-1, len(self.blocks)), lengths)
 
+    def equalities(self) -> "Problem":
+        """The same without its inequalities."""
+        if not any(term.is_inequality for term, _ in self.blocks):
+            return self
+        kept = np.setdiff1d(np.arange(len(self.constraints)), self.constraints.bounded)
+        blocks = [(term, block) for term, block in self.blocks if not term.is_inequality]
+        return replace(self, blocks=blocks, constraints=self.constraints.take(kept))
+
     def empty_strata(self, zero: NDArray[np.bool_]) -> Ints:
         """The margin cells of those strata, under any `given`, in which every cell is `zero`."""
         strata = [block.strata for _, block in self.blocks if block.strata is not None]
@@ -144,15 +153,31 @@ def lower(data: Table, model: Model, sampling: Sampling) -> Problem:
     layout = Layout(table.levels, axis, stack, table.total)
 
     cells = table._cells.collapse(axes)
-    blocks = sorted(((term, term.lower(layout)) for term in model._terms), key=lambda b: b[1].log)
+    blocks = sorted(((term, term.lower(layout)) for term in model._terms), key=lambda b: b[1].kind)
     fixed = _fixed_totals(table, layout, sampling.strata)
-    constraints = Constraints(
-        Rows.joined([fixed, *(block.rows for _, block in blocks if not block.log)], stack.size),
-        Rows.joined([block.rows for _, block in blocks if block.log], stack.size),
-    )
+    constraints = _joined(fixed, blocks, layout)
     limits.CONSTRAINTS.check(len(constraints) - len(fixed), "The model")
     return Problem(
         data, table, model, sampling, axes, cells, layout, blocks, constraints, len(fixed)
+    )
+
+
+def _joined(fixed: Rows, blocks: list[tuple[Term, Block]], layout: Layout) -> Constraints:
+    linear, log, smooth = [fixed], list[Rows](), []
+    for _, block in blocks:
+        if isinstance(block.rows, Form):
+            smooth.append(block.rows)
+        else:
+            (log if block.log else linear).append(block.rows)
+    is_bounded = np.repeat(
+        [term.is_inequality for term, _ in blocks], [len(block.rows) for _, block in blocks]
+    )
+    return Constraints(
+        Rows.joined(linear, layout.stack.size),
+        Rows.joined(log, layout.stack.size + len(layout.lumps)),
+        layout.lumps,
+        Form.joined(smooth) if smooth else None,
+        len(fixed) + np.flatnonzero(is_bounded),
     )
 
 

@@ -9,10 +9,12 @@ which adds `m m' / N`. The residuals `n - m` have the variance that the model's 
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats, Ints
 
@@ -24,9 +26,10 @@ from ..solvers.echelon import isolate
 from ..solvers.solution import Solution
 from ..tables.factored import ratio
 from ..tables.operators import gram
-from ..tables.stack import Axes
+from ..tables.stack import Axes, Stack
 from .fitted import FittedTable
 
+NEXT_TO_NOTHING = 1e-100  # stands for a zero cell where derivatives are taken
 _BLOCK = 4_000_000  # numbers held at once
 _CANCELLED = 1e-11  # of the terms of a variance
 
@@ -36,12 +39,23 @@ def binding(constraints: Constraints, mu: Floats, zero: NDArray[np.bool_]) -> Co
 
     The logarithm of a zero cell is free to be anything, so only combinations that cancel it bind.
     """
-    tiny = constraints.logged[(zero | (mu < 1e-7 * mu.max()))[constraints.logged]]
-    if not len(tiny):
+    logged, vanished = constraints.under_log(mu), vanishing(constraints, zero)
+    if not (tiny := vanished | (logged < 1e-7 * mu.max())).any():
         return constraints
-    rows = isolate(constraints.log, tiny[np.lexsort((mu[tiny], ~zero[tiny]))])
-    free = np.flatnonzero(abs(rows.matrix) @ zero.astype(float) == 0)
-    return Constraints(constraints.linear, rows.take(free))
+    cells = constraints.logged[tiny][np.lexsort((logged[tiny], ~vanished[tiny]))]
+    reduced = replace(constraints, log=isolate(constraints.log, cells))
+    return reduced.take(np.setdiff1d(np.arange(len(reduced)), undefined_rows(reduced, zero)))
+
+
+def vanishing(constraints: Constraints, zero: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Which of the cells and lumps that are logged are `zero` throughout."""
+    return constraints.under_log((~zero).astype(np.float64)) == 0
+
+
+def undefined_rows(constraints: Constraints, zero: NDArray[np.bool_]) -> Ints:
+    """Those that take the logarithm of zero."""
+    weights = abs(constraints.contrasts) @ vanishing(constraints, zero).astype(np.float64)
+    return len(constraints.linear) + np.flatnonzero(weights)
 
 
 class Projection:
@@ -49,7 +63,7 @@ class Projection:
 
     def __init__(self, constraints: Constraints, mu: Floats, zero: NDArray[np.bool_], V: Sparse):
         constraints = binding(constraints, mu, zero)
-        safe = np.where(zero, 1.0, mu)
+        safe = np.where(zero, NEXT_TO_NOTHING, mu)
         J = constraints.jacobian(safe)
         K = J @ V @ J.T
         # Where the data cannot vary, what is left of a variance is rounding.
@@ -77,18 +91,42 @@ class Variances:
     def of(self, axes: Axes, cells: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
         """The variances of the fitted counts of a sorted margin, and those of its residuals."""
         problem, m = self._problem, self._fitted.margin(axes).ravel()[cells]
-        modelled = tuple(problem.axes.index(axis) for axis in axes if axis in problem.axes)
-        if len(modelled) == len(axes) and modelled in problem.stack.margins:
-            cross = self._V[problem.stack.places(modelled).ravel()[cells]]
-        else:
-            cross = self._fitted.cross(axes)[cells]
+        cross = self._cross(axes)[cells]
         removed = self._projection.quadratic_forms(cross)
 
         totals = problem.constraints.linear.take(np.arange(problem.n_fixed))
-        by_stratum = cross @ totals.transposed
+        by_stratum = cross @ totals.matrix.T
         fixed = by_stratum.multiply(by_stratum) @ ratio(np.ones(len(totals)), totals.value)
         of_fitted = m - removed + (fixed if problem.sampling.scheme == "poisson" else 0.0)
         return _cleaned(of_fitted, m), _cleaned(removed - fixed, m)
+
+    def of_functions(self, stack: Stack, J: Sparse) -> tuple[Floats, Floats]:
+        """For what has these derivatives by the stacked margins: its covariance were the counts
+        free, and what the constraints take from that."""
+        problem, projection = self._problem, self._projection
+        cross = J @ linalg.stack_rows(list(map(self._cross, stack.margins)), problem.stack.size)
+        places = list(map(self._modelled_places, stack.margins))
+        if any(own is None for own in places):
+            whole = (J @ self._fitted.gram(stack) @ J.T).toarray()
+        else:
+            whole = (cross[:, np.concatenate(places)] @ J.T).toarray()  # type: ignore[arg-type]
+        across = (cross @ projection.J.T).toarray()
+        solved = np.reshape(list(map(projection.solve, across)), across.shape)
+        removed = linalg.product(across, solved.T)
+        if problem.sampling.scheme == "poisson":
+            with_total = cross[:, : problem.stack.sizes[0]].sum(axis=1)
+            removed -= np.outer(with_total, with_total) / problem.table.total
+        return whole, removed
+
+    def _modelled_places(self, axes: Axes) -> Ints | None:
+        problem = self._problem
+        inner = tuple(problem.axes.index(axis) for axis in axes if axis in problem.axes)
+        is_modelled = len(inner) == len(axes) and inner in problem.stack.margins
+        return problem.stack.places(inner).ravel() if is_modelled else None
+
+    def _cross(self, axes: Axes) -> Sparse:
+        places = self._modelled_places(axes)
+        return sparse.csr_array(self._fitted.cross(axes) if places is None else self._V[places])
 
     @cached_property
     def _V(self) -> Sparse:
@@ -97,7 +135,10 @@ class Variances:
     @cached_property
     def _projection(self) -> Projection:
         solution = self._solution
-        constraints = self._problem.constraints.take(solution.rank.kept)
+        constraints = self._problem.constraints.take(
+            np.union1d(solution.rank.kept, solution.active)
+        )
+        constraints = constraints.as_equalities()
         return Projection(
             constraints, solution.mu, solution.vanishing | (solution.mu == 0), self._V
         )
@@ -111,9 +152,8 @@ def wald(problem: Problem, kept: Ints) -> tuple[float, int]:
     """
     constraints, mu = problem.constraints.take(kept), problem.observed
     zero = mu == 0
-    undefined = np.flatnonzero(abs(problem.constraints.log.matrix) @ zero.astype(float))
-    void = problem.void_rows(problem.empty_strata(zero)) - len(problem.constraints.linear)
-    if not np.isin(undefined, void).all():
+    void = problem.void_rows(problem.empty_strata(zero))
+    if not np.isin(undefined_rows(problem.constraints, zero), void).all():
         return math.nan, 0
     V = gram(problem.cells, problem.stack)
     projection = Projection(constraints, mu, zero, V)

@@ -14,12 +14,13 @@ if TYPE_CHECKING:
 _ATTRIBUTES = (
     *("sampling", "method", "converged", "n_iter", "deviance", "df", "nominal_df", "pvalue"),
     *("log_pvalue", "pearson", "loglik", "aic", "bic", "boundary", "mle_exists", "empty_mass"),
+    "maxima",
 )
 _MOST_WITH_ERRORS = 5000  # margin cells; each takes a solve
 
 
 def to_dict(fit: "Fit") -> dict[str, Any]:
-    table = fit.table
+    table, parameters = fit.table, fit._shown_parameters()
     n_cells = sum(size(fit, names) for names in modelled_margins(fit))
     margins = [
         {
@@ -49,6 +50,7 @@ def to_dict(fit: "Fit") -> dict[str, Any]:
                 "dropped_rows": table._dropped,
             },
             "margins": margins,
+            "parameters": parameters._to_dict() if parameters else None,
             **fit._details(),
             "notes": notes(fit),
         }

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,28 +14,44 @@ from sparsemarg_kernels import cellwise
 from sparsemarg_kernels.jit import Floats, Ints
 
 from ..atomic import FilePath
-from ..errors import SparsemargError, listing, warn
+from ..errors import ModelError, SparsemargError, TooLargeError, collected, listing, warn
+from ..linalg import Breakdown, Sparse
 from ..models.base import Model, Names
-from ..models.joint import JointProblem
-from ..models.problem import Problem
+from ..models.coefficient import Coefficient
+from ..models.effects import Effects
+from ..models.joint import JointProblem, spelt_out
+from ..models.problem import Problem, Sampling, lower
 from ..solvers.certificate import Certificate
 from ..solvers.control import Control
 from ..solvers.loglinear.solve import LoglinearSolution
 from ..solvers.solution import Solution
-from ..tables.cells import SparseCells
+from ..tables.cells import DenseCells, SparseCells
 from ..tables.frames import Frame
 from ..tables.levels import Levels
-from ..tables.stack import Axes, arrange
+from ..tables.stack import Axes, Stack, arrange
 from ..tables.table import Table
 from . import plots, simulation
 from .chisquare import ChiSquareTest, as_float
 from .covariance import standardised
+from .delta import Covariance, delta_method
+from .estimates import Estimates
 from .export import to_dict
 from .layout import Section
 from .margins import modelled_margins
+from .observed import observed_covariance
 from .summary import report
 
 _RESIDUALS = ("adjusted", "pearson", "raw")
+_MOST_UNASKED = 1000  # parameters that `summary` and `to_dict` work out
+_VANISHING = 1e-7  # of the mean count of an observed cell, or of one observation
+
+
+def checked_errors(errors: str, choices: Sequence[str] = ("expected", "observed")) -> str:
+    if errors not in choices:
+        raise SparsemargError(
+            f"errors must be one of {listing(map(repr, choices))}, not {errors!r}"
+        )
+    return errors
 
 
 class Fit(ABC):
@@ -52,6 +69,8 @@ class Fit(ABC):
         nominal_df: The number of independent constraints.
         boundary: Whether a modelled margin has a cell fitted as zero.
         empty_mass: The fitted count on cells where nothing was observed.
+        maxima: The deviance that each of several `starts` reached, or NaN where it did not
+            converge.
     """
 
     table: Table
@@ -65,6 +84,7 @@ class Fit(ABC):
     nominal_df: int
     boundary: bool
     empty_mass: float
+    maxima: tuple[float, ...] = ()
 
     def __init__(
         self,
@@ -154,6 +174,15 @@ class Fit(ABC):
             return raw
         return standardised(raw, fitted if kind == "pearson" else self._variances_of(axes)[1])
 
+    def parameters(self, errors: str = "expected") -> Estimates:
+        """What the model leaves free or is about: `beta` of a design, or parameters by name.
+
+        `errors` says which information the standard errors are from: "expected" or "observed".
+        """
+        if not (declared := self._declared()):
+            raise ModelError(f"'{self.model}' names no parameters; use estimate(fit, coefficient)")
+        return self._estimate(declared, errors)
+
     def wald_test(self) -> ChiSquareTest:
         """The constraints at the observed table, against their variance there.
 
@@ -240,12 +269,62 @@ class Fit(ABC):
         """Of the fitted counts and of the residuals, in some cells of a sorted margin."""
 
     @abstractmethod
+    def _covariance(self, stack: Stack, J: Sparse) -> Floats:
+        """From the expected information, of what has these derivatives by the stacked margins."""
+
+    @abstractmethod
     def _notes(self) -> Iterator[str]:
         """On zeros, and on how far the chi-square approximation can be trusted."""
 
     def _errors_are_cheap(self) -> bool:
         """Whether `summary` and `to_dict` should work out standard errors unasked."""
         return self.converged
+
+    def _declared(self) -> list[Coefficient]:
+        return [one for term in self.model._terms for one in term.parameters()]
+
+    def _has_parameters(self) -> bool:
+        """Whether there are some, and few enough to show unasked."""
+        sizes = [one._size() if isinstance(one, Effects) else 1 for one in self._declared()]
+        return 0 < sum(sizes) <= _MOST_UNASKED
+
+    def _shown_parameters(self) -> Estimates | None:
+        with suppress(TooLargeError, Breakdown), collected():
+            return (
+                self.parameters() if self._errors_are_cheap() and self._has_parameters() else None
+            )
+        return None
+
+    def _estimate(self, coefficients: Sequence[Coefficient], errors: str) -> Estimates:
+        covariance = self._covariance if checked_errors(errors) == "expected" else self._observed()
+
+        def margin(axes: Axes) -> Floats:
+            return self._exact_margin(self._axes([self.table.names[axis] for axis in axes], 4))
+
+        with collected() as said:
+            estimates = delta_method(self.table, coefficients, margin, covariance)
+        for message, category in said[:1]:  # one margin that is not unique is enough to hear of
+            warn(message, category)
+        return estimates
+
+    def _exact_margin(self, axes: Sequence[int]) -> Floats:
+        """With zero for an empty cell that tends to it."""
+        m, cells = self._margin(axes), self.table._cells
+        tiny = _VANISHING * min(1.0, self.table.total / cells.n_observed)
+        return np.where((m < tiny) & (cells.margin(axes) == 0), 0.0, m)
+
+    def _observed(self) -> Covariance:
+        problem = lower(
+            self._data, spelt_out(self.model, self._data), Sampling(self.sampling, self._strata)
+        )
+        m = self._exact_margin(self.table._array_axes(self.table.names, copies=8))
+        slack = np.setdiff1d(problem.constraints.bounded, self._active_rows())
+        rows = np.delete(np.arange(len(problem.constraints)), slack)
+        return observed_covariance(problem, DenseCells(m.shape, m.ravel()).listed(), rows)
+
+    def _active_rows(self) -> Ints:
+        """The inequalities that hold as equalities."""
+        return np.empty(0, np.int64)
 
     def _details(self) -> dict[str, Any]:
         """Further keys for `to_dict`."""

@@ -16,7 +16,7 @@ from ..solvers.solution import Solution
 from ..tables import sampling
 from ..tables.cells import Cells
 from ..tables.factored import ratio
-from ..tables.operators import cross, gram
+from ..tables.operators import cross, gram, union_entries
 from ..tables.stack import Axes, Stack, arrange, narrow, project, widen
 from .spread import Spread
 
@@ -98,6 +98,14 @@ class FittedTable:
         if self.spread is None:
             return V
         return V + sparse.vstack([self.spread.cross(axes) for axes in stack.margins], format="csr")
+
+    def gram(self, stack: Stack) -> Sparse:
+        """The same for any margins, by the axes of the whole table."""
+        if self.spread is None:
+            return gram(self.cells, stack)
+        unions, rows, columns, sources = union_entries(stack)
+        entries = np.concatenate([self.margin(axes).ravel() for axes in unions.margins])[sources]
+        return sparse.csr_array((entries, (rows, columns)), shape=(stack.size, stack.size))
 
     def is_positive(self) -> bool:
         """Whether every cell of the whole table is."""

@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property
-from itertools import combinations, islice
+from itertools import combinations
 from math import prod
 from typing import Any
 
@@ -14,7 +13,7 @@ import numpy as np
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
-from ..errors import ModelError, TooLargeError, listing
+from ..errors import ModelError, listing
 from ..memory import in_figures, require
 from ..models.base import Names
 from ..models.joint import JointProblem
@@ -26,15 +25,15 @@ from ..tables import sampling
 from ..tables.cells import SparseCells, code_type
 from ..tables.factored import ratio
 from ..tables.levels import Label
-from ..tables.stack import Axes, arrange, widen
+from ..tables.stack import Axes, Stack, arrange, widen
 from .chisquare import ChiSquareTest
-from .fit import Fit
-from .layout import Section, figure, label_text
+from .estimates import Estimates
+from .fit import Fit, checked_errors
+from .layout import Section
 from .notes import counted, on_approximation
-from .parameters import Covariance, Parameter
+from .parameters import Covariance
 
 _FEW_PARAMETERS = 2000  # with more, `summary` and `to_dict` leave out what needs their covariance
-_MOST_SHOWN = 40
 _FEW_CELLS = 10**6
 _VANISHING = 1e-6  # of one observation
 
@@ -131,9 +130,14 @@ class LoglinearFit(Fit):
         cells = np.argwhere(self._zeros()).tolist()
         return [tuple(labels[i] for labels, i in zip(levels, cell)) for cell in cells]
 
-    def parameters(self) -> dict[str, Parameter]:
-        """The log-linear parameters by name, each effect coded against the first levels."""
-        return dict(self._variances.parameters)
+    def parameters(self, errors: str = "expected") -> Estimates:
+        """Those of any `Parameterization` in the model; or else the log-linear parameters, each
+        effect coded against the first levels."""
+        if self._declared():
+            return super().parameters(errors)
+        if checked_errors(errors) == "observed" and self._constrained:
+            raise ModelError("Under constraints, log-linear parameters have only errors='expected'")
+        return self._variances.parameters
 
     @cached_property
     def _variances(self) -> Covariance:
@@ -201,13 +205,20 @@ class LoglinearFit(Fit):
         return not self.empty_mass or set(axes) <= set(self._problem.axes)
 
     def _variances_at(self, axes: Axes, cells: Ints | slice) -> tuple[Floats, Floats]:
+        return self._variances.variances(self._inner(axes), cells)
+
+    def _covariance(self, stack: Stack, J: linalg.Sparse) -> Floats:
+        inner = Stack(self._problem.cells.shape, map(self._inner, stack.margins))
+        return self._variances.of_functions(inner, J)
+
+    def _inner(self, axes: Axes) -> Axes:
         modelled = self._problem.axes
         if outside := [self.table.names[axis] for axis in axes if axis not in modelled]:
             raise ModelError(
                 f"{listing(outside)} lies outside the margin of this log-linear model; for its"
                 " standard errors and adjusted residuals, fit with method='lagrangian'"
             )
-        return self._variances.variances(tuple(map(modelled.index, axes)), cells)
+        return tuple(map(modelled.index, axes))
 
     def _errors_are_cheap(self) -> bool:
         cells = self._solution.table.tree.stack.size
@@ -244,27 +255,15 @@ class LoglinearFit(Fit):
         m = self._solution.table.margin(range(len(shape))).ravel() if few else np.empty(0)
         yield from on_approximation(self, m[m > 0])
 
-    def _shown_parameters(self) -> dict[str, Parameter] | None:
-        with suppress(TooLargeError, linalg.Breakdown):
-            return self.parameters() if self._errors_are_cheap() else None
-        return None
+    def _has_parameters(self) -> bool:
+        return not self._declared() or super()._has_parameters()
 
     def _details(self) -> dict[str, Any]:
         keys = "dimension", "face_dimension", "n_likelihood_zeros", "df_is_bound"
-        parameters = {
-            name: asdict(p) for name, p in (self._shown_parameters() or {}).items()
-        } or None
-        return {**{key: getattr(self, key) for key in keys}, "parameters": parameters}
+        return {key: getattr(self, key) for key in keys}
 
     def _sections(self) -> list[Section]:
-        text = f"{counted(self.dimension, 'parameter')}"
+        text = counted(self.dimension, "log-linear parameter")
         if self.face_dimension not in (None, self.dimension):
             text += f", of which the data can estimate {self.face_dimension:,} combinations"
-        if not (found := self._shown_parameters()):
-            return [Section(above=text)]
-        rows = [("Parameter", "Estimate", "Std. error")]
-        for name, p in islice(found.items(), _MOST_SHOWN):
-            estimate = figure(p.estimate, 4) if p.estimable else "not estimable"
-            rows.append((label_text(name), estimate, figure(p.standard_error, 4)))
-        more = f"... and {len(found) - _MOST_SHOWN:,} more" * (len(found) > _MOST_SHOWN)
-        return [Section(rows, above=text, below=more)]
+        return [Section(above=text)]

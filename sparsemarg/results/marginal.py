@@ -9,13 +9,15 @@ import numpy as np
 from sparsemarg_kernels import cellwise
 from sparsemarg_kernels.jit import Floats, Ints
 
+from ..linalg import Sparse
 from ..models.problem import Problem
 from ..solvers.control import Control
 from ..solvers.solution import Solution
 from ..tables.cells import SparseCells
-from ..tables.stack import Axes
+from ..tables.stack import Axes, Stack
 from .chisquare import ChiSquareTest
 from .covariance import Variances, wald
+from .delta import less
 from .fit import Fit
 from .fitted import FittedTable
 from .notes import counted, on_approximation
@@ -66,6 +68,12 @@ class MarginalFit(Fit):
 
     def _variances_at(self, axes: Axes, cells: Ints | slice) -> tuple[Floats, Floats]:
         return self._variances.of(axes, cells)
+
+    def _covariance(self, stack: Stack, J: Sparse) -> Floats:
+        return less(*self._variances.of_functions(stack, J))
+
+    def _active_rows(self) -> Ints:
+        return self._solution.active
 
     def _notes(self) -> Iterator[str]:
         problem, solution = self._problem, self._solution

@@ -22,6 +22,9 @@ def notes(fit: "Fit") -> list[str]:
 def _on_convergence(fit: "Fit") -> Iterator[str]:
     if not fit.converged:
         yield f"The fit has NOT CONVERGED: {fit._failure}. Do not rely on its figures."
+    if fit.maxima:
+        best = np.count_nonzero(np.array(fit.maxima) <= fit.deviance + 1e-6 * (1 + fit.deviance))
+        yield f"{best} of {len(fit.maxima)} starts reached this maximum, and none a higher one."
 
 
 def _on_the_data(fit: "Fit") -> Iterator[str]:

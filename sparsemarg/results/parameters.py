@@ -1,6 +1,5 @@
 """The parameters of a log-linear fit, and the variances that follow from theirs."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,19 +12,11 @@ from ..models.joint import JointProblem
 from ..solvers.loglinear.constrained import JointSolution
 from ..solvers.loglinear.solve import LoglinearSolution
 from ..tables.factored import ratio
-from ..tables.stack import Axes, widen
+from ..tables.stack import Axes, Stack, widen
+from .estimates import Estimates
 
 _RIDGE = 1e-15
 _CANCELLED = 1e-9  # of the terms of a variance
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """The estimate and its standard error are NaN if the parameter is not estimable."""
-
-    estimate: float
-    standard_error: float
-    estimable: bool
 
 
 class Covariance:
@@ -54,10 +45,9 @@ class Covariance:
         fixed = totals[totals.any(axis=1)] if family.generators else totals[:0]
         held = fixed
         if isinstance(solution, JointSolution):
-            rows = self._whitened(solution.jacobian @ self._V)
-            held = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+            held = self._whitened(solution.jacobian @ self._V)
         free = (
-            linalg.product(self._T.T, linalg.split_space(held, 1e-8)[3]) if len(held) else self._T.T
+            linalg.product(self._T.T, linalg.Tangent(held, 1e-8).null) if len(held) else self._T.T
         )
         self._within = np.hstack([free, linalg.product(self._T.T, fixed.T)])
         self._L = self._within if joint.sampling.scheme == "poisson" else free
@@ -73,8 +63,14 @@ class Covariance:
         of_fitted, explained = (np.square(across @ L).sum(axis=1) for L in (self._L, self._within))
         return tuple(np.where(v > _CANCELLED * m, v, 0.0) for v in (of_fitted, m - explained))  # type: ignore[return-value]
 
+    def of_functions(self, stack: Stack, J: linalg.Sparse) -> Floats:
+        """Of what has these derivatives by the stacked margins."""
+        crosses = [self._solution.table.cross(axes, self._stack) for axes in stack.margins]
+        along = (J @ linalg.stack_rows(crosses, self._stack.size) @ self._columns.T) @ self._L
+        return linalg.product(along, along.T)
+
     @cached_property
-    def parameters(self) -> dict[str, Parameter]:
+    def parameters(self) -> Estimates:
         """`log m` lies in the span of the design, so a regression on it recovers `beta` exactly."""
         joint = self._joint
         beta, errors = np.full((2, self._information.shape[0]), np.nan)
@@ -87,12 +83,9 @@ class Covariance:
             estimable &= errors * min(1.0, joint.table.total / joint.cells.n_observed) ** 0.5 < 1e3
         levels = list(joint.table.levels.items())
         names = joint.family.parameter_names([levels[axis] for axis in joint.axes])
-        return {
-            name: Parameter(float(b), float(se), True)
-            if known
-            else Parameter(np.nan, np.nan, False)
-            for name, b, se, known in zip(names, beta, errors, estimable)
-        }
+        covariance = np.zeros((len(beta), len(beta)))
+        covariance[np.ix_(self._kept, self._kept)] = linalg.product(self._L, self._L.T)
+        return Estimates(names, np.where(estimable, beta, np.nan), covariance)
 
     def _theta(self) -> Floats:
         stack, cells = self._stack, self._joint.cells

@@ -18,8 +18,7 @@ from ..linalg import Sparse
 from ..solvers.lagrangian.empty import EmptyCells
 from ..tables.cells import SparseCells, tabulate
 from ..tables.factored import Factored, ratio
-from ..tables.operators import incidence
-from ..tables.stack import Axes, Stack, narrow, widen
+from ..tables.stack import Axes, Stack, incidence, narrow, widen
 
 _MOST_LISTED = 2000
 _MOST_SWEEPS = 500

@@ -21,6 +21,8 @@ _MOST_CELLS = 50
 
 def report(fit: "Fit") -> Report:
     sections = [_tests(fit), *fit._sections()]
+    if parameters := fit._shown_parameters():
+        sections.append(parameters._section())
     for margin in islice(compared(fit, _MOST_CELLS, with_errors=True), _MOST_MARGINS):
         sections.append(_margin(fit, margin))
     if (others := len(modelled_margins(fit)) - _MOST_MARGINS) > 0:

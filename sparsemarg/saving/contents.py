@@ -44,6 +44,7 @@ def taken_apart(thing: Table | Fit) -> Content:
         "sampling": (thing.sampling, thing._strata),
         "outcome": {name: getattr(thing._solution, name) for name in _OUTCOME},
         "settings": (control.method, control.tol, control.max_iter),
+        "maxima": thing.maxima,
         "history": np.array(control.history).reshape(-1, 2),
     }
 
@@ -56,7 +57,9 @@ def put_together(content: Content) -> Table | Fit:
     method, tol, max_iter = content["settings"]
     control = Control(tol, max_iter, None, method, history=content["history"].tolist())
     given = _table(content["data"]), Model(*content["model"]), Sampling(*content["sampling"])
-    return _FITS[content["kind"]](content, *given, control)
+    fit = _FITS[content["kind"]](content, *given, control)
+    fit.maxima = content["maxima"]
+    return fit
 
 
 def _content(kind: str, **parts: Any) -> Content:
@@ -85,6 +88,7 @@ def _of_marginal(fit: MarginalFit) -> Content:
         margins={axes: solution.mu[stack.span(i)] for i, axes in enumerate(stack.margins)},
         vanishing={a: solution.vanishing[stack.span(i)] for i, a in enumerate(stack.margins)},
         margins_unique=solution.margins_unique,
+        active=solution.active,
         deviance=solution.deviance,
     )
 
@@ -101,6 +105,7 @@ def _marginal(
         mu=np.concatenate([content["margins"][axes] for axes in stack.margins]),
         vanishing=np.concatenate([content["vanishing"][axes] for axes in stack.margins]),
         margins_unique=content["margins_unique"],
+        active=content["active"],
         deviance=content["deviance"],
         rank=Rank(problem),
         **content["outcome"],

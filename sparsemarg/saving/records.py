@@ -3,7 +3,8 @@
 Their fields are part of the format: renaming one needs a new version and a migration.
 """
 
-from ..models import association, general, homogeneity, loglinear, pieces, square
+from ..models import association, effects, general, homogeneity, loglinear, pieces, square
+from ..models.scheme import Scheme
 from ..solvers.certificate import Certificate
 from ..tables.cells import DenseCells, SparseCells
 from ..tables.junction import JunctionTree
@@ -21,6 +22,10 @@ RECORDS: dict[str, type] = {
     "equal association": association.EqualAssociation,
     "constrain": general.General,
     "loglinear": loglinear.Loglinear,
+    "restricted": effects.Restricted,
+    # Coefficients
+    "parameterization": Scheme,
+    "effects": effects.Effects,
     # Pieces of a log-linear term
     "design": pieces.Design,
     "factor": pieces.Factor,

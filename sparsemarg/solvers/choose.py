@@ -12,9 +12,10 @@ from .lagrangian import solve as lagrangian
 from .lagrangian.start import Start
 from .loglinear import solve as loglinear
 from .loglinear.constrained import solve_constrained
+from .regression import table as regression
 from .solution import Solution
 
-METHODS = ("auto", "lagrangian", "ipf", "newton")
+METHODS = ("auto", "lagrangian", "regression", "ipf", "newton")
 
 
 def solve(
@@ -28,12 +29,12 @@ def solve(
     otherwise with the constraints."""
     if (method := control.method) not in METHODS:
         raise ModelError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
-    joint = (
-        None if method == "lagrangian" else lower_joint(table, model, sampling, method != "auto")
-    )
-    if joint is None and method in ("auto", "lagrangian"):
+    by_constraints = method in ("lagrangian", "regression")
+    joint = None if by_constraints else lower_joint(table, model, sampling, method != "auto")
+    if joint is None and (by_constraints or method == "auto"):
         problem = lower(table, spelt_out(model, table), sampling)
-        return problem, lagrangian.solve(problem, control, start(problem))
+        solver = regression if method == "regression" else lagrangian
+        return problem, solver.solve(problem, control, start(problem))
     if joint is None or (joint.marginal is not None and method == "ipf"):
         raise ModelError(
             f"method={method!r} fits log-linear models, and '{model}' is not one; use 'auto'"

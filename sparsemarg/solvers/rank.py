@@ -18,48 +18,41 @@ from ..errors import ModelError
 from ..linalg import Sparse
 from ..models.constraints import Rows
 from ..models.problem import Problem
-from .space import MarginSpace
-
-_CONFLICT = 1e-9  # a relative violation that rounding does not explain
+from .space import CONFLICT, MarginSpace
 
 
 class Rank:
     """The independent constraints of a problem. Raises `ModelError` if the others conflict.
 
-    `kept` numbers them. `unmet` numbers any that no positive margins were found to satisfy, which
-    is a hint and no proof: the model may still hold on the boundary.
+    `kept` numbers the independent equalities, and `needed` those and the inequalities.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, whole: Problem) -> None:
+        self._whole, self._problem = whole, whole.equalities()
         self._along: Sparse | None = None
-        constraints = problem.constraints
-        self.kept: Ints = np.arange(len(constraints))
-        self.unmet: Ints = self.kept[:0]
-        (term, block), *others = problem.blocks
-        if block.independent and not others and set(problem.sampling.strata) <= set(term.given):
-            return
-
-        space = self._space
-        self._analyse(space.interior)
-        if len(self.kept) < len(constraints):
-            _require_consistent(problem, space)
-        off_model = np.abs(space.errors(constraints, space.interior)).max() > _CONFLICT
-        if len(constraints.log) and (off_model or len(self.kept) < len(constraints)):
-            if off_model:
-                _require_consistent(problem, space)
-            point = space.general_point(constraints)
-            unmet = np.flatnonzero(np.abs(space.errors(constraints, point)) > 1e3 * _CONFLICT)
-            # What the uniform table satisfies is no contradiction, unless it fixes probabilities.
-            off_uniform = np.abs(space.errors(constraints, space.uniform)).max() > _CONFLICT
-            if off_uniform or (off_model and constraints.log.value.any()):
-                self.unmet = unmet
-            if off_model or not len(unmet):
-                self._analyse(point)
+        self._kept: Ints = np.arange(len(self._problem.constraints))
+        if not self._is_known():
+            self._find()
+        bounded = whole.constraints.bounded
+        self.kept = np.delete(np.arange(len(whole.constraints)), bounded)[self._kept]
+        self.needed = np.union1d(self.kept, bounded)
 
     @property
     def nominal_df(self) -> int:
         return len(self.kept) - self._problem.n_fixed
+
+    def unmet(self) -> Ints:
+        """Constraints that no positive margins were found to satisfy. That is a hint and no proof:
+        the model may still hold on the boundary."""
+        space, constraints = self._space, self._whole.constraints
+        # What the uniform table satisfies is no contradiction, unless it fixes probabilities.
+        at_centre, at_uniform = (
+            space.meets(constraints, x) for x in (space.interior, space.uniform)
+        )
+        if constraints.is_linear or at_centre or (at_uniform and not constraints.log.value.any()):
+            return self.kept[:0]
+        errors = space.errors(constraints, space.general_point(constraints))
+        return np.flatnonzero(np.abs(errors) > 1e3 * CONFLICT)
 
     def df_within(self, empty: Ints) -> int:
         """The rank among tables in which the strata of these margin cells are `empty`."""
@@ -79,15 +72,33 @@ class Rank:
     def _space(self) -> MarginSpace:
         return MarginSpace(self._problem)
 
+    def _is_known(self) -> bool:
+        blocks, strata = self._problem.blocks, set(self._problem.sampling.strata)
+        return len(blocks) < 2 and all(
+            block.independent and strata <= set(term.given) for term, block in blocks
+        )
+
+    def _find(self) -> None:
+        problem, space, constraints = self._problem, self._space, self._problem.constraints
+        self._analyse(space.interior)
+        redundant = len(self._kept) < len(constraints)
+        off_model = not space.meets(constraints, space.interior)
+        if redundant or (off_model and len(constraints.log)):
+            _require_consistent(problem, space)
+        if not constraints.is_linear and (off_model or redundant):
+            point = space.general_point(constraints)
+            if off_model or np.abs(space.errors(constraints, point)).max() <= 1e3 * CONFLICT:
+                self._analyse(point)
+
     def _analyse(self, point: Floats) -> None:
         problem = self._problem
         self._along = self._space.along(problem.constraints.jacobian(point))
         # Keep linear rows rather than logarithms, and rows on large margins rather than on small:
         # the former tend to imply the latter everywhere, and not just near the point.
-        keys = [(block.log, -max(map(len, term.margins()))) for term, block in problem.blocks]
+        keys = [(block.kind, -max(map(len, term.margins()))) for term, block in problem.blocks]
         priority = np.array([*map(sorted(keys).index, keys), 0])[problem.sources]
         chosen = linalg.independent_rows(self._along @ self._along.T, priority)
-        self.kept = np.union1d(np.arange(problem.n_fixed), chosen)
+        self._kept = np.union1d(np.arange(problem.n_fixed), chosen)
 
 
 def contradiction(problem: Problem, rows: Ints, why: str = "no table satisfies") -> ModelError:
@@ -103,7 +114,7 @@ def _require_consistent(problem: Problem, space: MarginSpace) -> None:
     if weights.any():
         if (
             problem.sampling.strata
-            or abs(weights @ at_centre) > _CONFLICT * np.abs(weights) @ scales
+            or abs(weights @ at_centre) > CONFLICT * np.abs(weights) @ scales
         ):
             weights[0] = 1.0  # the totals are part of it
         raise contradiction(problem, np.flatnonzero(weights))
@@ -114,7 +125,7 @@ def _require_consistent(problem: Problem, space: MarginSpace) -> None:
 def _conflict(rows: Rows, scales: Floats) -> Floats:
     """Weights under which the left sides cancel and the right sides do not; zeros if none."""
     weights = np.zeros(len(rows))
-    if (np.abs(rows.value) <= 1e-3 * _CONFLICT * scales).all():
+    if (np.abs(rows.value) <= 1e-3 * CONFLICT * scales).all():
         return weights
     gram = rows.matrix @ rows.matrix.T
     kept = linalg.independent_rows(gram)
@@ -124,7 +135,7 @@ def _conflict(rows: Rows, scales: Floats) -> Floats:
         solve = linalg.Factoriser().factor(across[kept]).solve
         errors = np.abs(rows.value - across @ solve(rows.value[kept]))
     errors[kept] = 0.0
-    if errors[worst := np.argmax(errors / scales)] > _CONFLICT * scales[worst]:
+    if errors[worst := np.argmax(errors / scales)] > CONFLICT * scales[worst]:
         weights[worst] = 1.0
         if len(kept):
             weights[kept] = -solve(across[[worst]].toarray().ravel())

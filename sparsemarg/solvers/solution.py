@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from sparsemarg_kernels.jit import Floats
+from sparsemarg_kernels.jit import Floats, Ints
 
 from .certificate import Certificate
 from .lagrangian.empty import EmptyCells
@@ -22,6 +22,7 @@ class Solution:
     mu: Floats
     vanishing: NDArray[np.bool_]  # margin cells that are zero in the limit
     margins_unique: bool
+    active: Ints  # the inequalities that hold as equalities
     deviance: float
     rank: Rank
     certificate: Certificate

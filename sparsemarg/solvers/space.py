@@ -10,12 +10,13 @@ from scipy import sparse
 from sparsemarg_kernels.jit import Floats
 
 from .. import linalg
-from ..linalg import Sparse
+from ..linalg import Sparse, Triplets
 from ..memory import require
 from ..models.constraints import Constraints
 from ..models.problem import Problem
 from ..tables.stack import Axes, narrow, widen
 
+CONFLICT = 1e-9  # a relative violation that rounding does not explain
 _MOST_STEPS = 100
 
 
@@ -36,14 +37,17 @@ class MarginSpace:
 
     def along(self, rows: Sparse) -> Sparse:
         """What `rows` make of each direction. Entries that cancel are exactly zero."""
-        result = rows @ self.directions
-        return result.multiply(abs(result) > 1e-12 * (abs(rows) @ abs(self.directions))).tocsr()
+        return linalg.without_rounding(rows, self.directions)
 
     def errors(self, constraints: Constraints, point: Floats) -> Floats:
         """The relative violations at a positive point."""
-        errors = constraints.value(point) / constraints.scales(point + 1e-3 * self.interior, 0.0)
+        errors = constraints.violations(point)
+        errors /= constraints.scales(point + 1e-3 * self.interior, 0.0)
         errors[: self._problem.n_fixed] = 0.0
         return errors
+
+    def meets(self, constraints: Constraints, point: Floats) -> bool:
+        return bool(np.abs(self.errors(constraints, point)).max() <= CONFLICT)
 
     def general_point(self, constraints: Constraints) -> Floats:
         """Positive margins that satisfy `constraints`, or the nearest to it that were found.
@@ -61,11 +65,12 @@ class MarginSpace:
             worst = np.abs(self.errors(constraints, point)).max()
             if worst < 1e-13 or (point < 1e-30 * self.interior).any():
                 break
-            room = self._room(point)
-            rows = self.along(constraints.jacobian(point)) @ sparse.diags_array(room)
+            room, h = self._room(point), constraints.violations(point)
+            live = np.setdiff1d(np.arange(len(h)), constraints.bounded[h[constraints.bounded] == 0])
+            rows = self.along(constraints.jacobian(point)[live]) @ sparse.diags_array(room)
             gram = rows @ rows.T
             gram += sparse.diags_array(gram.diagonal() * np.clip(1e-2 * worst**2, 1e-12, 1e-2))
-            multipliers = factoriser.factor(gram).solve(-constraints.value(point))
+            multipliers = factoriser.factor(gram).solve(-h[live])
             step = self.directions @ (room * (rows.T @ multipliers))
             if np.abs(step / point).max() < 1e-6 * worst:
                 break  # a least-squares point
@@ -112,32 +117,18 @@ class MarginSpace:
 
         rows, columns, signs = [], [], []
         for (axes, coordinate), start in zip(blocks, stack.starts):
-            row, column, sign = reduce(_kronecker, map(_inclusion_exclusion, stack.shape_of(axes)))[
-                1:
-            ]
-            free = coordinate[column] >= 0
-            rows.append(start + row[free])
-            columns.append(coordinate[column[free]])
-            signs.append(sign[free])
+            block = reduce(Triplets.kronecker, map(_inclusion_exclusion, stack.shape_of(axes)))
+            free = coordinate[block.columns] >= 0
+            rows.append(start + block.rows[free])
+            columns.append(coordinate[block.columns[free]])
+            signs.append(block.entries[free])
         places = np.concatenate(rows), np.concatenate(columns)
         return sparse.csr_array((np.concatenate(signs), places), shape=(stack.size, width))
 
 
-_Triplets = tuple[int, "np.ndarray", "np.ndarray", Floats]  # order, rows, columns, entries
-
-
-def _inclusion_exclusion(levels: int) -> _Triplets:
+def _inclusion_exclusion(levels: int) -> Triplets:
     """From the counts at all levels but the last, and their total, to the counts at all levels."""
     every, others = np.arange(levels), np.arange(levels - 1)
     rows = np.concatenate([every, np.full(levels - 1, levels - 1)])
-    return (
-        levels,
-        rows,
-        np.concatenate([every, others]),
-        np.repeat([1.0, -1.0], [levels, levels - 1]),
-    )
-
-
-def _kronecker(a: _Triplets, b: _Triplets) -> _Triplets:
-    rows, columns = (np.add.outer(a[i] * b[0], b[i]).ravel() for i in (1, 2))
-    return a[0] * b[0], rows, columns, np.outer(a[3], b[3]).ravel()
+    signs = np.repeat([1.0, -1.0], [levels, levels - 1])
+    return Triplets((levels, levels), rows, np.concatenate([every, others]), signs)

@@ -25,6 +25,9 @@ class Column:
     index: Ints
     declared: bool = False  # the labels are a categorical's own levels, in its own order
 
+    def __len__(self) -> int:
+        return len(self.index)
+
 
 def as_names(names: Any) -> tuple[str, ...]:
     """One name or several, as a tuple of distinct strings."""

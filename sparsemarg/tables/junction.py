@@ -115,6 +115,10 @@ def maximal(sets: Sequence[Axes]) -> list[Axes]:
     return [tuple(sorted(one)) for one in distinct if not any(one < other for other in distinct)]
 
 
+def is_decomposable(sets: Sequence[Axes]) -> bool:
+    return _running_intersection(sets) is not None
+
+
 def _running_intersection(sets: Sequence[Axes]) -> tuple[list[Axes], list[int], list[Axes]] | None:
     """Order the maximal sets by maximum cardinality search; `None` if they form no tree."""
     waiting = list(map(frozenset, maximal(sets)))

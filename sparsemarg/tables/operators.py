@@ -14,7 +14,7 @@ from sparsemarg_kernels.strided import Strided
 from ..linalg import Matrix, Sparse
 from ..memory import require
 from .cells import Cells, DenseCells
-from .stack import Axes, Stack, project
+from .stack import Axes, Stack, incidence, project
 
 _ALWAYS_DENSE = 300  # margin cells
 _DENSE_FILL = 0.1
@@ -75,21 +75,27 @@ class StridedOperator:
 
     @cached_property
     def _unions(self) -> tuple[Strided, Ints, Ints, Ints]:
-        """The margins over unions, and for each entry of V its row, column and union cell."""
-        stack = self.stack
-        pairs = list(combinations_with_replacement(zip(stack.margins, stack.starts), 2))
-        unions = Stack(stack.shape, [{*a, *b} for (a, _), (b, _) in pairs])
-        entries = []
-        for (a, a_start), (b, b_start) in pairs:
-            union = sorted({*a, *b})
-            row = a_start + project(stack.shape, union, a)
-            column = b_start + project(stack.shape, union, b)
-            source = unions.places(union).ravel()
-            entries.append((row, column, source))
-            if a != b:
-                entries.append((column, row, source))
-        rows, columns, sources = map(np.concatenate, zip(*entries))
-        return Strided(stack.shape, unions.margins), rows, columns, sources
+        unions, *entries = union_entries(self.stack)
+        return Strided(self.stack.shape, unions.margins), *entries  # type: ignore[return-value]
+
+
+def union_entries(stack: Stack) -> tuple[Stack, Ints, Ints, Ints]:
+    """The margins over unions, and for each entry of V its row, column and union cell."""
+    pairs = list(combinations_with_replacement(zip(stack.margins, stack.starts), 2))
+    size = sum(prod(stack.shape_of({*a, *b})) for (a, _), (b, _) in pairs)
+    require(100 * size, "The margins over pairs of margins", _FEWER)
+    unions = Stack(stack.shape, [{*a, *b} for (a, _), (b, _) in pairs])
+    entries = []
+    for (a, a_start), (b, b_start) in pairs:
+        union = sorted({*a, *b})
+        row = a_start + project(stack.shape, union, a)
+        column = b_start + project(stack.shape, union, b)
+        source = unions.places(union).ravel()
+        entries.append((row, column, source))
+        if a != b:
+            entries.append((column, row, source))
+    rows, columns, sources = map(np.concatenate, zip(*entries))
+    return unions, rows, columns, sources
 
 
 Operator = ScatterOperator | StridedOperator
@@ -99,15 +105,6 @@ def operator(cells: Cells, stack: Stack) -> Operator:
     if isinstance(cells, DenseCells):
         return StridedOperator(stack)
     return ScatterOperator(cells.codes, stack)
-
-
-def incidence(places: Ints, size: int) -> Sparse:
-    """M' for listed cells as a sparse matrix: a one for each cell in each margin."""
-    index = np.int32 if max(places.size, size) < 2**31 else np.int64
-    ends = np.arange(len(places) + 1, dtype=index) * places.shape[1]
-    return sparse.csr_array(
-        (np.ones(places.size), places.ravel().astype(index), ends), shape=(len(places), size)
-    )
 
 
 def gram_is_dense(stack: Stack, n_observed: int, extra: int = 0) -> bool:

@@ -6,9 +6,12 @@ from itertools import accumulate
 from math import prod
 
 import numpy as np
+from scipy import sparse
 
 from sparsemarg_kernels import scatter
 from sparsemarg_kernels.jit import Floats, Ints
+
+from ..linalg import Matrix, Sparse
 
 Axes = tuple[int, ...]
 
@@ -49,6 +52,31 @@ class Stack:
     def locate(self, codes: Ints) -> Ints:
         """Where each listed cell falls in each margin."""
         return scatter.locate(codes, self.shape, self.margins, self.starts)
+
+    def matrix(self) -> Sparse:
+        """M itself, for a table that can be listed."""
+        every = range(len(self.shape))
+        columns = [at + project(self.shape, every, m) for m, at in zip(self.margins, self.starts)]
+        return incidence(np.stack(columns, axis=1), self.size).T.tocsr()
+
+
+def incidence(places: Ints, size: int) -> Sparse:
+    """M' for listed cells as a sparse matrix: a one for each cell in each margin."""
+    index = np.int32 if max(places.size, size) < 2**31 else np.int64
+    ends = np.arange(len(places) + 1, dtype=index) * places.shape[1]
+    return sparse.csr_array(
+        (np.ones(places.size), places.ravel().astype(index), ends), shape=(len(places), size)
+    )
+
+
+def along_axes(matrices: Sequence[Matrix | None], array: Floats) -> Floats:
+    """Multiply each leading axis by its matrix, which is to multiply by their Kronecker product."""
+    for axis, matrix in enumerate(matrices):
+        if matrix is not None:
+            moved = np.moveaxis(array, axis, 0)
+            result = matrix @ moved.reshape(len(moved), -1)
+            array = np.moveaxis(result.reshape(-1, *moved.shape[1:]), 0, axis)
+    return array
 
 
 def arrange(array: "np.ndarray", axes: Sequence[int]) -> "np.ndarray":

@@ -80,7 +80,7 @@ def count_rows(
     levels, recoded = {}, []
     for name, column in columns.items():
         index = column.index[complete].astype(np.intp, copy=False)
-        levels[name] = _levels(name, column, index, options)
+        levels[name] = levels_of(name, column, index, options)
         numbers = numbers_in(levels[name], column.labels)
         recoded.append(numbers.astype(code_type([len(levels[name])])).take(index))
     cells = tabulate(
@@ -137,7 +137,7 @@ def streamed(batches: Iterable[Tally]) -> Tally:
     return merged(*held)
 
 
-def _levels(name: str, column: Column, index: Ints, options: Options) -> Levels:
+def levels_of(name: str, column: Column, index: Ints, options: Options) -> Levels:
     if column.declared and name not in options.levels:
         return tuple(x for x in dict.fromkeys(column.labels) if x not in options.absent)
     is_used = np.zeros(len(column.labels), bool)

@@ -8,7 +8,7 @@ from scipy import sparse
 from sparsemarg_kernels import cellwise
 from sparsemarg_kernels.jit import Floats
 
-from ...models.constraints import Rows
+from ...models.constraints import Constraints
 from ...models.problem import Problem
 from ..certificate import Certificate
 from .iterate import Iterate, optimality
@@ -33,16 +33,16 @@ def certify(at: Iterate, search: Search, concave: bool, tol: float) -> Verdict:
     problem.operator.broadcast(w, z)
     least, checked = min(cellwise.each(cellwise.add_one, (z,))), True
     stationarity, gap, _ = optimality(problem, at.m, z)
-    if len(at.nu):
+    if len(at.empty):
         least = np.nan
         if np.isfinite(w).all():
             least, _, checked = search.least(w + ROUNDING * np.abs(w))
-        terms = w * (at.empty.to_margins @ at.nu)[:size]
+        terms = w * (at.to_margins @ at.nu)[:size]
         idle = max(abs(at.mass + terms.sum()) - ROUNDING * np.abs(terms).sum(), 0.0)  # sum(m z)
         stationarity = max(stationarity, idle / scale)
         gap += idle + max(-least, 0.0) * at.mass
-    convex = not len(problem.constraints.log)
-    worth = _worth_of_violation(at)
+    convex = problem.constraints.is_linear
+    worth = _worth_of_violation(at) + _worth_of_slacks(at)
     gap += worth
     stationarity = max(stationarity, worth / scale)
 
@@ -85,35 +85,41 @@ def _worth_of_violation(at: Iterate) -> float:
     return float(worth[:split].sum() + worth[len(at.constraints) :].sum())
 
 
+def _worth_of_slacks(at: Iterate) -> float:
+    """What inequalities owe for holding strictly at a price, or at one of the wrong sign."""
+    if not at.n_slacks:
+        return 0.0
+    price, t = at.w[at.slacks], at.nu[len(at.empty) :]
+    return float((np.abs(price) * t + np.maximum(-price, 0.0) * at.slack_units).sum())
+
+
 def violation_of_all(problem: Problem, mu: Floats, tol: float) -> float:
     """Including the constraints that were set aside as redundant."""
-    constraints, split = problem.constraints, len(problem.constraints.linear)
-    h = constraints.value(mu)
-    errors = np.abs(h) / constraints.scales(mu, problem.slack)
-    linear, log = errors[:split].max(), errors[split:].max(initial=0.0)
-    if linear <= tol < log < np.inf:
-        log = min(
-            log,
-            _violation_nearby(Rows(constraints.log.matrix, -h[split:]), mu, tol * problem.slack),
-        )
-    return float(np.max([linear, log]))
+    constraints, span = problem.constraints, problem.constraints.log_rows
+    errors = np.abs(constraints.violations(mu)) / constraints.scales(mu, problem.slack)
+    others, log = np.delete(errors, span).max(), errors[span].max(initial=0.0)
+    if others <= tol < log < np.inf:
+        log = min(log, _violation_nearby(constraints, mu, tol * problem.slack))
+    return float(np.max([others, log]))
 
 
-def _violation_nearby(change: Rows, mu: Floats, within: float) -> float:
-    """The least error in `change`, equations for the change in `log(mu)`, as `mu` moves a little.
+def _violation_nearby(constraints: Constraints, mu: Floats, within: float) -> float:
+    """The least error in the log constraints as what they take the logarithms of moves a little.
 
     The logarithm of a cell that is all but zero swings with a change far below the tolerance. What
     counts on the boundary is that margins which do meet the constraints lie that close.
     """
     from scipy.optimize import linprog
 
+    span, share = constraints.log_rows, within / constraints.under_log(mu)
     with np.errstate(divide="ignore"):
-        bounds = np.column_stack([np.log1p(-np.minimum(within / mu, 1.0)), np.log1p(within / mu)])
-    error = np.full((len(change), 1), -1.0)
+        bounds = np.column_stack([np.log1p(-np.minimum(share, 1.0)), np.log1p(share)])
+    C, h = constraints.contrasts, constraints.value(mu)[span]
+    equal = np.setdiff1d(np.arange(len(h)), constraints.bounded - span.start)
     result = linprog(
-        np.append(np.zeros(len(mu)), 1.0),
-        A_ub=sparse.block_array([[change.matrix, error], [-change.matrix, error]]),
-        b_ub=np.concatenate([change.value, -change.value]),
+        np.append(np.zeros(len(share)), 1.0),
+        A_ub=sparse.hstack([sparse.vstack([-C, C[equal]]), -np.ones((len(h) + len(equal), 1))]),
+        b_ub=np.concatenate([h, -h[equal]]),
         bounds=np.vstack([bounds, [0.0, np.inf]]),
         options={"primal_feasibility_tolerance": 1e-10, "time_limit": 10},
     )

@@ -8,26 +8,32 @@ from ..solution import Solution
 from .path import Run
 
 _NEGLIGIBLE = 1e-8  # of the total
+_TOUCHING = 1e-7  # a relative slack
 
 
-def conclude(run: Run, rank: Rank, n_iter: int) -> Solution:
+def conclude(run: Run, rank: Rank, n_iter: int, method: str = "lagrangian") -> Solution:
     at, problem = run.at, run.at.problem
-    size = problem.stack.size
-    falling = _falling(run)
-    nu = np.where(falling & (at.nu < _NEGLIGIBLE * problem.table.total), 0.0, at.nu)
-    held = (at.empty.to_margins @ (~falling).astype(float))[:size]
+    size, effects = problem.stack.size, at.empty.effects
+    falling, (nu, slacks) = _falling(run)[: len(at.empty)], np.split(at.nu, [len(at.empty)])
+    nu = np.where(falling & (nu < _NEGLIGIBLE * problem.table.total), 0.0, nu)
+    held = ((~falling).astype(float) @ effects)[:size]
+    active = problem.constraints.bounded
+    if len(active):  # a slack times its price is the barrier, so one of the two is next to nothing
+        price = at.s[len(nu) :] * at.slack_units / problem.table.total
+        active = active[slacks / at.slack_units < np.maximum(price, _TOUCHING)]
     loose = run.system is not None and not falling.all() and run.system.margins_are_loose()
 
     why = [f"{run.failure} after {n_iter} iterations"] if run.failure else []
     return Solution(
-        method="lagrangian",
+        method=method,
         n_iter=n_iter,
         m=at.m,
         empty=at.empty,
         nu=nu,
-        mu=(at.observed_part + at.empty.to_margins @ nu)[:size],
+        mu=at.observed_part[:size] + (nu @ effects)[:size],
         vanishing=(problem.observed == 0) & (held == 0),
         margins_unique=not loose,
+        active=active,
         deviance=run.verdict.deviance,
         rank=rank,
         certificate=run.verdict.certificate,

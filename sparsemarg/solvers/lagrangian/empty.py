@@ -7,7 +7,6 @@ A tree also lets mass fall on observed cells without counting it in the likeliho
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from math import prod
 
 import numpy as np
@@ -17,8 +16,8 @@ from sparsemarg_kernels.jit import Floats, Ints
 from ...linalg import Sparse
 from ...tables.cells import Cells, code_type
 from ...tables.junction import JunctionTree
-from ...tables.operators import ScatterOperator, incidence
-from ...tables.stack import Stack
+from ...tables.operators import ScatterOperator
+from ...tables.stack import Stack, incidence
 
 # Past these sizes, and past a few times the margins themselves, a working set is quicker.
 _MOST_VARIABLES = 100_000
@@ -42,10 +41,6 @@ class EmptyCells:
 
     def __len__(self) -> int:
         return len(self.cost)
-
-    @cached_property
-    def to_margins(self) -> Sparse:
-        return self.effects.T
 
 
 def all_empty_cells(cells: Cells, stack: Stack, tree: JunctionTree) -> EmptyCells | None:

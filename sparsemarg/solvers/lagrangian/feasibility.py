@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ...errors import ModelError
+from ...linalg import selection
 from ...models.problem import Problem
 from ...tables.junction import JunctionTree
 from ...tables.operators import operator
@@ -26,6 +27,9 @@ def require_feasible(problem: Problem, tree: JunctionTree) -> None:
     effects = tree.effects(problem.stack).T.tocsr()
     rows = sparse.vstack([linear.matrix @ effects[:size], effects[size:]], format="csr")
     value = np.concatenate([linear.value / problem.table.total, np.zeros(effects.shape[0] - size)])
+    n_cells, bounded = rows.shape[1], problem.constraints.bounded
+    bounded = bounded[bounded < len(linear)]
+    rows = sparse.hstack([rows, selection(bounded, -np.ones(len(bounded)), len(value)).T]).tocsr()
     options = {"primal_feasibility_tolerance": 1e-10, "time_limit": 60}
 
     # The least total violation. The constraints that it depends on are the ones in conflict.
@@ -37,11 +41,11 @@ def require_feasible(problem: Problem, tree: JunctionTree) -> None:
 
     # The most that every observed cell of every clique can have at once.
     seen = operator(problem.cells, tree.stack).margins(problem.cells.counts) > 0
-    share = sparse.csr_array((rows @ seen.astype(float))[:, None])
+    share = sparse.csr_array((rows[:, :n_cells] @ seen.astype(float))[:, None])
     costs = np.repeat([0.0, -1.0], [rows.shape[1], 1])
     most = linprog(costs, A_eq=sparse.hstack([rows, share]), b_eq=value, options=options)
     if most.success and -most.fun * np.count_nonzero(seen) < _ZERO:
-        place = int(np.argmax(np.where(seen, most.lower.marginals[:-1], -1.0)))
+        place = int(np.argmax(np.where(seen, most.lower.marginals[:n_cells], -1.0)))
         culprits = problem.describe(_binding(most.eqlin.marginals[: len(linear)]))
         raise ModelError(
             f"The constraints contradict the data: under {culprits},"

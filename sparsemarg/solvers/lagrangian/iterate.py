@@ -8,24 +8,27 @@ With `mu = M m + P nu`, where `P nu` are the margins of the mass on empty cells,
     m z = n              on observed cells, with z = 1 + M'w
     nu s = eps           with s = cost + (P, E)'w, and the barrier eps falling to zero.
 
-Vectors over the margins, such as `mu` and `w`, carry the links behind them.
+An inequality is `h(mu) = t`. Its slack `t` is one more `nu`, of no cost, whose `s` is its price.
+Vectors over the margins, such as `mu` and `w`, carry the links and then the slacks behind them.
 
 For log constraints `J' lam` is `kappa / mu` with `kappa = C' lam`. Their part of `w` is a variable
 of its own, `omega`, tied by `mu omega = kappa`. Like `nu s = eps`, that product stays well behaved
-when a margin cell tends to zero, and the quotient does not.
+when a margin cell tends to zero, and the quotient does not. The part of `w` that is due to other
+smooth constraints is `psi`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from sparsemarg_kernels import cellwise
-from sparsemarg_kernels.jit import Floats, Ints
+from sparsemarg_kernels.jit import Floats
 
 from ...linalg import Sparse, selection, stack_rows
 from ...memory import require
-from ...models.constraints import Constraints
+from ...models.constraints import Constraints, Rows
 from ...models.problem import Problem
 from ..echelon import isolate
 from .empty import EmptyCells
@@ -43,6 +46,7 @@ class Direction:
     dw: Floats
     domega: Floats
     dkappa: Floats
+    dpsi: Floats
     dmu: Floats
     dnu: Floats
     ds: Floats
@@ -64,12 +68,18 @@ class Iterate:
         mass: float,
         start: Start | None = None,
     ) -> None:
-        self.problem, self.empty = problem, empty
+        self.problem = problem
         self.constraints = self._given = constraints
-        self.logged = constraints.logged
-        self._isolated = np.zeros(len(self.logged), bool)
+        self._isolated = np.zeros(len(constraints.logged), bool)
         self._size = problem.stack.size
         self._rows: tuple[Sparse, Sparse] | None = None
+        bounded = constraints.bounded
+        self.n_slacks = len(bounded)
+        self.slacks = slice(self._size + empty.n_links, self._size + empty.n_links + len(bounded))
+        self._by_slack: Sparse | None = None  # what each slack adds to the constraints
+        if self.n_slacks:
+            self._by_slack = selection(bounded, -np.ones(len(bounded)), len(constraints)).T.tocsr()
+        self._list(empty)
 
         self.n = problem.cells.counts
         way_out = "leave variables out of the model, or merge levels"
@@ -81,17 +91,35 @@ class Iterate:
         )
         cellwise.each(cellwise.begin, (self.n, self.m, self.z), self.floor)
 
-        self.eps = self.first_eps = mass / max(len(empty), 1)
+        self.eps = self.first_eps = mass / max(len(self.cost), 1)
         self.s = empty.cost.copy()
         self.nu = self.eps / self.s
         if start is not None:
             np.copyto(self.m, np.maximum(start.observed, self.floor), where=self.n > 0)
             self.nu += start.on(empty)
-        self.w = np.zeros(self._size + empty.n_links)
-        self.omega, self.kappa = np.zeros(len(self.logged)), np.zeros(len(self.logged))
+        self.w = np.zeros(self.slacks.stop)
+        self.omega, self.kappa = np.zeros((2, len(constraints.logged)))
+        self.psi = np.zeros(self._size if constraints.smooth else 0)
         self.lam = np.zeros(len(constraints) + empty.n_links)
+        if self.n_slacks:
+            self._begin_slacks()
         self._measure()
         self.first_h = self.h
+
+    def place(self, m: Floats, nu: Floats, lam: Floats, eps: float) -> None:
+        """Move to a point that another method has found. There are no links, and no slacks."""
+        given = self._given
+        self.m, self.nu, self.lam, self.eps, self.floor = m, nu, lam, eps, 0.0
+        mu = self.margins(m) + self.to_margins @ nu
+        self.w, self.s = lam @ given.jacobian(mu), eps / nu
+        self.kappa = lam[given.log_rows] @ given.contrasts
+        self.omega = self.kappa / given.under_log(mu)
+        if given.smooth:
+            self.psi = lam[given.log_rows.stop :] @ given.smooth.jacobian(mu)
+        self.problem.operator.broadcast(self.w, self.z)
+        self.z += 1.0
+        self.z[self.n == 0] = 1.0
+        self._measure()
 
     def margins(self, values: Floats) -> Floats:
         """`M values`, with zeros for the links."""
@@ -101,18 +129,21 @@ class Iterate:
 
     def residuals(self, mu: Floats) -> Floats:
         """The constraints and then the links, at these margins."""
-        return np.concatenate([self.constraints.value(mu[: self._size]), mu[self._size :]])
+        h = self.constraints.value(mu[: self._size])
+        if self._by_slack is not None:
+            h += self._by_slack @ mu[self.slacks]
+        return np.concatenate([h, mu[self._size : self.slacks.start]])
 
-    def rows(self, cells: Ints, weights: Floats) -> tuple[Sparse, Sparse]:
-        """The Jacobian of `residuals`, then a row of some weight for each of these margin cells;
-        and the transpose of that."""
-        if self._rows is None or len(self.logged):
-            width = len(self.w)
-            columns = np.concatenate([np.arange(self._size, width), cells])
-            further = selection(
-                columns, np.concatenate([np.ones(self.empty.n_links), weights]), width
-            )
-            rows = stack_rows([self.constraints.jacobian(self.mu[: self._size]), further], width)
+    def rows(self, further: Sparse | None) -> tuple[Sparse, Sparse]:
+        """The Jacobian of `residuals`, and then any `further` rows; and the transpose of that."""
+        if self._rows is None or not self.constraints.is_linear:
+            width, links = len(self.w), np.arange(self._size, self.slacks.start)
+            parts = [self.constraints.jacobian(self.mu[: self._size])]
+            if self._by_slack is not None:
+                parts = [_side_by_side(stack_rows(parts, self.slacks.start), self._by_slack)]
+            if len(links):
+                parts.append(selection(links, np.ones(len(links)), width))
+            rows = stack_rows(parts if further is None else [*parts, further], width)
             self._rows = rows, rows.T
         return self._rows
 
@@ -122,7 +153,8 @@ class Iterate:
     def multipliers(self) -> Floats:
         """`J' lam` itself, which `w` tends to."""
         w = self.w.copy()
-        w[self.logged] += self.r_omega
+        self.constraints.add_to_margins(self.r_omega, w)
+        w[: len(self.psi)] += self.r_psi
         return w
 
     def longest_steps(self, step: Direction, dnu: Floats) -> tuple[float, float]:
@@ -139,30 +171,55 @@ class Iterate:
         cellwise.each(cellwise.advance, arrays, self.floor, primal, dual)
         self.nu = nu
         self.s = self.s + dual * step.ds
-        self.lam = self.lam + dual * step.dlam  # read only for linear rows and links
+        self.lam = self.lam + dual * step.dlam  # not read for log rows
         self.w = self.w + dual * step.dw
         self.omega = self.omega + dual * step.domega
-        self.kappa = self.kappa + step.dkappa  # no step depends on it, so it takes the best value
+        self.psi = self.psi + dual * step.dpsi
+        # Unless slacks share its multipliers, no step depends on it, and it takes the best value.
+        self.kappa = self.kappa + (dual if self.n_slacks else 1.0) * step.dkappa
         self.floor *= 1 - 0.9 * min(primal, dual)
         self.floor = min(self.floor, self._first_floor * self.eps / self.first_eps)
         self._measure()
 
     def relist(self, empty: EmptyCells, keep: NDArray[np.bool_], distance: Floats) -> None:
         """List the cells that we `keep`, and then new ones whose `z` is `distance` from zero."""
-        s = np.maximum(distance, self.eps / self.nu.mean())
-        self.empty = empty
-        self.nu = np.concatenate([self.nu[keep], self.eps / s])
-        self.s = np.concatenate([self.s[keep], s])
+        n = len(keep)
+        s = np.maximum(distance, self.eps / self.nu[:n].mean())
+        self._list(empty)
+        self.nu = np.concatenate([self.nu[:n][keep], self.eps / s, self.nu[n:]])
+        self.s = np.concatenate([self.s[:n][keep], s, self.s[n:]])
         self._measure()
 
+    def _list(self, empty: EmptyCells) -> None:
+        self.empty, self.effects, self.cost = empty, empty.effects, empty.cost
+        if self.n_slacks:
+            slacks = np.arange(self.slacks.start, self.slacks.stop)
+            own = selection(slacks, np.ones(len(slacks)), self.slacks.stop)
+            self.effects = stack_rows([empty.effects, own], self.slacks.stop)
+            self.cost = np.concatenate([empty.cost, np.zeros(len(slacks))])
+        self.to_margins = self.effects.T
+
+    def _begin_slacks(self) -> None:
+        given = self._given
+        mu = (self.margins(self.m)[: self.slacks.start] + self.nu @ self.empty.effects)[
+            : self._size
+        ]
+        self.slack_units = given.scales(mu, self.problem.slack)[given.bounded]
+        t = np.maximum(np.abs(given.value(mu)[given.bounded]), 0.2 * self.slack_units)
+        self.nu, self.s = np.concatenate([self.nu, t]), np.concatenate([self.s, self.eps / t])
+
     def _measure(self) -> None:
-        empty, slack = self.empty, self.problem.slack
+        given, slack = self._given, self.problem.slack
         self.observed_part = self.margins(self.m)
-        self.mu = self.observed_part + empty.to_margins @ self.nu
-        self.mass = float((empty.cost * self.nu).sum())
+        self.mu = self.observed_part + self.to_margins @ self.nu
+        self.mass = float((self.cost * self.nu).sum())
         self.gap = float((self.nu * self.s).sum())
-        self.r_s = empty.cost + empty.effects @ self.w - self.s
-        self.r_omega = self.kappa / self.mu[self.logged] - self.omega
+        self.r_s = self.cost + self.effects @ self.w - self.s
+        self.logged = given.under_log(self.mu)
+        self.r_omega, self.r_psi = self.kappa / self.logged - self.omega, self.psi
+        if given.smooth:
+            lam = self.lam[given.log_rows.stop : len(given)]
+            self.r_psi = lam @ given.smooth.jacobian(self.mu[: self._size]) - self.psi
         if len(self.logged):
             self._isolate_tiny_cells()
 
@@ -173,18 +230,31 @@ class Iterate:
 
         self.stationarity, _, rough = optimality(self.problem, self.m, self.z)
         self.rough_deviance = rough + 2 * self.mass
-        if len(self.logged):
-            mu = self.mu[self.logged]
-            off = np.abs(self.r_omega) * mu / (mu + slack)
-            self.stationarity = max(self.stationarity, float(off.max()))
+        for residual, mu in ((self.r_omega, self.logged), (self.r_psi, self.mu[: len(self.psi)])):
+            if len(mu):
+                off = np.abs(residual) * mu / (mu + slack)
+                self.stationarity = max(self.stationarity, float(off.max()))
 
     def _isolate_tiny_cells(self) -> None:
-        mu = self.mu[self.logged]
-        tiny = mu < _TINY * mu.max()
-        if (tiny & ~self._isolated).any():
-            self._isolated = tiny
-            rows = isolate(self._given.log, self.logged[tiny][np.argsort(mu[tiny])])
-            self.constraints = Constraints(self._given.linear, rows)
+        given, tiny = self._given, self.logged < _TINY * self.logged.max()
+        if not (tiny & ~self._isolated).any():
+            return
+        self._isolated, cells = tiny, given.logged[tiny][np.argsort(self.logged[tiny])]
+        if self._by_slack is None:
+            self.constraints = replace(given, log=isolate(given.log, cells))
+            return
+        # The slacks go through the same row operations.
+        bounded, span, width = given.bounded, given.log_rows, given.log.matrix.shape[1]
+        by_slack = selection(bounded, -np.ones(len(bounded)), len(given)).T.tocsr()
+        both = Rows(_side_by_side(given.log.matrix, by_slack[span]), given.log.value)
+        both = isolate(both, cells)
+        self.constraints = replace(given, log=Rows(both.matrix[:, :width], both.value))
+        parts = [by_slack[: span.start], both.matrix[:, width:], by_slack[span.stop :]]
+        self._by_slack = stack_rows(parts, len(bounded))
+
+
+def _side_by_side(left: Sparse, right: Sparse) -> Sparse:
+    return sparse.csr_array(sparse.hstack([left, right], format="csr"))
 
 
 def optimality(problem: Problem, m: Floats, z: Floats) -> tuple[float, float, float]:

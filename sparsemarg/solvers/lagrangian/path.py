@@ -67,6 +67,15 @@ def maximise(
     return best
 
 
+def examine(at: Iterate, search: Search, concave: bool, tol: float, failure: str | None) -> Run:
+    """The verdict on a point that another method has found."""
+    verdict, system = certify(at, search, concave, tol), None
+    if len(at.nu) and not verdict.failures:  # `conclude` asks it which cells vanish
+        dense = gram_is_dense(at.problem.stack, len(at.m) + len(at.nu))
+        system = NewtonSystem(at, linalg.Factoriser(), dense, Curvature.ALL)
+    return Run(at, max(at.violation, at.stationarity), verdict, failure, system)
+
+
 class _Path:
     """One attempt."""
 
@@ -76,7 +85,7 @@ class _Path:
         self.at, self.search, self.working, self.control = at, search, working, control
         self.stepper = Stepper(at, pace, control.tol)
         n_listed = at.problem.cells.n_observed + (0 if at.empty.tree else len(at.empty))
-        self.dense = gram_is_dense(at.problem.stack, n_listed, at.empty.n_links)
+        self.dense = gram_is_dense(at.problem.stack, n_listed, at.empty.n_links + at.n_slacks)
         self.factoriser = linalg.Factoriser()
         self.curvature = Curvature.ALL if pace.careful else Curvature.STRONG
         self.system: NewtonSystem | None = None

@@ -10,7 +10,7 @@ from ..solution import Solution
 from .conclude import conclude
 from .empty import EmptyCells, all_empty_cells
 from .feasibility import require_feasible
-from .path import maximise
+from .path import Run, maximise
 from .search import Search
 from .start import Start
 from .working_set import WorkingSet
@@ -24,17 +24,23 @@ def solve(problem: Problem, control: Control, start: Start | None) -> Solution:
     if empty is None:
         empty = WorkingSet(problem.stack, search, control.tol)
 
-    run = maximise(problem, problem.constraints.take(rank.kept), empty, search, control, start)
+    run = maximise(problem, problem.constraints.take(rank.needed), empty, search, control, start)
     if run.failure is not None:
-        require_feasible(problem, tree)
-    if run.failure is not None and not control.exhausted:
-        # Logarithms that conflict can still be approached, by emptying cells that were observed.
-        emptied = (run.at.mu[: problem.stack.size] < 1e-6 * problem.observed).any()
-        if len(rank.unmet) and (emptied or run.verdict.certificate.constraint_violation > 1e-6):
-            rows = np.union1d(rank.unmet, np.arange(problem.n_fixed))
-            raise contradiction(problem, rows, "no table was found to satisfy")
-        if len(rank.kept) < len(problem.constraints):
+        diagnose(run, rank, tree, control)
+        if not control.exhausted and len(rank.needed) < len(problem.constraints):
             # Where the model is not smooth, a constraint can be needed and yet add no rank.
             again = maximise(problem, problem.constraints, empty, search, control, start)
             run = again if again.failure is None else run
     return conclude(run, rank, control.n_iter)
+
+
+def diagnose(run: Run, rank: Rank, tree: JunctionTree, control: Control) -> None:
+    """Raise `ModelError` if the constraints are to blame for a failure."""
+    problem = run.at.problem
+    require_feasible(problem, tree)
+    # Logarithms that conflict can still be approached, by emptying cells that were observed.
+    emptied = (run.at.mu[: problem.stack.size] < 1e-6 * problem.observed).any()
+    violated = not run.verdict.certificate.constraint_violation <= 1e-6
+    if (emptied or violated) and not control.exhausted and len(unmet := rank.unmet()):
+        rows = np.union1d(unmet, np.arange(problem.n_fixed))
+        raise contradiction(problem, rows, "no table was found to satisfy")

@@ -1,15 +1,16 @@
 """A starting table, split into its counts on the observed cells and on the rest."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
 from ...models.problem import Problem
-from ...tables.cells import SparseCells, parallel_to
+from ...tables.cells import SparseCells, parallel_to, tabulate
 from ...tables.operators import operator
+from ...tables.sampling import uniform
 from ...tables.stack import Axes
 from .empty import EmptyCells
 
@@ -24,6 +25,16 @@ class Start:
     problem: Problem
     cells: SparseCells
     margin: Callable[[Axes], Floats]
+
+    @classmethod
+    def random(cls, problem: Problem, rng: np.random.Generator) -> "Start":
+        """The observed cells and some others, with weights that have nothing to do with the
+        data."""
+        shape, seen = problem.cells.shape, problem.cells.listed().codes
+        cells = tabulate(shape, np.concatenate([seen, uniform(shape, 1000, rng)]))
+        weights = rng.gamma(0.5, size=cells.n_observed) + 1e-3
+        cells = replace(cells, counts=weights * (problem.table.total / weights.sum()))
+        return cls(problem, cells, cells.margin)
 
     @property
     def observed(self) -> Floats:

@@ -23,7 +23,7 @@ class Pace:
 class Stepper:
     def __init__(self, at: Iterate, pace: Pace, tol: float) -> None:
         self.at, self.pace, self.tol = at, pace, tol
-        self.curved = len(at.logged) > 0
+        self.curved = not at.constraints.is_linear
         self.last_length = 0.0
 
     def step(self, system: NewtonSystem, hold: bool) -> None:
@@ -60,7 +60,9 @@ class Stepper:
         if system.damping > FLAT or self.last_length < 0.3 or at.gap < 0.2 * self._allowed_gap():
             return False
         logs = at.h[len(at.constraints.linear) : len(at.constraints)]
-        off = max(np.abs(logs).max(), (np.abs(at.r_omega) / (1 + np.abs(at.omega))).max())
+        off = max(
+            np.abs(logs).max(), (np.abs(at.r_omega) / (1 + np.abs(at.omega))).max(initial=0.0)
+        )
         return bool(off < self.pace.settled)
 
     def _lower_barrier(self, system: NewtonSystem) -> Floats | float:
@@ -104,8 +106,8 @@ class Stepper:
         primal, dual = self._lengths(step, np.maximum(step.dnu, -drop * at.nu))
         bent = at.nu * (1 - primal * drop) ** np.clip(powers, 1, 30)
         nu = np.where(powers > 1, bent, at.nu + primal * step.dnu)
-        observed = np.where(at.observed_part > 0, step.dmu - at.empty.to_margins @ step.dnu, 0.0)
-        if not self._within_reach(at.observed_part + primal * observed + at.empty.to_margins @ nu):
+        observed = np.where(at.observed_part > 0, step.dmu - at.to_margins @ step.dnu, 0.0)
+        if not self._within_reach(at.observed_part + primal * observed + at.to_margins @ nu):
             return False
         self._advance(step, primal, dual, nu)
         return True
@@ -124,7 +126,8 @@ class Stepper:
 
     def _size(self, step: Direction) -> float:
         at = self.at
-        relative = np.concatenate([step.dmu[at.logged] / at.mu[at.logged], step.dnu / at.nu])
+        logged, others = at.constraints.under_log(step.dmu) / at.logged, slice(len(at.psi))
+        relative = np.concatenate([logged, step.dmu[others] / at.mu[others], step.dnu / at.nu])
         return float(np.abs(relative).max())
 
     def _allowed_gap(self) -> float:

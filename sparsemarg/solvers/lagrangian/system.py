@@ -7,10 +7,10 @@ Eliminating the cells from the linearised conditions of `iterate` leaves `dmu = 
 and then `(J V J') dlam = h + J g`. At `z = 1` that is the multiplier equation of Evans and
 Forcina's (2), `J V J'` being their `H'F^-1 H`.
 
-Log constraints add the curvature `W = diag(-omega / mu)`. Each entry joins `J` as one more row, of
-weight `sqrt|W|`, with `sign(W)` on the diagonal of the system. The system then has one negative
-eigenvalue for each concave row exactly when the likelihood is concave along the model. Where it has
-fewer, the concave rows are damped.
+Log constraints add the curvature `W = diag(-omega / mu)`, and other smooth ones the eigenvalues of
+their Hessians. Each entry joins `J` as one more row, of weight `sqrt|W|`, with `sign(W)` on the
+diagonal of the system. The system then has one negative eigenvalue for each concave row exactly
+when the likelihood is concave along the model. Where it has fewer, the concave rows are damped.
 """
 
 from enum import Enum
@@ -23,6 +23,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from ... import linalg
 from ...linalg import Matrix
+from ...models.forms import Bends
 from .iterate import Direction, Iterate
 
 # Added to the slack `s` as a proximal term. It moves no solution, and it keeps `nu / s` from
@@ -55,12 +56,19 @@ class NewtonSystem:
         self._at = at
         self._slack = at.s + _PROXIMAL
         self._V = self._covariance(dense)
-        self._log_rows = slice(len(at.constraints.linear), len(at.constraints))
 
-        W = -at.omega / at.mu[at.logged]
+        constraints = at.constraints
+        self._bends = Bends(constraints.picks, -at.omega / at.logged)
+        if constraints.smooth:
+            mu, lam = (
+                at.mu[: constraints.width],
+                at.lam[constraints.log_rows.stop : len(constraints)],
+            )
+            self._bends = Bends.joined([self._bends, constraints.smooth.curvature(mu, lam)])
+        W = self._bends.weights
         is_weak = np.zeros(len(W), bool)
-        if len(W) and curvature is not Curvature.ALL:
-            is_weak = np.abs(W) * self._V.diagonal()[at.logged] < _WEAK
+        if curvature is not Curvature.ALL and not (constraints.has_lumps or constraints.smooth):
+            is_weak = np.abs(W) * self._V.diagonal()[constraints.logged] < _WEAK
             is_weak &= (W > 0) | (curvature is Curvature.STRONG)
             is_weak &= np.count_nonzero(is_weak) >= _WORTH_LEAVING_OUT
         self._weak = np.where(is_weak, W, 0.0) if W[is_weak].any() else None
@@ -70,7 +78,11 @@ class NewtonSystem:
         convex, concave = (np.flatnonzero(side & ~is_weak) for side in (W > 0, W < 0))
         self._curved: Ints = np.concatenate([convex, concave])
         self._roots, self._n_concave = np.sqrt(np.abs(W[self._curved])), len(concave)
-        self._A, self._At = at.rows(at.logged[self._curved], self._roots)
+        self._A, self._At = at.rows(
+            linalg.selection(self._curved, self._roots, len(W)) @ self._bends.rows
+            if len(self._curved)
+            else None
+        )
 
         first = max(last_damping / 16, FLAT / 10)
         dampings = [0.0, *(first * 4.0**i for i in range(30 if len(concave) else 0))]
@@ -87,28 +99,28 @@ class NewtonSystem:
         """The step towards `nu s = target` that removes the residuals `h`."""
         at = self._at
         pull = (target - at.nu * (at.s + at.r_s)) / self._slack
-        g = self._g + at.empty.to_margins @ pull
+        g = self._g + at.to_margins @ pull
         rhs = np.concatenate([h, np.zeros(len(self._curved))])
-        dlam, dw, dmu = self._respond(rhs, g, at.r_omega)
+        dlam, dw, dmu = self._respond(rhs, g, at.r_omega, at.r_psi)
         push = at.r_omega
         if self._weak is not None:
             size, last = np.inf, dmu
             for _ in range(refinements):
-                force = self._weak * last[at.logged]
+                force = self._weak * at.constraints.under_log(last)
                 more, more_w, last = self._respond(np.zeros(len(rhs)), np.zeros(len(g)), force)
-                before, size = size, np.abs(last[at.logged] / at.mu[at.logged]).max()
+                before, size = size, np.abs(at.constraints.under_log(last) / at.logged).max()
                 if size > 0.5 * before and size > 1e-10:
                     self.refinement_failed = True
                     break
                 dlam, dw, dmu, push = dlam + more, dw + more_w, dmu + last, push + force
-        return self._completed(dlam, dw, dmu, push, pull, at.r_s)
+        return self._completed(dlam, dw, dmu, push, pull, at.r_s, at.r_psi)
 
     def escape(self, along: Direction) -> Direction:
         """A direction within the model in which the likelihood curves upwards.
 
         Inverse iteration finds it, and `along` chooses between its two senses.
         """
-        at, concave = self._at, slice(-self._n_concave, None)
+        concave = slice(-self._n_concave, None)
         dlam = np.zeros(self._A.shape[0])
         dlam[concave] = np.random.default_rng(0).standard_normal(self._n_concave)
         for _ in range(8):
@@ -117,11 +129,8 @@ class NewtonSystem:
             dlam = self._factor.solve(rhs)
         dw = self._At @ dlam
         dmu = -linalg.times(self._V, dw)
-        cells = at.logged[self._curved[concave]]
-        sense = (
-            1.0 if (self._roots[concave] ** 2 * dmu[cells] * along.dmu[cells]).sum() >= 0 else -1.0
-        )
-        return self._completed(sense * dlam, sense * dw, sense * dmu, 0.0, 0.0, 0.0)
+        sense = 1.0 if (self._A @ dmu)[concave] @ (self._A @ along.dmu)[concave] >= 0 else -1.0
+        return self._completed(sense * dlam, sense * dw, sense * dmu, 0.0, 0.0, 0.0, 0.0)
 
     def margins_are_loose(self) -> bool:
         """Whether the margins give way to the slightest push, so that other optima lie beside."""
@@ -133,27 +142,33 @@ class NewtonSystem:
         return bool((np.abs(moved) > 1e5 * (at.mu + at.problem.unit))[:size].any())
 
     def _covariance(self, dense: bool) -> Matrix:
-        at, effects = self._at, self._at.empty.effects
+        at, effects, n = self._at, self._at.effects, len(self._at.empty)
         cellwise.each(cellwise.weights, (at.m, at.z, at.work))
         observed, size = at.problem.operator.gram(at.work, dense), at.problem.stack.size
         D = at.nu / self._slack
         if not dense:
             observed.resize((len(at.w), len(at.w)))
-            return observed + (at.empty.to_margins @ sparse.diags_array(D)).tocsr() @ effects
+            return observed + (at.to_margins @ sparse.diags_array(D)).tocsr() @ effects
         V = observed
-        if at.empty.n_links:
+        if len(at.w) > size:
             V = np.zeros((len(at.w), len(at.w)))
             V[:size, :size] = observed
-        if at.empty.operator is not None:
-            return V + at.empty.operator.gram(D, dense) if len(D) else V
-        products.add_gram(effects.indptr, effects.indices, effects.data, D, V)
+        if at.empty.operator is None:
+            products.add_gram(effects.indptr, effects.indices, effects.data, D, V)
+            return V
+        if n:
+            V[:size, :size] += at.empty.operator.gram(D[:n], dense)
+        np.fill_diagonal(V[at.slacks, at.slacks], D[n:])
         return V
 
-    def _respond(self, h: Floats, g: Floats, push: Floats) -> tuple[Floats, Floats, Floats]:
-        """`dlam`, `dw` and `dmu`, given a known part `push` of `domega`."""
-        known = np.zeros(len(g))
-        if len(push):
-            known[self._at.logged] = push
+    def _respond(
+        self, h: Floats, g: Floats, push: Floats, r_psi: Floats | float = 0.0
+    ) -> tuple[Floats, Floats, Floats]:
+        """`dlam`, `dw` and `dmu`, given the known parts of `domega` and of `dpsi`."""
+        at, known = self._at, np.zeros(len(g))
+        if not at.constraints.is_linear:
+            known[: len(at.psi)] = r_psi
+            at.constraints.add_to_margins(push, known)
             g = g - linalg.times(self._V, known)
         dlam = self._factor.solve(h + self._A @ g)
         dw = self._At @ dlam
@@ -176,14 +191,20 @@ class NewtonSystem:
         push: Floats | float,
         pull: Floats | float,
         r_s: Floats | float,
+        r_psi: Floats | float,
     ) -> Direction:
         at = self._at
-        ds = at.empty.effects @ dw
+        ds = at.effects @ dw
         dnu = pull - at.nu / self._slack * ds
         ds += r_s + _PROXIMAL * dnu / at.nu
-        domega = dkappa = at.kappa
-        if len(at.logged):
-            dkappa = (at.constraints.log.transposed @ dlam[self._log_rows])[at.logged]
-            domega = dkappa / at.mu[at.logged] + push
-            domega[self._curved] += self._roots * dlam[len(dlam) - len(self._curved) :]
-        return Direction(dlam[: len(at.lam)], dw, domega, dkappa, dmu, dnu, ds)
+        constraints, domega, dkappa, dpsi = at.constraints, at.omega, at.kappa, at.psi
+        if not constraints.is_linear:
+            bent = np.zeros(len(self._bends.weights))
+            bent[self._curved] = self._roots * dlam[len(dlam) - len(self._curved) :]
+            dkappa = dlam[constraints.log_rows] @ constraints.contrasts
+            domega = dkappa / at.logged + push + bent[: len(dkappa)]
+            if constraints.smooth:
+                rows, bent[: len(dkappa)] = slice(constraints.log_rows.stop, len(constraints)), 0.0
+                along = (dlam[rows] @ self._A[rows])[: len(dpsi)]
+                dpsi = along + bent @ self._bends.rows + r_psi
+        return Direction(dlam[: len(at.lam)], dw, domega, dkappa, dpsi, dmu, dnu, ds)

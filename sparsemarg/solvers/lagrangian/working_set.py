@@ -41,7 +41,7 @@ class WorkingSet:
         stack, search, codes = self._stack, self._search, at.empty.codes
         assert codes is not None
         w = at.multipliers() if at.stationarity < self._tol else at.w
-        by_slack = np.argsort(at.s)
+        by_slack = np.argsort(at.s[: len(codes)])
         # Cells join before their `z` turns negative, as soon as it is among the lowest.
         band = at.s[by_slack[min(3 * stack.size, len(codes) // 2)]]
         fullest = codes[by_slack[: 2 * stack.size]]
@@ -61,7 +61,10 @@ class WorkingSet:
 
         # Idle cells leave, but for the first ones, which keep every margin cell reachable.
         keep = np.ones(len(codes), bool)
-        idle = len(self.first) + np.argsort(at.s[len(self.first) :])[6 * stack.size + 2000 :]
+        idle = (
+            len(self.first)
+            + np.argsort(at.s[len(self.first) : len(codes)])[6 * stack.size + 2000 :]
+        )
         keep[idle[at.nu[idle] < 1e-3 * at.problem.unit]] = False
         saving = max(-z.min(), 0.0) * (at.mass + at.problem.unit) / at.gap
         at.relist(

@@ -11,7 +11,6 @@ facial set does not apply. Instead every cell gets a small extra count, which fa
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from sparsemarg_kernels.jit import Floats, Ints
 
@@ -158,9 +157,7 @@ class _Solver:
         T = linalg.whitener(linalg.congruence(columns, V), _RIDGE)
         G = linalg.product(T, columns @ V[:, self.places]).T  # d mu
         spread = np.sqrt(linalg.congruence(J, V[np.ix_(self.places, self.places)]).diagonal())
-        spread[spread == 0] = 1.0
-        B, h = (J @ G) / spread[:, None], constraints.value(own) / spread
-        rows, R, Q, N = linalg.split_space(B, _REDUNDANT)
+        tangent = linalg.Tangent(J @ G, _REDUNDANT, spread)
 
         H = np.eye(len(T))
         if lam.any():
@@ -169,11 +166,10 @@ class _Solver:
                 columns @ (columns @ _dense(self.carrier.tilted_gram(theta, self.select.T @ w))).T
             )
             H += linalg.product(linalg.product(T, tilted), T.T)
-            W = -(constraints.log.transposed @ lam[len(constraints.linear) :]) / own**2
-            H += linalg.product(G.T * np.nan_to_num(W), G)
+            H += constraints.curvature(own, lam).between(G)
 
         score = np.einsum("ij,j", T, columns @ (target - mu))
-        d = Q @ solve_triangular(R, -h[rows], trans="T")
+        d, N = tangent.reaching(-constraints.value(own)), tangent.null
         values, vectors = linalg.spectrum(linalg.product(N.T, linalg.product(H, N)))
         along = linalg.product(N, vectors)
         # Where the likelihood curves the wrong way, the step goes the other way; at a saddle, away.
@@ -184,9 +180,8 @@ class _Solver:
             away = 0.3 / np.abs(columns.T @ (along[:, 0] @ T)).max()
             lengths[0] = np.copysign(max(abs(lengths[0]), away), lengths[0])
             d += along @ lengths
-        new = np.zeros(len(lam))
-        new[rows] = solve_triangular(R, (score - H @ d) @ Q) / spread[rows]
-        return _Step(columns.T @ (d @ T), new, float(d @ d), concave, rows, V)
+        new = tangent.multipliers(score - H @ d)
+        return _Step(columns.T @ (d @ T), new, float(d @ d), concave, tangent.kept, V)
 
     def _search(
         self, theta: Floats, mu: Floats, target: Floats, step: _Step
@@ -234,8 +229,8 @@ class _Solver:
         """Raise `ModelError` if the constraints are to blame."""
         problem = self.problem
         require_feasible(problem, JunctionTree.covering(problem.stack.shape, problem.stack.margins))
-        if len(self.rank.unmet) and self.violation > 1e-6 and not self.control.exhausted:
-            raise contradiction(problem, self.rank.unmet, "no table was found to satisfy")
+        if self.violation > 1e-6 and not self.control.exhausted and len(unmet := self.rank.unmet()):
+            raise contradiction(problem, unmet, "no table was found to satisfy")
 
 
 def _dense(V: linalg.Matrix) -> Floats:

@@ -12,8 +12,7 @@ from ... import linalg
 from ...errors import TooLargeError
 from ...tables.cells import Cells, DenseCells, SparseCells
 from ...tables.factored import ratio
-from ...tables.operators import incidence
-from ...tables.stack import Stack
+from ...tables.stack import Stack, incidence
 from ..control import Control
 from .carriers import ListedCarrier, ProductCarrier
 from .cone import Cone

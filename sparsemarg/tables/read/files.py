@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ...errors import DataError
-from ..columns import as_names
+from ..columns import as_names, choose
 from ..levels import Label
 from ..records import finished
 from ..table import Table
@@ -110,6 +110,22 @@ def open_rows(path: Source, form: Format, wanted: Collection[str] = ()) -> Itera
         if kind == "parquet":
             raise DataError("This command reads text and xlsx; for Parquet, use the library")
         yield _rows(kind, stream, form, wanted, stack)
+
+
+def read_columns(path: Source, form: Format, wanted: Sequence[str], count: str | None) -> Any:
+    """Every row of a file, by columns, for work that needs the records themselves."""
+    with naming(path), ExitStack() as stack:
+        kind, stream = opened(path, stack)
+        if kind == "parquet":
+            return parquet.whole(stream)
+        file = _rows(kind, stream, form, wanted, stack)
+        names = choose(file.header, [name for name in file.header if name], count)
+        if not (numbered := list(file)):
+            raise DataError("There are no rows below the header")
+        lines, rows = zip(*numbered)
+        texts = dict(zip(file.header, zip(*rows)))
+        counts = {} if count is None else {count: file.counts.read(texts[count], lines)}
+        return {name: file.column(name, texts[name]) for name in names} | counts
 
 
 def _rows(kind: str, stream: Any, form: Format, wanted: Collection[str], stack: ExitStack) -> Rows:

@@ -25,6 +25,14 @@ def count_parquet(stream: IO[bytes], columns: Any, options: Options) -> Tally:
         raise DataError(f"The Parquet file cannot be read: {error}") from None
 
 
+def whole(stream: IO[bytes]) -> Any:
+    arrow, parquet = (optional(name, "Reading Parquet") for name in ("pyarrow", "pyarrow.parquet"))
+    try:
+        return parquet.ParquetFile(stream).read()
+    except arrow.ArrowException as error:
+        raise DataError(f"The Parquet file cannot be read: {error}") from None
+
+
 def count_folder(path: str, columns: Any, options: Options) -> Tally:
     """Folders named `key=value` give columns too. It runs on Dask where that is installed."""
     arrow, dataset = (optional(name, "Reading Parquet") for name in ("pyarrow", "pyarrow.dataset"))

@@ -1,0 +1,68 @@
+"""Regress the marginal log-linear parameters of some responses on covariates."""
+
+import argparse
+import json
+import sys
+
+from ..errors import ModelError
+from ..regressing import regress
+from ..tables.read.fields import parse_label
+from ..tables.read.files import read_columns
+from . import reading
+from .terminal import Exit, StatusLine
+
+EPILOG = """\
+An effect or a margin is a response, or several joined by colons. For example:
+  sparsemarg regress miners.csv --responses breathless wheeze --formula "age + C(pit)" \\
+      --effect breathless:wheeze "1"
+"""
+
+
+def add_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", help="CSV, TSV, xlsx or Parquet, with a row for each subject; - for stdin")
+    add("--responses", nargs="+", required=True, metavar="NAME", help="the categorical responses")
+    add("--formula", default="1", metavar="TEXT", help="the covariates, such as 'age + sex'")
+    add(
+        "--effect",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("EFFECT", "TEXT"),
+        help="another formula for one effect; repeat for each",
+    )
+    add("--margins", nargs="+", metavar="MARGIN", help="in order (default: every subset)")
+    add("--logits", nargs="+", default=["local"], metavar="KIND", help="one kind, or NAME=KIND ...")
+    add("--zero", nargs="+", default=[], metavar="EFFECT", help="effects that are zero")
+    add("--parallel", nargs="*", metavar="EFFECT", help="effects with shared slopes (default: all)")
+    add("--cluster", metavar="COLUMN", help="the clusters, for sandwich standard errors")
+    reading.add_labels(command)
+    add("--json", action="store_true", help="print the result as JSON")
+    reading.add_format(command)
+
+
+def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
+    responses, kinds = reading.split(arguments.responses), [x.split("=") for x in arguments.logits]
+    if any(len(kind) != 2 for kind in kinds) and len(kinds) > 1:
+        raise ModelError("--logits takes one kind, or NAME=KIND for each response")
+    form = reading.format_of(arguments)
+    result = regress(
+        read_columns(arguments.file, form, responses, arguments.count),
+        responses,
+        {None: arguments.formula, **dict(arguments.effect)},
+        margins=arguments.margins,
+        logits=dict(kinds) if len(kinds[0]) == 2 else arguments.logits[0],
+        zero=arguments.zero,
+        count=arguments.count,
+        parallel=arguments.parallel is not None and (arguments.parallel or True),
+        cluster=arguments.cluster,
+        levels=dict(arguments.levels),
+        missing_values=list(map(parse_label, arguments.missing_values)),
+        callback=status.show if sys.stderr.isatty() else None,
+        tol=arguments.tol,
+        max_iter=arguments.max_iter,
+    )
+    text = json.dumps(result.to_dict(), allow_nan=False) if arguments.json else result.summary()
+    status.clear()
+    print(text, flush=True)
+    return Exit.OK if result.converged else Exit.NOT_CONVERGED

@@ -1,0 +1,77 @@
+"""Dense matrices that need not be definite."""
+
+import numpy as np
+from scipy.linalg import eigh, lapack, lstsq, qr, solve_triangular
+
+from sparsemarg_kernels.jit import Floats, Ints
+
+from .cholesky import Breakdown
+
+
+def least_squares(matrix: Floats, b: Floats) -> Floats:
+    """The shortest solution, for a dense matrix of any rank."""
+    return lstsq(matrix, b, cond=1e-11, lapack_driver="gelsy", check_finite=False)[0]
+
+
+def spectrum(symmetric: Floats) -> tuple[Floats, Floats]:
+    """Eigenvalues, least first, and eigenvectors in columns."""
+    if not np.isfinite(symmetric).all():
+        raise Breakdown
+    return eigh(symmetric, driver="evd") if len(symmetric) else (np.empty(0), symmetric)
+
+
+def inverse(square: Floats) -> Floats:
+    return Square(square).solve(np.eye(len(square)))
+
+
+def orthonormal(columns: Floats) -> Floats:
+    """A basis for the span of independent columns."""
+    if not np.isfinite(columns).all():
+        raise Breakdown
+    return qr(columns, mode="economic")[0] if columns.size else columns
+
+
+class Square:
+    """The LU factors of a matrix."""
+
+    def __init__(self, matrix: Floats) -> None:
+        self._factors, self._pivots, singular = lapack.dgetrf(matrix.T)
+        if singular or not np.isfinite(self._factors.diagonal()).all():
+            raise Breakdown
+
+    def solve(self, b: Floats, transposed: bool = False) -> Floats:
+        return (
+            lapack.dgetrs(self._factors, self._pivots, b, trans=not transposed)[0] if b.size else b
+        )
+
+
+class Tangent:
+    """Linearised constraints, by pivoted QR of their `rows` over their `lengths`, or else their
+    own.
+
+    `kept` numbers those that stand out from the others by `tol`. `null` is an orthonormal basis of
+    the directions that they leave.
+    """
+
+    def __init__(
+        self, rows: Floats, tol: float, lengths: Floats | None = None, with_null: bool = True
+    ) -> None:
+        lengths = np.linalg.norm(rows, axis=1) if lengths is None else lengths
+        self._lengths = np.where(lengths > 0, lengths, 1.0)
+        if not np.isfinite(unit := rows.T / self._lengths).all():
+            raise Breakdown
+        Q, R, order = qr(unit, pivoting=True, mode="full" if with_null else "economic")
+        rank = np.count_nonzero(np.abs(R.diagonal()) > tol)
+        self.kept: Ints = order[:rank]
+        self._R, self._Q, self.null = R[:rank, :rank], Q[:, :rank], Q[:, rank:]
+
+    def reaching(self, change: Floats) -> Floats:
+        """The shortest `d` with `rows d = change`."""
+        scaled = (change / self._lengths)[self.kept]
+        return self._Q @ solve_triangular(self._R, scaled, trans="T", check_finite=False)
+
+    def multipliers(self, gradient: Floats) -> Floats:
+        """The `lam` for which `rows' lam` is nearest `gradient`."""
+        lam = np.zeros(len(self._lengths))
+        lam[self.kept] = solve_triangular(self._R, gradient @ self._Q, check_finite=False)
+        return lam / self._lengths

@@ -1,0 +1,95 @@
+"""Building and multiplying matrices, without SciPy's overhead where that shows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas
+
+from sparsemarg_kernels import products
+from sparsemarg_kernels.jit import Floats, Ints
+
+Sparse: TypeAlias = Any  # a scipy.sparse.csr_array
+Matrix: TypeAlias = Any  # that, or a two-way array
+
+
+def congruence(rows: Sparse, square: Matrix) -> Matrix:
+    """`rows square rows'`, dense if `square` is. A dense result holds its lower triangle only."""
+    if isinstance(square, np.ndarray):
+        return products.congruence(rows.indptr, rows.indices, rows.data, square)
+    return rows @ square @ rows.T
+
+
+def times(square: Matrix, vector: Floats) -> Floats:
+    """A symmetric matrix times a vector."""
+    if isinstance(square, np.ndarray):
+        # NumPy has a BLAS of its own, whose threads would fight with those of SciPy's.
+        return blas.dsymv(1.0, square.T, vector)
+    return square @ vector
+
+
+def product(a: Floats, b: Floats) -> Floats:
+    """`a @ b` on SciPy's BLAS: see `times`."""
+    return blas.dgemm(1.0, b.T, a.T).T if a.size and b.size else a @ b
+
+
+def stack_rows(matrices: Sequence[Sparse], width: int) -> Sparse:
+    """`scipy.sparse.vstack` without its overhead, narrow matrices being padded to `width`."""
+    ends, filled = [np.zeros(1, np.int32)], 0
+    for matrix in matrices:
+        ends.append(matrix.indptr[1:] + filled)
+        filled += len(matrix.data)
+    indptr = np.concatenate(ends)
+    data = np.concatenate([np.empty(0), *(matrix.data for matrix in matrices)])
+    indices = np.concatenate([np.empty(0, np.int32), *(matrix.indices for matrix in matrices)])
+    return sparse.csr_array((data, indices, indptr), shape=(len(indptr) - 1, width))
+
+
+def selection(columns: Ints, weights: Floats, width: int) -> Sparse:
+    """The matrix whose i-th row has `weights[i]` in `columns[i]`."""
+    ends = np.arange(len(columns) + 1, dtype=np.int32)
+    return sparse.csr_array((weights, columns.astype(np.int32), ends), shape=(len(columns), width))
+
+
+def dense_if_full(matrix: Sparse) -> Matrix:
+    return matrix.toarray() if matrix.nnz > 0.1 * prod(matrix.shape) else matrix
+
+
+def without_rounding(a: Sparse, b: Sparse) -> Sparse:
+    """`a @ b`, in which entries that cancel are exactly zero."""
+    result = a @ b
+    result = sparse.csr_array(result.multiply(abs(result) > 1e-12 * (abs(a) @ abs(b))))
+    result.eliminate_zeros()
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class Triplets:
+    """A small sparse matrix, by its entries."""
+
+    shape: tuple[int, int]
+    rows: Ints
+    columns: Ints
+    entries: Floats
+
+    def kronecker(self, other: "Triplets") -> "Triplets":
+        (a, b), (c, d) = self.shape, other.shape
+        return Triplets(
+            (a * c, b * d),
+            np.add.outer(self.rows * np.int64(c), other.rows).ravel(),
+            np.add.outer(self.columns * np.int64(d), other.columns).ravel(),
+            np.multiply.outer(self.entries, other.entries).ravel(),
+        )
+
+    @staticmethod
+    def stacked(blocks: Sequence["Triplets"], width: int) -> Sparse:
+        *firsts, height = np.cumsum([0, *(block.shape[0] for block in blocks)])
+        none = np.empty(0, np.int32)
+        rows = np.concatenate([none, *(b.rows + first for b, first in zip(blocks, firsts))])
+        columns = np.concatenate([none, *(block.columns for block in blocks)])
+        entries = np.concatenate([np.empty(0), *(block.entries for block in blocks)])
+        places = rows.astype(np.int32), columns.astype(np.int32)
+        return sparse.csr_array((entries, places), shape=(height, width))

@@ -1,0 +1,214 @@
+"""What a coefficient is: a function of margins, with one value or several, that holds no data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sparsemarg_kernels.jit import Floats
+
+from ..errors import ModelError
+from ..linalg import Sparse, selection, stack_rows, without_rounding
+from ..tables.levels import Levels
+from .base import Block, Layout, Names
+from .constraints import Constraints, Rows
+from .forms import Form
+
+
+@dataclass(frozen=True)
+class Lowered:
+    names: list[str]
+    form: Form  # of the counts
+
+
+class Coefficient(ABC):
+    """A function of marginal probabilities, such as `kappa("A", "B")`. It may have several values.
+
+    Coefficients add to each other and to numbers, and scale by numbers; `c[i]` is one value.
+    """
+
+    __array_ufunc__ = None  # so that an array on the left defers to us
+
+    @abstractmethod
+    def _margins(self) -> Sequence[Names]: ...
+
+    def _matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
+        return ()
+
+    @abstractmethod
+    def _lower(self, layout: Layout) -> Lowered: ...
+
+    @abstractmethod
+    def __str__(self) -> str: ...
+
+    def __repr__(self) -> str:
+        return f"<Coefficient {self}>"
+
+    def __add__(self, other: Any) -> "Coefficient":
+        return combination((1.0, self), (1.0, other))
+
+    def __sub__(self, other: Any) -> "Coefficient":
+        return combination((1.0, self), (-1.0, other))
+
+    def __radd__(self, other: Any) -> "Coefficient":
+        return combination((1.0, other), (1.0, self))
+
+    def __rsub__(self, other: Any) -> "Coefficient":
+        return combination((1.0, other), (-1.0, self))
+
+    def __neg__(self) -> "Coefficient":
+        return combination((-1.0, self))
+
+    def __mul__(self, factor: float) -> "Coefficient":
+        if isinstance(factor, Coefficient) or len(number := _numbers(factor)) != 1:
+            raise ModelError("A coefficient scales by one number; for more, use coefficient(...)")
+        return combination((float(number[0]), self))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Coefficient":
+        if isinstance(divisor, Coefficient) or not _numbers(divisor).all():
+            raise ModelError("A coefficient divides only by a number that is not zero")
+        return self * (1 / divisor)
+
+    def __getitem__(self, which: int | str) -> "Coefficient":
+        """One value, by its position or its name."""
+        if not isinstance(which, Integral | str):
+            raise ModelError(f"One value of {self} is chosen by position or name, not by {which!r}")
+        return Element(self, which if isinstance(which, str) else int(which))
+
+    __iter__ = None  # how many values it has is not known until it meets a table
+
+
+class Composite(Coefficient, ABC):
+    @abstractmethod
+    def _inner(self) -> Sequence[Coefficient]: ...
+
+    def _margins(self) -> Sequence[Names]:
+        return [margin for inner in self._inner() for margin in inner._margins()]
+
+    def _matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
+        return [names for inner in self._inner() for names in inner._matched(levels)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sum(Composite):
+    terms: tuple[tuple[float, Coefficient], ...]
+    constant: Floats
+
+    def _inner(self) -> Sequence[Coefficient]:
+        return [inner for _, inner in self.terms]
+
+    def _lower(self, layout: Layout) -> Lowered:
+        parts = [inner._lower(layout) for inner in self._inner()]
+        sizes = {len(self.constant), *(len(part.names) for part in parts)} - {1}
+        if len(sizes) > 1:
+            counts = " and ".join(map(str, sorted(sizes)))
+            raise ModelError(f"In {self}, terms have {counts} values; they must match, or have one")
+        size = sizes.pop() if sizes else 1
+        forms = [
+            part.form.mixed(selection(np.arange(size) % n, np.full(size, weight), n))
+            for (weight, _), part in zip(self.terms, parts)
+            if (n := len(part.names))
+        ]
+        if not size:
+            return next(part for part in parts if not part.names)
+        constant = sum((form.constant for form in forms), self.constant)
+        form = Form(constant, [piece for form in forms for piece in form.parts])
+        names = [self._text([p.names[i % len(p.names)] for p in parts], i) for i in range(size)]
+        return Lowered(names, form)
+
+    def __str__(self) -> str:
+        return self._text(list(map(str, self._inner())), None)
+
+    def _text(self, names: list[str], i: int | None) -> str:
+        text = "".join(
+            f" {'-' if weight < 0 else '+'} {f'{abs(weight):g} ' * (abs(weight) != 1)}{name}"
+            for (weight, _), name in zip(self.terms, names)
+        )
+        if i is None and len(self.constant) > 1:
+            text += " + [...]"
+        elif constant := self.constant[(i or 0) % len(self.constant)]:
+            text += f" {'-' if constant < 0 else '+'} {abs(constant):g}"
+        return text[3:] if text.startswith(" +") else f"-{text[3:]}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Element(Composite):
+    whole: Coefficient
+    which: int | str
+
+    def _inner(self) -> Sequence[Coefficient]:
+        return [self.whole]
+
+    def _lower(self, layout: Layout) -> Lowered:
+        whole = self.whole._lower(layout)
+        try:
+            name = self.which if isinstance(self.which, str) else whole.names[self.which]
+            return Lowered([name], whole.form.take(np.array([whole.names.index(name)])))
+        except (IndexError, ValueError):
+            raise ModelError(
+                f"{self.whole} has no value {self.which!r}; it has {len(whole.names)}, such as"
+                f" {whole.names[:2]}"
+            ) from None
+
+    def __str__(self) -> str:
+        return self.which if isinstance(self.which, str) else f"{self.whole}[{self.which}]"
+
+
+def combination(*weighted: tuple[float, Any]) -> Sum:
+    """Of coefficients and numbers."""
+    terms: list[tuple[float, Coefficient]] = []
+    constants = [np.zeros(1)]
+    for weight, item in weighted:
+        if isinstance(item, Sum):
+            terms += [(weight * own, inner) for own, inner in item.terms]
+            constants.append(weight * item.constant)
+        elif isinstance(item, Coefficient):
+            terms.append((weight, item))
+        else:
+            constants.append(weight * _numbers(item))
+    if len(set(map(len, constants)) - {1}) > 1:
+        raise ModelError("Lists of numbers that are added to a coefficient differ in length")
+    return Sum(tuple(terms), sum(constants[1:], constants[0]))
+
+
+def of_probabilities(matrix: Sparse, layout: Layout) -> Form:
+    """`matrix pi`."""
+    rows = Rows(matrix / layout.total, np.zeros(matrix.shape[0]))
+    return Form.of(Constraints(rows, Rows.none(layout.stack.size)))
+
+
+def of_logarithms(contrasts: Sparse, layout: Layout) -> Form:
+    """`contrasts log(pi)`, over margin cells and lumps. Each row adds up to zero."""
+    rows = Rows(contrasts, np.zeros(contrasts.shape[0]))
+    return Form.of(Constraints(Rows.none(layout.stack.size), rows, layout.lumps))
+
+
+def as_rows(form: Form, layout: Layout) -> Block | None:
+    """`form = 0` as linear rows or as log rows, if it is all of one of those kinds."""
+    plain = [(mix, part) for mix, part in form.parts if isinstance(part, Constraints)]
+    is_log = {bool(len(part.log)) for _, part in plain if len(part)}
+    if len(plain) < len(form.parts) or len(is_log) > 1:
+        return None
+    log = True in is_log
+    width = layout.stack.size + len(layout.lumps) * log
+    own = stack_rows([(part.log if log else part.linear).matrix for _, part in plain], width)
+    mixes = sparse.csr_array(sparse.hstack([mix for mix, _ in plain], format="csr"))
+    return Block(Rows(without_rounding(mixes, own), -form.constant), log)
+
+
+def _numbers(given: Any) -> Floats:
+    try:
+        numbers = np.array(given, np.float64).ravel()
+    except (TypeError, ValueError):
+        numbers = np.empty(0)
+    if isinstance(given, str) or not len(numbers) or not np.isfinite(numbers).all():
+        raise ModelError(
+            f"A term must be a finite number or a coefficient such as mean('A'), not {given!r}"
+        )
+    return numbers

@@ -1,0 +1,61 @@
+"""`eta_i = X_i beta`: which coefficient joins which covariate to which parameter."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Floats, Ints
+
+from ..linalg import Sparse, selection
+from ..tables.stack import Axes
+from .covariates import INTERCEPT, Formulas
+from .scheme import Scheme
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """`terms` has a row for each pair of a parameter and a covariate, in the parameters' order."""
+
+    names: list[str]
+    terms: Ints
+    shares: Sparse  # from the coefficients to the terms
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(
+        cls,
+        scheme: Scheme,
+        by_effect: Mapping[Axes, str],
+        made: Formulas,
+        parallel: Collection[Axes],
+    ) -> "Predictor":
+        """An effect that has no formula is zero."""
+        names: dict[str, int] = {}
+        terms, owners, j = [], [], 0
+        for effect in scheme.effects():
+            for parameter in scheme.parameter_names([effect]):
+                for c in made.columns[by_effect[effect]] if effect in by_effect else ():
+                    is_shared = effect in parallel and made.names[c] != INTERCEPT
+                    owner = ":".join(scheme.named(effect)) if is_shared else parameter
+                    terms.append((j, c))
+                    owners.append((effect, is_shared, f"{owner}|{made.names[c]}"))
+                j += 1
+        order = {effect: i for i, effect in enumerate(by_effect)}
+        for *_, name in sorted(owners, key=lambda owner: (order[owner[0]], owner[1])):
+            names.setdefault(name, len(names))
+        columns = np.array([names[name] for *_, name in owners], np.int64)
+        shares = selection(columns, np.ones(len(columns)), len(names))
+        listed = np.array(terms, np.int64).reshape(-1, 2)
+        return cls(list(names), listed, shares, (j + 1, len(made.names)))
+
+    def slopes(self, beta: Floats) -> Floats:
+        """A row for each parameter, and one of zeros; a column for each covariate."""
+        slopes = np.zeros(self.shape)
+        slopes[tuple(self.terms.T)] = self.shares @ beta
+        return slopes
+
+    def information(self, lower: Floats) -> Floats:
+        """For the coefficients, from the flat lower triangle of that for the terms."""
+        square = lower.reshape(len(self.terms), -1)
+        return self.shares.T @ (self.shares.T @ (square + np.tril(square, -1).T)).T

@@ -1,0 +1,178 @@
+"""From a distribution to its marginal log-linear parameters, and back, one axis at a time.
+
+Going back takes the margins in order. Each has its own parameters, and its margins where it meets
+those before it. With log-linear parameters that is a mixed parameterization, which proportional
+fitting solves (Rudas and Bergsma, Theorem 1). With lumped logits, Newton's method does.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Floats, Ints
+
+from .. import linalg
+from ..errors import ModelError
+from ..models.base import margin_text
+from ..models.scheme import Scheme
+from ..tables.stack import Axes, Stack, along_axes, narrow
+from .loglinear.carriers import ProductCarrier
+from .loglinear.ipf import proportional_fitting
+
+_TOL = 1e-12
+_ACCEPTED = 1e-8  # where rounding keeps the residual from `_TOL`
+_SWEEPS = 200
+_STEPS = 200
+_DIRECT = 600  # cells; past this, Newton's equations are solved by GMRES
+
+_Known = dict[Axes, Floats]
+
+
+def parameters_of(scheme: Scheme, p: Floats) -> Floats:
+    parts, every = [], range(p.ndim)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for margin in scheme.margins:
+            logs = np.log(scheme.lumped(margin, narrow(p, every, margin)))
+            parts.append(scheme.contrasts(margin, logs).ravel()[scheme.own_entries(margin)])
+    return np.concatenate(parts)
+
+
+def probabilities_of(scheme: Scheme, eta: Floats) -> Floats:
+    found: _Known = {(): np.ones(())}
+    for margin in scheme.margins:
+        own, known = scheme.own_entries(margin), {}
+        for overlap in scheme.overlaps(margin):
+            home = scheme.home(overlap) if overlap else ()
+            known[overlap] = narrow(found[home], home, overlap)
+        with np.errstate(all="ignore"):  # incompatible values send some cells to zero
+            table = _Margin(scheme, margin, own, eta[: len(own)], known).solve()
+        if table is None:
+            raise ModelError(
+                "The parameters are not compatible: no distribution of"
+                f" {margin_text(scheme.named(margin))} was found that has those defined in it"
+                + " and agrees with the margins before it"
+                * (len(found) > 1)
+            )
+        found[margin], eta = table, eta[len(own) :]
+    return found[scheme.margins[-1]]
+
+
+class _Margin:
+    """The equations for one margin, one for each of its cells.
+
+    Those at its `own` entries hold its parameters. The others hold what is known of it, as the
+    log-linear contrasts of its sums over the variables at whose first index the entry stands.
+    """
+
+    def __init__(self, scheme: Scheme, axes: Axes, own: Ints, eta: Floats, known: _Known) -> None:
+        self.scheme, self.axes, self.own, self.eta = scheme, axes, own, eta
+        self.logits = [scheme.logits[axis] for axis in axes]
+        self.shape = tuple(scheme.shape[axis] for axis in axes)
+        self.known = {tuple(map(axes.index, over)): table for over, table in known.items()}
+
+    def solve(self) -> Floats | None:
+        log_linear = all(logits.whole.are_levels for logits in self.logits)
+        p, error = self._scaled(self._seed() if log_linear else np.ones(self.shape))
+        if log_linear and error <= _TOL and p.all():
+            return p
+        with suppress(linalg.Breakdown):
+            return self._newton(p)
+        return None
+
+    def _seed(self) -> Floats:
+        """A table with the parameters, and with its other effects as small as they can be."""
+        values = np.zeros(self.shape)
+        values.flat[self.own] = self.eta
+        inverses = [linalg.inverse(logits.whole.matrix.toarray()) for logits in self.logits]
+        centring = [np.vstack([np.full(c, 1 / c), (np.eye(c) - 1 / c)[1:]]) for c in self.shape]
+        centred = along_axes([a @ b for a, b in zip(centring, inverses)], values)
+        values.flat[self.own] = centred.flat[self.own]
+        logs = along_axes(list(map(linalg.inverse, centring)), values)
+        return np.exp(logs - logs.max())
+
+    def _scaled(self, seed: Floats) -> tuple[Floats, float]:
+        if () in self.known:
+            return seed / seed.sum(), 0.0
+        stack, every = Stack(self.shape, self.known), tuple(range(len(self.shape)))
+        carrier = ProductCarrier(stack, [(every, seed)])
+        target = np.concatenate([table.ravel() for table in self.known.values()])
+        outcome = proportional_fitting(
+            carrier, target, np.zeros(stack.size), _TOL, _SWEEPS, lambda *_: None
+        )
+        return carrier.cliques(outcome.theta)[0][1].margin(every), outcome.error
+
+    def _newton(self, p: Floats) -> Floats | None:
+        target = np.zeros(self.shape)
+        for over, table in self.known.items():
+            corner = tuple(slice(None) if a in over else 0 for a in range(len(self.shape)))
+            target[corner] = _differences(np.log(_sums(table, table.ndim)), table.ndim)
+        target.flat[self.own] = self.eta
+
+        def residual(table: Floats) -> Floats:
+            sums, lumped = _sums(table, table.ndim), self.scheme.lumped(self.axes, table)
+            return target - self._equations(np.log(sums), np.log(lumped))
+
+        r = residual(p)
+        for _ in range(_STEPS):
+            if not _TOL < np.abs(r).max() < np.inf:
+                break
+            step, size = self._step(p, r), np.square(r).sum()
+            for length in min(1.0, 3 / np.abs(step).max()) * 0.5 ** np.arange(12):
+                if np.square(left := residual(trial := p * np.exp(length * step))).sum() < size:
+                    break
+            else:
+                break
+            p, r = trial, left
+        return p / p.sum() if np.abs(r).max() <= _ACCEPTED else None
+
+    def _equations(self, of_sums: Floats, of_lumps: Floats) -> Floats:
+        """Any axis past those of the margin is carried along."""
+        out = _differences(of_sums, len(self.shape))
+        own = np.unravel_index(self.own, self.shape)
+        out[own] = self.scheme.contrasts(self.axes, of_lumps)[own]
+        return out
+
+    def _step(self, p: Floats, r: Floats) -> Floats:
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        sums, lumped = _sums(p, p.ndim)[..., None], self.scheme.lumped(self.axes, p)[..., None]
+
+        def change(x: Floats) -> Floats:
+            dp = p[..., None] * x.reshape(*self.shape, -1)
+            parts = _sums(dp, p.ndim) / sums, self.scheme.lumped(self.axes, dp) / lumped
+            return self._equations(*parts).reshape(p.size, -1)
+
+        if p.size <= _DIRECT:
+            return linalg.Square(change(np.eye(p.size))).solve(r.ravel()).reshape(self.shape)
+
+        # Were the variables independent, the Jacobian would be block triangular, and each block
+        # a Kronecker product. Its inverse is the preconditioner.
+        bases, inverses = [], []
+        for axis, logits in enumerate(self.logits):
+            one_way = narrow(p, range(p.ndim), [axis]) / p.sum()
+            bases.append(linalg.inverse(np.vstack([one_way, np.eye(len(one_way))[1:] - one_way])))
+            inverses.append(linalg.inverse(logits.derivative(one_way) @ bases[-1]))
+
+        def nearly_solve(b: Floats) -> Floats:
+            x = b.reshape(self.shape).copy()
+            x.flat[self.own] = along_axes(inverses, x).flat[self.own]
+            return along_axes(bases, x)
+
+        operator = LinearOperator((p.size,) * 2, lambda b: change(nearly_solve(b)), dtype=float)
+        return nearly_solve(gmres(operator, r.ravel(), rtol=1e-3, restart=40, maxiter=5)[0])
+
+
+def _sums(array: Floats, n_axes: int) -> Floats:
+    """With the first index along each axis standing for the sum over it."""
+    array = np.array(array)
+    for axis in range(n_axes):
+        array[(slice(None),) * axis + (0,)] = array.sum(axis)
+    return array
+
+
+def _differences(array: Floats, n_axes: int) -> Floats:
+    """From the first index along each axis, in place."""
+    for axis in range(n_axes):
+        moved = np.moveaxis(array, axis, 0)
+        moved[1:] -= moved[0]
+    return array

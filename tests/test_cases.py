@@ -1,0 +1,143 @@
+"""Fits by R's packages, as `cases.json` states them."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sparsemarg as sm
+
+METHODS = pytest.mark.parametrize("method", ["auto", "lagrangian", "regression"])
+
+
+def table_of(case, data):
+    frame = pd.read_csv(data / case["data"])
+    count = "count" if "count" in frame else None
+    return sm.Table.from_records(frame, case["columns"], count=count, levels=case["levels"])
+
+
+def check_statistics(fit, expected):
+    assert fit.converged
+    assert fit.deviance == pytest.approx(expected["deviance"], rel=1e-6)
+    assert fit.loglik == pytest.approx(expected["loglik"], rel=1e-8)
+
+
+def check_coefficients(found, expected):
+    for name, value in expected.get("coefficients", {}).items():
+        assert found[name].estimate == pytest.approx(value["estimate"], abs=2e-6), name
+        if "se" in value:
+            assert found[name].standard_error == pytest.approx(value["se"], abs=2e-6), name
+
+
+def check(fit, case, found=None):
+    expected = case["expected"]
+    check_statistics(fit, expected)
+    assert fit.nominal_df == expected["df"]
+    keys = (",".join(map(str, cell)) for cell in product(*fit.levels.values()))
+    fitted = dict(zip(keys, fit.to_array().ravel()))
+    for key, value in expected.get("fitted", {}).items():
+        assert fitted[key] == pytest.approx(value, abs=1e-5)
+    if "coefficients" in expected:
+        check_coefficients(fit.parameters() if found is None else found, expected)
+
+
+@METHODS
+@pytest.mark.parametrize("name", ["accident_marginal_independence", "accident_marginal_and_joint"])
+def test_accident(cases, data, name, method):
+    table = table_of(cases[name], data)
+    p = sm.Parameterization(table, ["Age:Hour", "Type:Age:Hour", "Time:Age:Hour"], "baseline")
+    model = p.zero("Type:Hour", "Type:Age:Hour")
+    if name.endswith("joint"):
+        model &= sm.loglinear(["Type", "Age", "Hour"], ["Time", "Age", "Hour"], ["Type", "Time"])
+    check(sm.fit(table, model, method=method), cases[name])
+
+
+@METHODS
+@pytest.mark.parametrize("name", ["madsen_global_additive", "madsen_global_no_contact_effect"])
+def test_madsen(cases, data, name, method):
+    table = table_of(cases[name], data)
+    margins = ["Contact:Housing", "Influence:Contact:Housing", "Satisfaction:Contact:Housing"]
+    p = sm.Parameterization(table, margins, {"Influence": "global", "Satisfaction": "global"})
+    model = p.zero(*margins[1:], *["Satisfaction:Contact"] * name.endswith("effect"))
+    check(sm.fit(table, model, method=method), cases[name])
+
+
+@METHODS
+@pytest.mark.parametrize(
+    "name", ["depression_common_treatment_effect", "depression_treatment_by_time_markov"]
+)
+def test_depression(cases, data, name, method):
+    table, given, waves = (
+        table_of(cases[name], data),
+        ["Treatment", "Diagnosis"],
+        ["R1", "R2", "R3"],
+    )
+    p = sm.Parameterization(table, [given, *([wave, *given] for wave in waves)], "baseline")
+    effects = [[w, *rest] for w in waves for rest in ([], given[:1], given[1:], given)]
+    time, (alone, drug, severe, _) = np.repeat([0, 1, 2], 4), np.tile(np.eye(4), 3)
+    X = pd.DataFrame({"intercept": alone, "severe": severe, "drug": drug, "time": alone * time})
+    model = p.design(X, effects=effects)
+    if name.endswith("markov"):
+        model = p.design(X.assign(**{"drug:time": drug * time}), effects=effects)
+        model &= sm.loglinear(["R1", "R2", *given], ["R2", "R3", *given])
+    check(sm.fit(table, model, method=method), cases[name])
+
+
+@METHODS
+def test_recursive_logits(cases, data, method):
+    table = table_of(case := cases["relpol_recursive"], data)
+    logits = {
+        "Religion": [("No religion", ["Protestant", "Catholic"]), ("Catholic", "Protestant")],
+        "Politics": [([5, 6, 7], [1, 2, 3]), (4, [1, 2, 3]), (1, 2), (3, 2), (5, 6), (7, 6)],
+    }
+    p = sm.Parameterization(table, ["Religion", "Politics"], logits)
+    K = np.eye(20)[[4, 5]] - np.eye(20)[[7, 6]]
+    check(sm.fit(table, p.constrain(K), method=method), case)
+
+
+@METHODS
+def test_uniform_continuation_odds(cases, data, method):
+    table = table_of(case := cases["polbirth_continuation_uniform"], data)
+    p = sm.Parameterization(table, table.names, "continuation")
+    X = np.eye(10)[np.minimum(np.arange(27), 9)]
+    check(sm.fit(table, p.design(X, names=[*p.names[:9], "association"]), method=method), case)
+
+
+@METHODS
+def test_a_path_model_by_its_zeros(cases, data, method):
+    table = table_of(case := cases["evs_path_model"], data)
+    p = sm.Parameterization(table, ["S:A", "S:A:E:R"])
+    zeros = ["S:A", "E:R", *(e for e in p.effects if len(e) > 2 and e != ("S", "A", "E"))]
+    check(sm.fit(table, p.zero(*zeros), method=method), case)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["accident_covariates_full", "accident_covariates_parallel", "coalminers_bivariate_logistic"],
+)
+def test_covariates(cases, data, name):
+    case, frame = cases[name], pd.read_csv(data / cases[name]["data"])
+    if name.startswith("coal"):
+        frame["z"] = (frame["age"] - 42) / 5
+        fit = sm.regress(frame, ["breathless", "wheeze"], "z", count="count")
+    else:
+        options = {
+            "levels": case["levels"],
+            "count": "count",
+            "parallel": name.endswith("parallel"),
+        }
+        logits = {"Type": "baseline", "Time": "global"}
+        fit = sm.regress(frame, ["Type", "Time"], "Age + Hour", logits=logits, **options)
+    check_statistics(fit, case["expected"])
+    check_coefficients(fit.parameters(), case["expected"])
+    assert fit.df == case["expected"]["df"]
+    covariates = [column for column in case["columns"] if column not in fit.levels]
+    totals, predicted = frame.groupby(covariates)["count"].transform("sum"), fit.predict(frame)
+    for i, row in enumerate(frame.to_dict("records")):
+        key = ",".join(str(row[column]) for column in case["columns"])
+        cell = [levels.index(row[response]) for response, levels in fit.levels.items()]
+        if key in case["expected"]["fitted"]:
+            assert totals[i] * predicted[(i, *cell)] == pytest.approx(
+                case["expected"]["fitted"][key]
+            )

@@ -23,7 +23,7 @@ PEOPLE = {"R2": 10**5, "R3": 10**6}
 
 
 @pytest.mark.parametrize("method", ["lagrangian", "regression"])
-@pytest.mark.parametrize("variables", [3, 4, 5, 6, 7])
+@pytest.mark.parametrize("variables", [2, 3, 4, 5, 6])
 def test_the_two_algorithms(measure, variables, method):
     """Every pair of adjacent variables is independent, in a full table."""
     table = sm.Table.from_array(filled(variables, 3))

@@ -139,7 +139,8 @@ class Scheme:
         logits = [self.logits[axis] for axis in margin]
         size = prod(len(one.whole.lumps) for one in logits)
         require(40 * size, f"The logits of {margin_text(self.named(margin))}", "use local logits")
-        return along_axes([None if one.whole.are_levels else one.lumping for one in logits], p)
+        sums = [None if x.whole.are_levels else linalg.dense_if_full(x.lumping) for x in logits]
+        return along_axes(sums, p)
 
     def contrasts(self, margin: Axes, logs: Floats) -> Floats:
         """Every effect's parameters in this margin, from the logarithms of it `lumped`."""

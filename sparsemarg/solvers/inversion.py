@@ -5,6 +5,7 @@ those before it. With log-linear parameters that is a mixed parameterization, wh
 fitting solves (Rudas and Bergsma, Theorem 1). With lumped logits, Newton's method does.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -75,8 +76,11 @@ class _Margin:
         p, error = self._scaled(self._seed() if log_linear else np.ones(self.shape))
         if log_linear and error <= _TOL and p.all():
             return p
-        with suppress(linalg.Breakdown):
-            return self._newton(p)
+        # Lumps are linear in the cells, and a path through negative cells may be the only one.
+        for move in (np.exp,) if log_linear else (np.exp, lambda step: 1 + step):
+            with suppress(linalg.Breakdown):
+                if (found := self._newton(p, move)) is not None:
+                    return found
         return None
 
     def _seed(self) -> Floats:
@@ -101,7 +105,7 @@ class _Margin:
         )
         return carrier.cliques(outcome.theta)[0][1].margin(every), outcome.error
 
-    def _newton(self, p: Floats) -> Floats | None:
+    def _newton(self, p: Floats, move: Callable[[Floats], Floats]) -> Floats | None:
         target = np.zeros(self.shape)
         for over, table in self.known.items():
             corner = tuple(slice(None) if a in over else 0 for a in range(len(self.shape)))
@@ -117,13 +121,14 @@ class _Margin:
             if not _TOL < np.abs(r).max() < np.inf:
                 break
             step, size = self._step(p, r), np.square(r).sum()
-            for length in min(1.0, 3 / np.abs(step).max()) * 0.5 ** np.arange(12):
-                if np.square(left := residual(trial := p * np.exp(length * step))).sum() < size:
+            first = min(1.0, 3 / np.abs(step).max()) if move is np.exp else 1.0
+            for length in first * 0.5 ** np.arange(12):
+                if np.square(left := residual(trial := p * move(length * step))).sum() < size:
                     break
             else:
                 break
             p, r = trial, left
-        return p / p.sum() if np.abs(r).max() <= _ACCEPTED else None
+        return p / p.sum() if np.abs(r).max() <= _ACCEPTED and p.min() > 0 else None
 
     def _equations(self, of_sums: Floats, of_lumps: Floats) -> Floats:
         """Any axis past those of the margin is carried along."""

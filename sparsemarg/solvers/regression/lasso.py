@@ -3,6 +3,10 @@
 It maximises `loglik - sum(nu ||eta||)` over groups of parameters, which may each be one. A step
 takes the likelihood to be quadratic in those that are not zero or should not be, and maximises that
 by coordinate ascent, which finds the zeros, and by Newton's method on the rest.
+
+With lumped logits a cell can reach zero while every parameter is finite. Empty cells then get an
+extra count, which falls to next to nothing: over the cell's probability, it is the multiplier of
+that bound.
 """
 
 from dataclasses import dataclass
@@ -17,8 +21,11 @@ from .link import Link
 
 _ROUNDS = 200
 _SWEEPS = 4  # of coordinate ascent in each round
+_HALVINGS = np.append(1.0, 0.999 * 0.5 ** np.arange(8))
 _EDGE = -7.0  # logarithm of a fitted count
 _LONGEST = 3.0  # change in any `theta` in one step
+_FALL = 0.2  # of the extra count at a time, and the most that a cell falls by in a step
+_LEAST_EXTRA = 1e-8  # of the total; the information grows as its inverse
 
 
 @dataclass(frozen=True)
@@ -40,24 +47,29 @@ class Groups:
     def only(self, chosen: "np.ndarray") -> "Groups":
         return Groups(np.cumsum([0, *self.sizes[chosen]]))
 
+    def pull(self, x: Floats, nu: Floats) -> Floats:
+        """The gradient of the penalty, and zero where it has none."""
+        lengths = self.lengths(x)
+        return x * self.spread(np.divide(nu, lengths, out=np.zeros(len(nu)), where=lengths > 0))
+
     def residual(self, score: Floats, x: Floats, nu: Floats) -> float:
         """How far `score` is from a subgradient of the penalty."""
-        lengths = self.lengths(x)
-        pull = x * self.spread(np.divide(nu, lengths, out=np.zeros(len(nu)), where=lengths > 0))
-        return float((self.lengths(score - pull) - np.where(lengths > 0, 0.0, nu)).max(initial=0.0))
+        slack = np.where(self.lengths(x) > 0, 0.0, nu)
+        return float((self.lengths(score - self.pull(x, nu)) - slack).max(initial=0.0))
 
 
 class Lasso:
     """One table's solution, which each call of `solve` starts from. `eta` has exact zeros."""
 
+    theta: Floats
+    eta: Floats
+
     def __init__(self, link: Link, counts: Floats, groups: Groups) -> None:
         self._link, self._given, self._counts, self._groups = link, counts, counts, groups
-        # With lumped logits, a cell can reach zero while every parameter is finite.
         self._may_vanish, self._extra = link.has_lumps and not counts.all(), 0.0
         self._centre: tuple[Floats, Floats] | None = None
-        self.theta = np.full(link.size, -np.log(link.size))
-        self.eta = np.round(link.eta(self.theta)[:-1], 12)
-        self._linearise()
+        uniform = np.full(link.size, -np.log(link.size))
+        self._move(uniform, np.round(link.eta(uniform)[:-1], 12))
 
     @property
     def score(self) -> Floats:
@@ -70,23 +82,26 @@ class Lasso:
             residual = self._iterate(nu, tol, max_iter, self._may_vanish)
             if residual <= tol or not self._may_vanish:
                 return residual
-            self.theta, self.eta = before
-        # The maximum is at the edge. Empty cells get an extra count, which falls to next to
-        # nothing.
-        if self._centre is not None:
-            self.theta, self.eta = self._centre
+            self._centre = before
+        assert self._centre is not None
+        self.theta, self.eta = self._centre
         total, is_empty = self._given.sum(), self._given == 0
-        for i, extra in enumerate(np.geomspace(0.01 / len(is_empty), 10 * tol, 12)):
-            self._extra, self._counts = extra, self._given + extra * total * is_empty
-            self._linearise()
-            residual = self._iterate(nu, max(tol, 0.1 * extra) if i < 11 else tol, max_iter, False)
-            self._centre = (self.theta, self.eta) if i == 0 else self._centre
+        first = max(0.01 / len(is_empty), _LEAST_EXTRA)
+        extras = np.geomspace(first, _LEAST_EXTRA, 2 + int(np.log(_LEAST_EXTRA / first) / -1.6))
+        for self._extra in extras:
+            self._counts = self._given + self._extra * total * is_empty
+            self._move(self.theta, self.eta)
+            enough = tol if self._extra == extras[-1] else max(tol, 0.1 * self._extra)
+            residual = self._iterate(nu, enough, max_iter, False)
+            self._centre = (self.theta, self.eta) if self._extra == first else self._centre
         return residual
 
     def _iterate(self, nu: Floats, tol: float, max_iter: int, keep_inside: bool) -> float:
         total = self._counts.sum()
         for left in range(max_iter, -1, -1):
             residual = max(self._groups.residual(self.score, self.eta, nu) / total, self._off)
+            if self._extra and tol < residual < 1e-5:
+                residual = min(residual, max(self._balanced(nu) / total, self._off))
             if not residual > tol or not left:
                 break
             try:
@@ -98,8 +113,22 @@ class Lasso:
                 return np.inf
         return residual
 
-    def _linearise(self) -> None:
-        self._derivative = self._link.derivative(self.theta)
+    def _balanced(self, nu: Floats) -> float:
+        """The residual if the extra counts may each change by a hundredth. They are multipliers,
+        and rounding in `eta` moves a tiny cell too much for them to be all alike."""
+        groups, empty = self._groups, np.flatnonzero(self._given == 0)
+        extras = linalg.selection(empty, self._counts[empty], self._link.size).T.toarray()
+        pushes = self._derivative.solve(extras, transposed=True)[:-1]
+        live = groups.spread((groups.lengths(self.eta) > 0) | (nu == 0))
+        strong = np.abs(pushes).max(axis=0) > 1e3 * self._counts[empty]
+        if not (live.any() and strong.any()):
+            return np.inf
+        wanted = (groups.pull(self.eta, nu) - self.score)[live]
+        shares = linalg.least_squares(pushes[live][:, strong], wanted).clip(-0.01, 0.01)
+        return groups.residual(self.score + pushes[:, strong] @ shares, self.eta, nu)
+
+    def _move(self, theta: Floats, eta: Floats) -> None:
+        self._derivative, self.theta, self.eta = self._link.derivative(theta), theta, eta
         self._score = self._derivative.solve(self._counts, transposed=True)
         self._off = float(np.abs(self._gamma(self.theta, self.eta)).max())
 
@@ -110,14 +139,11 @@ class Lasso:
         groups, link = self._groups, self._link
         chosen = (groups.lengths(self.eta) > 0) | (groups.lengths(self.score) >= nu)
         free = np.flatnonzero(groups.spread(chosen))
-        unit = np.zeros((link.size, len(free)), order="F")
-        unit[free, np.arange(len(free))] = 1.0
+        unit = np.zeros((link.size, len(free) + 1))
+        unit[free, np.arange(len(free))], unit[:, -1] = 1.0, self._gamma(self.theta, self.eta)
         B, m = self._derivative.solve(unit), self._counts.sum() * np.exp(self.theta)
-        Q = link.observed_information(self.theta, self._counts, self._score)
-        H = linalg.product(B.T, linalg.product(Q, B))
-        score = (
-            self.score[free] - (Q @ self._derivative.solve(self._gamma(self.theta, self.eta))) @ B
-        )
+        H = link.observed_information(self.theta, self._counts, self._score, B)
+        B, H, score = B[:, :-1], H[:-1, :-1], self.score[free] - H[:-1, -1]
         if len(free) and linalg.definite_solve(H, score) is None:
             expected = linalg.product(B.T * m, B)
             blends = (H + share * (expected - H) for share in (0.1, 0.5))
@@ -126,17 +152,29 @@ class Lasso:
         goal = self.eta.copy()
         if len(free):
             goal[free] = _maximise(H, score, goal[free], groups.only(chosen), nu[chosen], tol)
-        longest = np.abs(B @ (goal - self.eta)[free]).max()
-        before = self._objective(self.theta, nu)
-        for length in min(1.0, _LONGEST / max(longest, 1e-300)) * 0.5 ** np.arange(30):
+        change = np.einsum("ij,j", B, (goal - self.eta)[free])
+        longest, before = np.abs(change).max(), self._objective(self.theta, nu)
+        reach = max(longest / _LONGEST, -change.min() / (1 - _FALL) * bool(self._extra), 1.0)
+        for length in 0.5 ** np.arange(30) / reach:
             eta = goal if length == 1 else self.eta + length * (goal - self.eta)
-            theta = self._towards(eta)
+            theta = self._inverse(eta) if self._extra else self._towards(eta)
             reached = np.abs(self._gamma(theta, eta)).max() < max(0.01 * length * longest, 1e-8)
-            if length * longest < 1e-3 or (reached and self._objective(theta, nu) > before):
-                self.theta, self.eta = theta, eta
-                self._linearise()
+            reached &= np.abs(theta - self.theta).max() < 2.5 * length * longest + 0.1
+            if reached and (length * longest < 1e-3 or self._objective(theta, nu) > before):
+                self._move(theta, eta)
                 return True
         return False
+
+    def _inverse(self, eta: Floats) -> Floats:
+        """By Newton's method in the probabilities, in which lumps are linear. NaN if it fails."""
+        theta, derivative = self.theta, self._derivative
+        for _ in range(10):
+            step = derivative.solve(self._gamma(theta, eta))
+            theta = theta + np.log1p(step)
+            if not np.abs(step).max() > 1e-5:
+                return theta
+            derivative = self._link.derivative(theta) if step.min() > -1 else derivative
+        return theta * np.nan
 
     def _towards(self, eta: Floats) -> Floats:
         """Their update of `theta`, repeated with the same `R` while that brings it nearer."""
@@ -160,7 +198,6 @@ class Lasso:
 def _maximise(H: Floats, g: Floats, x: Floats, groups: Groups, nu: Floats, tol: float) -> Floats:
     """The quadratic with the gradient `g` at `x`, less the penalty."""
     H, g, x = np.ascontiguousarray(H), g.copy(), x.copy()
-    is_lone = groups.spread((groups.sizes == 1) & (nu > 0))
     for _ in range(_ROUNDS):
         ascend(H, g, x, groups.ends, nu, _SWEEPS)
         if groups.residual(g, x, nu) <= tol:
@@ -176,13 +213,14 @@ def _maximise(H: Floats, g: Floats, x: Floats, groups: Groups, nu: Floats, tol: 
         if not len(live) or (d := linalg.definite_solve(K, g[live] - stiffness * x[live])) is None:
             continue
 
-        # The step stops any parameter at zero; failing that, it ends where the first gets there.
-        crossing = is_lone[live] & (x[live] * (x[live] + d) < 0)
-        first = (-x[live][crossing] / d[crossing]).min(initial=1.0)
-        for length in (*(length for length in (1.0, 0.5, 0.25, 0.1) if length >= first), first):
-            trial = x.copy()
-            trial[live] += length * d
-            trial[is_lone & (trial * x <= 1e-14 * x * x)] = 0.0
+        # The step stops any group at zero; failing that, it ends where the first gets there.
+        step = np.zeros(len(x))
+        step[live] = d
+        inward = -np.add.reduceat(x * step, groups.ends[:-1])
+        until = np.where((inward > 0) & (nu > 0), lengths**2 / inward, np.inf)
+        first = min(until.min(), 1.0)
+        for length in (*(t for t in (1.0, 0.5, 0.25, 0.1) if t > first), *first * _HALVINGS):
+            trial = np.where(groups.spread(until <= length), 0.0, x + length * step)
             pull = linalg.times(H, trial - x)
             if (g - pull / 2) @ (trial - x) >= nu @ (groups.lengths(trial) - lengths):
                 x, g = trial, g - pull

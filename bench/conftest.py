@@ -40,11 +40,13 @@ def measure(benchmark):
             started = time.perf_counter()
             call()
             rounds = min(max(int(SECONDS / (time.perf_counter() - started)), 3), 500)
-        benchmark.group = job
+        jobs = [job] if isinstance(job, str) else job  # a peer may serve several
+        benchmark.group = jobs[0]
         result = benchmark.pedantic(call, rounds=rounds)
         if benchmark.stats:
             benchmark.extra_info["seconds"] = benchmark.stats["median"]
-            measured[job][who] = benchmark.extra_info
+            for name in jobs:
+                measured[name][who] = benchmark.extra_info
         return result, benchmark.extra_info
 
     return measure

@@ -34,6 +34,14 @@ def steady_chain(names):
     return sm.loglinear(*pairwise(names)) & sm.homogeneous(*names)
 
 
+def fixed_alpha(names):
+    return sm.equal(sm.cronbach_alpha(names), 0.8)
+
+
+def equal_means(names):
+    return sm.equal(*map(sm.mean, names))
+
+
 @dataclass(frozen=True)
 class Job:
     make: Callable[[], np.ndarray]  # records with levels 0, 1, ..., or a full table of counts
@@ -47,8 +55,8 @@ class Job:
         return sm.fit(table, self.model(table.names), tol=self.tol)
 
 
-def survey(file: str, columns: range) -> np.ndarray:
-    return np.loadtxt(DATA / file, int, delimiter=",", skiprows=1, usecols=columns) - 1
+def survey(file: str, columns: range, least: int = 1) -> np.ndarray:
+    return np.loadtxt(DATA / file, int, delimiter=",", skiprows=1, usecols=columns) - least
 
 
 JOBS = {
@@ -67,6 +75,8 @@ JOBS = {
     "L4": Job(partial(filled, 8, 10), all_pairs, None, is_table=True),
     "L5": Job(partial(panel, 8, 10, 2000000), all_pairs, None),
     "J1": Job(partial(panel, 6, 10, 20000), steady_chain, None),
+    "C1": Job(partial(survey, "cronbach.csv", range(1, 21), least=0), fixed_alpha, None),
+    "C2": Job(partial(survey, "acl.csv", range(30)), equal_means, None),
 }
 
 

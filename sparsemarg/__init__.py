@@ -3,6 +3,7 @@
 The names here are the whole public interface. The submodules are private.
 """
 
+from .chibar import chi_bar_square
 from .comparing import compare
 from .errors import (
     ConvergenceWarning,
@@ -16,9 +17,34 @@ from .fitting import estimate, fit, mle_exists
 from .lasso import lasso_path
 from .models.association import equal_association, independent
 from .models.base import Model
+from .models.coefficients.base import Coefficient
+from .models.coefficients.comparisons import (
+    at_least,
+    at_most,
+    equal,
+    positive_dependence,
+    stochastic_order,
+)
+from .models.coefficients.named import (
+    coefficient,
+    correlation,
+    covariance,
+    cronbach_alpha,
+    entropy,
+    gamma,
+    goodman_kruskal_tau,
+    kappa,
+    kendall_tau,
+    log_odds_ratios,
+    mean,
+    mokken_h,
+    probability,
+    variance,
+)
 from .models.general import constrain
 from .models.homogeneity import homogeneous
 from .models.loglinear import loglinear
+from .models.relational import aitchison_silvey, relational
 from .models.square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
 from .parallel import bootstrap, fit_many
 from .parameterization import Parameterization
@@ -26,6 +52,7 @@ from .raking import Raking, rake
 from .regressing import regress
 from .results.fit import Fit
 from .results.loglinear import LoglinearFit
+from .results.relational import RelationalFit
 from .saving import load
 from .tables.read.files import read_table
 from .tables.table import Table
@@ -33,6 +60,7 @@ from .tables.table import Table
 __version__ = "0.1.0"
 
 __all__ = [
+    "Coefficient",
     "ConvergenceWarning",
     "DataError",
     "Fit",
@@ -41,28 +69,51 @@ __all__ = [
     "ModelError",
     "Parameterization",
     "Raking",
+    "RelationalFit",
     "SparsemargError",
     "SparsemargWarning",
     "Table",
     "TooLargeError",
+    "aitchison_silvey",
+    "at_least",
+    "at_most",
     "bootstrap",
+    "chi_bar_square",
+    "coefficient",
     "compare",
     "constrain",
+    "correlation",
+    "covariance",
+    "cronbach_alpha",
+    "entropy",
+    "equal",
     "equal_association",
     "estimate",
     "fit",
     "fit_many",
+    "gamma",
+    "goodman_kruskal_tau",
     "homogeneous",
     "independent",
+    "kappa",
+    "kendall_tau",
     "lasso_path",
     "linear_by_linear",
     "load",
+    "log_odds_ratios",
     "loglinear",
+    "mean",
     "mle_exists",
+    "mokken_h",
+    "positive_dependence",
+    "probability",
     "quasi_independence",
     "quasi_symmetry",
     "rake",
     "read_table",
     "regress",
+    "relational",
+    "stochastic_order",
     "symmetry",
+    "variance",
 ]

@@ -1,5 +1,6 @@
 """Likelihood-ratio tests between nested fits."""
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 from textwrap import shorten
@@ -11,12 +12,12 @@ from .errors import DataError, ModelError, SparsemargError, warn
 from .fitting import fit as fit_to
 from .memory import in_figures
 from .results.chisquare import ChiSquareTest, pvalue_text
-from .results.covariance import binding
 from .results.export import plain_data, test_dict
 from .results.fit import Fit
 from .results.layout import Report, Section
 from .results.loglinear import LoglinearFit
 from .results.marginal import MarginalFit
+from .solvers.projection import binding
 from .tables.table import Table
 
 
@@ -66,6 +67,10 @@ def compare(*fits: Fit) -> Comparison:
     for fit in fits:
         if not fit.converged:
             raise SparsemargError(f"The fit of '{fit.model}' has not converged")
+        if math.isnan(fit.deviance):
+            raise ModelError(f"method={fit.method!r} gives no likelihood; use its Wald tests")
+        if any(term.is_inequality for term in fit.model._terms):
+            raise ModelError(f"'{fit.model}' has inequalities; test it with chi_bar_square")
         if not _same_data(fit._data, fits[0]._data):
             raise DataError(
                 f"The fits of '{fits[0].model}' and '{fit.model}' are of different tables; fit both"
@@ -95,8 +100,7 @@ def _same_data(a: Table, b: Table) -> bool:
 
 
 def _require_nested(larger: Fit, smaller: Fit) -> None:
-    assert isinstance(larger, MarginalFit | LoglinearFit)
-    for name in (larger.table.names[axis] for axis in larger._problem.axes):
+    for name in (larger.table.names[axis] for axis in larger._scope.axes):
         if larger.levels[name] != smaller.levels[name]:
             raise ModelError(
                 f"'{larger.model}' and '{smaller.model}' give {name} different levels; give the"
@@ -125,10 +129,15 @@ def _meets(larger: MarginalFit, smaller: Fit) -> bool:
     return bool(np.abs(rows.violations(safe) / rows.scales(mu, problem.unit)).max() <= 1e-4)
 
 
-def _lies_in(larger: LoglinearFit, smaller: Fit) -> bool:
+def _lies_in(larger: Fit, smaller: Fit) -> bool:
     """By their generators, where those tell; otherwise the larger must fit the smaller exactly."""
-    outer = larger._problem
-    if isinstance(smaller, LoglinearFit) and (inner := smaller._problem).axes == outer.axes:
+    scope = larger._scope.axes
+    if (
+        isinstance(larger, LoglinearFit)
+        and isinstance(smaller, LoglinearFit)
+        and smaller._scope.axes == scope
+    ):
+        outer, inner = larger._problem, smaller._problem
         plain = outer.marginal is None and not (inner.term.pieces or outer.family.offsets)
         generators = [set(axes) for axes in outer.family.generators]
         if plain and all(
@@ -137,7 +146,7 @@ def _lies_in(larger: LoglinearFit, smaller: Fit) -> bool:
             return True
         if plain and not outer.term.pieces and inner.marginal is None:
             return False
-    axes = larger.table._array_axes([larger.table.names[axis] for axis in outer.axes], copies=6)
+    axes = larger.table._array_axes([larger.table.names[axis] for axis in scope], copies=6)
     names = [larger.table.names[axis] for axis in axes]
     counts = Table.from_array(smaller._margin(axes), names, [larger.levels[name] for name in names])
     again = fit_to(counts, larger.model, sampling=larger.sampling, strata=larger._strata)

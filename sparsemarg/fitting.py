@@ -10,22 +10,19 @@ from numpy.typing import ArrayLike
 
 from .errors import ConvergenceWarning, DataError, ModelError, SparsemargError, warn
 from .models.base import Model
-from .models.coefficient import Coefficient
-from .models.joint import JointProblem, lower_joint
+from .models.coefficients.base import Coefficient
+from .models.joint import lower_joint
 from .models.problem import Problem, Sampling
 from .models.text import as_model
 from .results.delta import delta_method, multinomial
 from .results.estimates import Estimates
 from .results.fit import Fit, checked_errors
-from .results.loglinear import LoglinearFit
-from .results.marginal import MarginalFit
+from .results.kinds import result_of
 from .results.simulation import generator
 from .solvers.choose import solve
 from .solvers.control import MAX_ITER, TOL, Control, Progress
 from .solvers.lagrangian.start import Start
 from .solvers.loglinear import solve as loglinear
-from .solvers.loglinear.solve import LoglinearSolution
-from .solvers.solution import Solution
 from .tables.cells import tabulate
 from .tables.table import Table
 
@@ -52,7 +49,8 @@ def fit(
     Args:
         table: The data.
         model: A model, or its text form, such as "T1 = T2 = T3".
-        method: "auto", "lagrangian", "regression", or for a log-linear model "ipf" or "newton".
+        method: "auto", "lagrangian" or "regression"; for a log-linear or a relational model, "ipf"
+            or "newton". "gsk" and "gee" estimate the margins without a likelihood.
         sampling: "multinomial", "poisson" or "product-multinomial".
         strata: The variables whose totals were fixed by the design. Giving them makes the sampling
             product-multinomial.
@@ -133,11 +131,7 @@ def _attempt(
 ) -> Fit:
     control = replace(settings, history=[])
     problem, solution = solve(table, model, sampling, control, start)
-    if isinstance(problem, Problem) and isinstance(solution, Solution):
-        return MarginalFit(problem, solution, control)
-    assert isinstance(problem, JointProblem)
-    assert isinstance(solution, LoglinearSolution)
-    return LoglinearFit(problem, solution, control)
+    return result_of(problem, solution, control)
 
 
 def _as_start(start: Fit | Table | ArrayLike, problem: Problem) -> Start:

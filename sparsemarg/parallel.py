@@ -101,6 +101,8 @@ def bootstrap(
         raise SparsemargError(f"bootstrap takes a fit, not a {type(fit).__name__}")
     if not fit.converged:
         raise SparsemargError(f"The fit of '{fit.model}' has not converged")
+    if math.isnan(fit.deviance):
+        raise SparsemargError(f"method={fit.method!r} gives no distribution to draw tables from")
     given: object = replicates
     if not isinstance(given, Integral) or replicates < 1:
         raise SparsemargError(f"replicates must be a whole number, 1 or more, not {given!r}")

@@ -16,7 +16,7 @@ from .fitting import require_table
 from .linalg import Sparse
 from .memory import in_figures
 from .models.base import Margin, Model, Names, checked_matrix, checked_value, margin_text
-from .models.coefficient import Coefficient
+from .models.coefficients.base import Coefficient
 from .models.effects import Effects, Restricted
 from .models.scheme import Scheme
 from .results.fit import Fit

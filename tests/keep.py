@@ -39,6 +39,18 @@ FITS = {
         sm.Parameterization(table, ["A", "B"], "global").design(np.ones(4), effects=["A:B"]),
         starts=2,
     ),
+    "coefficients": lambda: sm.fit(
+        sparse(3, 200),
+        sm.equal(sm.kappa("A", "B") - sm.probability("A", given={"C": 1})[0], 0.3)
+        & sm.positive_dependence("B", "C")
+        & sm.stochastic_order("C", "A"),
+    ),
+    "binding": lambda: sm.chi_bar_square(sm.fit(sparse(2), "mean(A) >= mean(B)"), 10).null,
+    "gsk": lambda: sm.fit(sparse(), "mean(A) = mean(B)", method="gsk"),
+    "gee": lambda: sm.fit(sparse(), "A = B = C", method="gee"),
+    "relational": lambda: sm.fit(
+        sm.Table.from_array([36, 2, 11]), sm.relational([[1, 1], [1, 0], [0, 1]])
+    ),
     "decomposable": lambda: sm.fit(sparse(4), "[A B][B C]"),
     "pairs": lambda: sm.fit(sparse(), "[A B][B C][A C]"),
     "designed": lambda: sm.fit(sparse(), designed()),

@@ -1,6 +1,6 @@
 """Fits by R's packages, as `cases.json` states them."""
 
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 import pandas as pd
@@ -141,3 +141,81 @@ def test_covariates(cases, data, name):
             assert totals[i] * predicted[(i, *cell)] == pytest.approx(
                 case["expected"]["fitted"][key]
             )
+
+
+def check_values(found, expected, key="estimate"):
+    """In order, since the cases have their own names."""
+    assert len(found) == len(expected)
+    for ours, theirs in zip(found.values(), expected.values()):
+        theirs = theirs if isinstance(theirs, dict) else {key: theirs}
+        for name, value in {"estimate": ours.estimate, "se": ours.standard_error}.items():
+            assert theirs.get(name, value) == pytest.approx(value, abs=1e-6)
+
+
+def check_coefficient_case(case, table, coefficients, model, method="auto"):
+    expected, fit = case["expected"], sm.fit(table, model, method=method)
+    check_values(sm.estimate(table, *coefficients), expected["sample_coefficients"])
+    if "coefficients" in expected:
+        check_values(sm.estimate(fit, *coefficients), expected["coefficients"])
+    if method == "gsk":
+        assert (fit.wald_test().statistic, fit.df) == pytest.approx(
+            (expected["wald"], expected["df"])
+        )
+        check_values(sm.estimate(table, *coefficients), expected["sample_standard_errors"], "se")
+    else:
+        check(fit, {"expected": {k: v for k, v in expected.items() if k != "coefficients"}})
+        assert (fit.to_array() < 1e-7).sum() == expected["cells_fitted_as_zero"]
+
+
+@pytest.mark.parametrize("name", ["linear_kappas", "gsk_first_last_kappa", "gsk_equal_kappas"])
+def test_kappas(cases, data, name):
+    table = table_of(case := cases[f"labor_{name}"], data)
+    k = [sm.kappa(*pair) for pair in pairwise(table.names)]
+    model = {
+        "linear_kappas": sm.equal(k[1] - k[0], k[2] - k[1], k[3] - k[2]),
+        "gsk_first_last_kappa": sm.equal(k[0], k[3]),
+    }.get(name, sm.equal(*k))
+    check_coefficient_case(case, table, k, model, "gsk" if "gsk" in name else "auto")
+
+
+@METHODS
+def test_equal_means(cases, data, method):
+    table = table_of(case := cases["body_equal_means"], data)
+    means = list(map(sm.mean, table.names))
+    check_coefficient_case(case, table, means, sm.equal(*means), method)
+
+
+@METHODS
+def test_a_fixed_alpha(cases, data, method):
+    case = cases["cronbach_alpha_fixed"]
+    table = sm.Table.from_records(
+        pd.read_csv(data / case["data"]).query(case["rows"]), case["columns"]
+    )
+    alpha = sm.cronbach_alpha(table.names)
+    check_coefficient_case(case, table, [alpha], sm.equal(alpha, 0.75), method)
+
+
+def test_monotone_dependence(cases, data):
+    table = table_of(case := cases["polbirth_monotone_global_local"], data)
+    fit = sm.fit(table, sm.positive_dependence(*table.names, {"Politics": "global"}))
+    expected, tests = case["expected"], sm.chi_bar_square(fit)
+    check(fit, {"expected": expected | {"df": 0}})
+    assert fit.active_constraints == [
+        f"Politics[{i}]:Birthcontrol[{j + 1}] >= 0" for i, j in expected["active_constraints"]
+    ]
+    assert (tests.null.deviance, tests.null.df) == pytest.approx((expected["null_deviance"], 18))
+    assert tests.weights == pytest.approx(expected["simulated"]["weights"], abs=0.015)
+    for test, side in ((tests.test_a, "a"), (tests.test_b, "b")):
+        assert test.statistic == pytest.approx(expected[f"statistic_{side}"])
+        assert abs(test.pvalue - expected["simulated"][f"p_value_{side}"]) < 4 * test.standard_error
+
+
+@pytest.mark.parametrize("kind", ["probabilities", "intensities"])
+@pytest.mark.parametrize("name", ["aitchison_silvey", "crab_charybdis"])
+def test_relational(cases, name, kind):
+    given, expected = (cases[f"{name}_{kind}"][key] for key in ("input", "expected"))
+    table = sm.Table.from_array(given["counts"], levels=[given["cells"]])
+    model = sm.relational(np.transpose(given["subsets"]), names=given["subset_names"])
+    fit = sm.fit(table, model, sampling="poisson" if kind == "intensities" else "multinomial")
+    check(fit, {"expected": expected})
+    assert fit.adjustment_factor == pytest.approx(expected.get("adjustment_factor", 1))

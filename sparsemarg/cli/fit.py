@@ -22,6 +22,9 @@ models:
   [A B][B C]                 a log-linear model for the whole table
   [A B][B C] in (A,B,C)      the same for one margin
   symmetry(A,B)              also quasi_symmetry, quasi_independence, linear_by_linear
+  mean(A) = mean(B)          also kappa, gamma, correlation, cronbach_alpha, ...; with >= and <=
+  stochastic_order(A,B)      also positive_dependence
+  aitchison_silvey(A,B,C)    independence of items in baskets that are never empty
   Join statements with ';'. Put backticks around a name that has spaces or symbols.
 """
 

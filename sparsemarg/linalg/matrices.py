@@ -54,6 +54,10 @@ def selection(columns: Ints, weights: Floats, width: int) -> Sparse:
     return sparse.csr_array((weights, columns.astype(np.int32), ends), shape=(len(columns), width))
 
 
+def as_dense(matrix: Matrix) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
 def dense_if_full(matrix: Sparse) -> Matrix:
     return matrix.toarray() if matrix.nnz > 0.1 * prod(matrix.shape) else matrix
 

@@ -17,11 +17,12 @@ from ..errors import ModelError
 from ..linalg import Sparse
 from ..tables.levels import Levels, numbers_in
 from ..tables.stack import Stack
+from ..tables.table import Table
 from .constraints import Rows
 from .forms import Form, Lumps
 
 if TYPE_CHECKING:
-    from .coefficient import Coefficient
+    from .coefficients.base import Coefficient
 
 Names = tuple[str, ...]
 Margin = str | Sequence[str]
@@ -91,6 +92,7 @@ class Block:
     # With strata: a row of this array holds the places of the cells of one stratum, and the
     # constraints run through the strata fastest.
     strata: Ints | None = None
+    names: Sequence[str] = ()  # of inequalities
 
     @property
     def kind(self) -> int:
@@ -107,6 +109,10 @@ class Term(ABC):
     @abstractmethod
     def margins(self) -> Sequence[Names]:
         """The margins that are constrained."""
+
+    def spelt_out(self, table: Table) -> "Sequence[Term]":
+        """The same, in terms that can be lowered: "the whole table" is this one's variables."""
+        return [self]
 
     def shown(self) -> Sequence[Names]:
         """The margins for a summary."""

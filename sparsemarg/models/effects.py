@@ -15,7 +15,7 @@ from ..errors import listing
 from ..linalg import Sparse
 from ..tables.stack import Axes
 from .base import Block, Layout, Names, Term
-from .coefficient import Coefficient, Lowered, of_logarithms
+from .coefficients.base import Coefficient, Lowered, of_logarithms
 from .constraints import Rows
 from .scheme import Scheme
 

@@ -80,6 +80,8 @@ class Form:
     @classmethod
     def joined(cls, forms: Sequence["Form"]) -> "Form":
         """One after another."""
+        if len(forms) == 1:
+            return forms[0]
         size, parts, first = sum(map(len, forms)), [], 0
         for form in forms:
             place = selection(first + np.arange(len(form)), np.ones(len(form)), size).T.tocsr()

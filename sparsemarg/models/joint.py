@@ -15,29 +15,22 @@ from .family import Family, family_of
 from .loglinear import Loglinear
 from .matching import wider_levels
 from .pieces import Design
-from .problem import Problem, Sampling, lower
+from .problem import Problem, Sampling, Scoped, lower
 
 _HUGE_MARGIN = 20_000  # cells; past this, independence is quicker in closed form
 
 
 @dataclass(frozen=True, eq=False)
-class JointProblem:
+class JointProblem(Scoped):
     """`family` holds over the `axes` of the table, and `marginal` constrains its margins."""
 
-    data: Table
-    table: Table  # `data` with the levels that matching by label adds
-    model: Model
-    sampling: Sampling
     term: Loglinear
-    axes: tuple[int, ...]
-    cells: Cells
     family: Family
     marginal: Problem | None
 
 
 def spelt_out(model: Model, table: Table) -> Model:
-    """With every log-linear term given its margin."""
-    return Model(*(t.over(table.names) if isinstance(t, Loglinear) else t for t in model._terms))
+    return Model(*(part for term in model._terms for part in term.spelt_out(table)))
 
 
 def lower_joint(data: Table, model: Model, sampling: Sampling, insist: bool) -> JointProblem | None:
@@ -74,7 +67,7 @@ def lower_joint(data: Table, model: Model, sampling: Sampling, insist: bool) -> 
     family = family_of(term, names, table.levels, sampling.strata, constant)
     _require_possible(table, names, cells := table._cells.collapse(axes), family)
     marginal = lower(table, Model(*others), sampling) if others else None
-    return JointProblem(data, table, model, sampling, term, axes, cells, family, marginal)
+    return JointProblem(data, table, model, sampling, axes, cells, term, family, marginal)
 
 
 def _require_possible(table: Table, names: Names, cells: Cells, family: Family) -> None:

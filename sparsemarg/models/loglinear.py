@@ -10,6 +10,7 @@ from .. import linalg
 from ..errors import ModelError
 from ..linalg import Sparse
 from ..tables.levels import Levels
+from ..tables.table import Table
 from .base import Block, Layout, Margin, Model, Names, Term, as_margin, margin_text, name_text
 from .constraints import Rows
 from .family import family_of
@@ -62,11 +63,10 @@ class Loglinear(Term):
     pieces: tuple[Piece, ...] = ()
     title: str = ""  # of a ready-made model
 
-    def over(self, names: Names) -> "Loglinear":
-        """With "the whole table" spelt out as these variables."""
-        scope = self.scope or names
+    def spelt_out(self, table: Table) -> Sequence[Term]:
+        scope = self.scope or table.names
         pieces = tuple(p if p.names is not None else replace(p, names=scope) for p in self.pieces)
-        return replace(self, scope=scope, pieces=pieces, title=str(self))
+        return [replace(self, scope=scope, pieces=pieces, title=str(self))]
 
     def margins(self) -> Sequence[Names]:
         return [self.scope] if self.scope else []

@@ -49,13 +49,9 @@ class Sampling:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """Maximise `sum(n log m) - sum(m)` over the cells, subject to constraints on `mu = M m`.
-
-    Variables that nothing mentions are summed out of `cells`: their distribution given the others
-    is free, so it is fitted exactly. The first `n_fixed` constraints hold the sampling totals.
-    Models speak of probabilities, so a Poisson fit has the observed total too.
-    """
+class Scoped:
+    """What every problem has. Variables that nothing mentions are summed out of `cells`: their
+    distribution given the others is free, so it is fitted exactly."""
 
     data: Table
     table: Table  # `data` with the levels that matching by label adds
@@ -63,6 +59,16 @@ class Problem:
     sampling: Sampling
     axes: tuple[int, ...]  # those of the table that `cells` keeps
     cells: Cells
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(Scoped):
+    """Maximise `sum(n log m) - sum(m)` over the cells, subject to constraints on `mu = M m`.
+
+    The first `n_fixed` constraints hold the sampling totals. Models speak of probabilities, so a
+    Poisson fit has the observed total too.
+    """
+
     layout: Layout
     blocks: list[tuple[Term, Block]]  # in the order of their rows
     constraints: Constraints
@@ -96,6 +102,11 @@ class Problem:
         """The block that each constraint comes from, or -1 for a sampling total."""
         lengths = [self.n_fixed, *(len(block.rows) for _, block in self.blocks)]
         return np.repeat(np.arange(-1, len(self.blocks)), lengths)
+
+    def name_of(self, row: int) -> str:
+        """That of an inequality."""
+        source = self.sources[row]
+        return self.blocks[source][1].names[row - int(np.searchsorted(self.sources, source))]
 
     def equalities(self) -> "Problem":
         """The same without its inequalities."""

@@ -5,29 +5,58 @@ statement = "assoc" margin "=" "assoc" margin {"=" "assoc" margin}
           | margin "=" margin {"=" margin} ["|" margin]
           | margin "_||_" margin ["|" margin]
           | generator {generator} ["in" margin]
-          | ready-made margin
+          | ready-made call
+          | sum ("=" | ">=" | "<=") sum {("=" | ">=" | "<=") sum}
+sum       = ["-"] product {("+" | "-") product}
+product   = number | [number ["*"]] coefficient call
+call      = "(" names ["|" margin] ")"
 generator = "[" {name [","]} "]"
 margin    = names | "(" names ")"
 names     = name {"," name}
 """
 
+import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
+from operator import and_
+from typing import Any
 
 from .. import limits
 from ..errors import ModelError
 from .association import equal_association, independent
 from .base import BARE_NAME, Model, Names
+from .coefficients import named
+from .coefficients.comparisons import (
+    at_least,
+    at_most,
+    equal,
+    positive_dependence,
+    stochastic_order,
+)
+from .coefficients.formulas import RECIPES
 from .homogeneity import homogeneous
 from .loglinear import loglinear
+from .relational import aitchison_silvey
 from .square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
 
-_TOKEN = re.compile(rf"`(?P<quoted>(?:[^`]|``)+)`|(?P<bare>{BARE_NAME.pattern})|_\|\|_|\S")
+_TOKEN = re.compile(rf"`(?P<quoted>(?:[^`]|``)+)`|(?P<bare>{BARE_NAME.pattern})|_\|\|_|[<>]=|\S")
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _NAME, _END = "a name", "the end"
-_READY_MADE: dict[str, Callable[..., Model]] = {
-    make.__name__: make for make in (linear_by_linear, quasi_independence, quasi_symmetry, symmetry)
+_Maker = Callable[..., Any]
+_READY_MADE: dict[str, _Maker] = {
+    make.__name__: make
+    for make in (
+        *(linear_by_linear, quasi_independence, quasi_symmetry, symmetry),
+        *(positive_dependence, stochastic_order, aitchison_silvey),
+    )
 }
+_COEFFICIENTS: dict[str, _Maker] = {
+    name: getattr(named, name) for name in (*RECIPES, "log_odds_ratios") if name != "coefficient"
+} | {"probability": lambda *names, given=(): named.probability(names, given)}
+_RELATIONS: dict[str, _Maker] = {"=": equal, ">=": at_least, "<=": at_most}
 
 
 def as_model(model: Model | str) -> Model:
@@ -75,11 +104,10 @@ class _Parser:
     def _statement(self) -> Model:
         if self._tokens[-1].kind == "[":
             return self._loglinear()
-        if self._tokens[-1].text in _READY_MADE and self._tokens[-2].kind == "(":
-            make = _READY_MADE[self._tokens.pop().text]
-            if len(names := self._margin()) != 2:
-                raise ModelError(f"{make.__name__} takes two variables, not {len(names)}")
-            return make(*names)
+        if self._at_call(_READY_MADE):
+            return self._call(_READY_MADE)
+        if self._at_comparison():
+            return self._comparison()
         if self._at_association():
             pairs = [self._association()]
             while self._accept("="):
@@ -93,6 +121,61 @@ class _Parser:
         while self._accept("="):
             margins.append(self._margin())
         return homogeneous(*margins, given=self._given())
+
+    def _at_call(self, known: dict[str, _Maker], ahead: int = 0) -> bool:
+        return self._tokens[-1 - ahead].text in known and self._tokens[-2 - ahead].kind == "("
+
+    def _call(self, known: dict[str, _Maker]) -> Any:
+        name = self._tokens.pop().text
+        self._expect("(", "'('")
+        names, given = self._margin(), self._given()
+        self._expect(")", "',' or ')'")
+        options = {"given": given} if given else {}
+        try:
+            inspect.signature(known[name]).bind(*names, **options)
+        except TypeError:
+            wrong = f"{len(names)} variable{'s' * (len(names) > 1)}" + " with strata" * bool(given)
+            raise ModelError(f"{name} does not take {wrong}") from None
+        return known[name](*names, **options)
+
+    def _at_comparison(self) -> bool:
+        """A variable may be named by a number, so only a coefficient tells."""
+        for ahead in range(len(self._tokens) - 2):
+            if self._tokens[-1 - ahead].kind == ";":
+                break
+            if self._at_call(_COEFFICIENTS, ahead):
+                return True
+        return False
+
+    def _comparison(self) -> Model:
+        sums, relations = [self._sum()], []
+        while self._tokens[-1].kind in _RELATIONS:
+            relations.append(self._tokens.pop().kind)
+            sums.append(self._sum())
+        if not relations:
+            raise self._error("'=', '>=' or '<='")
+        if set(relations) == {"="}:
+            return equal(*sums)
+        return reduce(and_, (_RELATIONS[r](*pair) for r, pair in zip(relations, pairwise(sums))))
+
+    def _sum(self) -> Any:
+        total = (-1 if self._accept("-") else 1) * self._product()
+        while self._tokens[-1].kind in ("+", "-"):
+            total = total + (-1 if self._tokens.pop().kind == "-" else 1) * self._product()
+        return total
+
+    def _product(self) -> Any:
+        number = _NUMBER.match(self._text, self._tokens[-1].position)
+        if number:
+            while self._tokens[-1].position + len(self._tokens[-1].text) <= number.end():
+                if self._tokens[-1].kind == _END:
+                    break
+                self._tokens.pop()
+            if not (self._accept("*") or self._at_call(_COEFFICIENTS)):
+                return float(number[0])
+        if not self._at_call(_COEFFICIENTS):
+            raise self._error("a number, or a coefficient such as mean(A)")
+        return float(number[0] if number else 1) * self._call(_COEFFICIENTS)
 
     def _loglinear(self) -> Model:
         generators = []
@@ -144,6 +227,8 @@ class _Parser:
         where = f"after {before!r}" if before else "at the start"
         if token.kind == "&":
             hint = "; in text, join statements with ';'"
+        elif token.kind in ("<", ">"):
+            hint = "; an inequality is '>=' or '<=', between coefficients such as mean(A)"
         elif token.kind in (_END, ";", "=", "|", ",", "_||_"):
             hint = ""
         else:

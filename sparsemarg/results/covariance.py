@@ -1,4 +1,4 @@
-"""Large-sample variances, and the Wald statistic.
+"""Large-sample variances.
 
 With `D = diag(m)` and `H = M'J'`, whose first columns are the sampling totals,
 
@@ -8,80 +8,24 @@ A margin of that needs only margins of `m` over unions. Under Poisson sampling t
 which adds `m m' / N`. The residuals `n - m` have the variance that the model's constraints remove.
 """
 
-import math
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
+from ..errors import ModelError
 from ..linalg import Sparse
-from ..models.constraints import Constraints
 from ..models.problem import Problem
-from ..solvers.echelon import isolate
+from ..solvers.projection import NEXT_TO_NOTHING, Projection, undefined_rows
 from ..solvers.solution import Solution
 from ..tables.factored import ratio
-from ..tables.operators import gram
 from ..tables.stack import Axes, Stack
 from .fitted import FittedTable
 
-NEXT_TO_NOTHING = 1e-100  # stands for a zero cell where derivatives are taken
-_BLOCK = 4_000_000  # numbers held at once
 _CANCELLED = 1e-11  # of the terms of a variance
-
-
-def binding(constraints: Constraints, mu: Floats, zero: NDArray[np.bool_]) -> Constraints:
-    """The constraints that are left on the boundary.
-
-    The logarithm of a zero cell is free to be anything, so only combinations that cancel it bind.
-    """
-    logged, vanished = constraints.under_log(mu), vanishing(constraints, zero)
-    if not (tiny := vanished | (logged < 1e-7 * mu.max())).any():
-        return constraints
-    cells = constraints.logged[tiny][np.lexsort((logged[tiny], ~vanished[tiny]))]
-    reduced = replace(constraints, log=isolate(constraints.log, cells))
-    return reduced.take(np.setdiff1d(np.arange(len(reduced)), undefined_rows(reduced, zero)))
-
-
-def vanishing(constraints: Constraints, zero: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Which of the cells and lumps that are logged are `zero` throughout."""
-    return constraints.under_log((~zero).astype(np.float64)) == 0
-
-
-def undefined_rows(constraints: Constraints, zero: NDArray[np.bool_]) -> Ints:
-    """Those that take the logarithm of zero."""
-    weights = abs(constraints.contrasts) @ vanishing(constraints, zero).astype(np.float64)
-    return len(constraints.linear) + np.flatnonzero(weights)
-
-
-class Projection:
-    """`J' (J V J')^- J`, at margins `mu` that may be zero."""
-
-    def __init__(self, constraints: Constraints, mu: Floats, zero: NDArray[np.bool_], V: Sparse):
-        constraints = binding(constraints, mu, zero)
-        safe = np.where(zero, NEXT_TO_NOTHING, mu)
-        J = constraints.jacobian(safe)
-        K = J @ V @ J.T
-        # Where the data cannot vary, what is left of a variance is rounding.
-        noise = _CANCELLED * (abs(J) @ np.sqrt(V.diagonal())) ** 2
-        live = np.flatnonzero(K.diagonal() > noise)
-        kept = live[linalg.independent_rows(K[live][:, live])]
-        self.rank = len(kept)
-        self.J, self.h, K = J[kept], constraints.value(safe)[kept], K[kept][:, kept]
-        self.solve = linalg.Factoriser().factor(linalg.dense_if_full(K)).solve
-
-    def quadratic_forms(self, cross: Sparse) -> Floats:
-        """The diagonal of `cross J' (J V J')^- J cross'`."""
-        across, out = (cross @ self.J.T).tocsr(), np.empty(cross.shape[0])
-        rows = max(_BLOCK // self.rank, 1)
-        for first in range(0, len(out), rows):
-            for i, row in enumerate(across[first : first + rows].toarray(), first):
-                out[i] = (row * self.solve(row)).sum()
-        return out
 
 
 class Variances:
@@ -110,13 +54,24 @@ class Variances:
             whole = (J @ self._fitted.gram(stack) @ J.T).toarray()
         else:
             whole = (cross[:, np.concatenate(places)] @ J.T).toarray()  # type: ignore[arg-type]
-        across = (cross @ projection.J.T).toarray()
-        solved = np.reshape(list(map(projection.solve, across)), across.shape)
-        removed = linalg.product(across, solved.T)
+        removed = projection.between(cross)
         if problem.sampling.scheme == "poisson":
             with_total = cross[:, : problem.stack.sizes[0]].sum(axis=1)
             removed -= np.outer(with_total, with_total) / problem.table.total
         return whole, removed
+
+    def of_inequalities(self, problem: Problem) -> Floats:
+        """The covariance, under its equalities, of those of another problem on these margins."""
+        constraints, mu = problem.constraints, self._solution.mu
+        zero = self._solution.vanishing | (mu == 0)
+        if np.isin(undefined_rows(constraints, zero), constraints.bounded).any():
+            raise ModelError("Empty margins leave some inequalities undefined; merge levels")
+        J = constraints.jacobian(np.where(zero, NEXT_TO_NOTHING, mu))[constraints.bounded]
+        projection, cross = (
+            Projection(problem.equalities().constraints, mu, zero, self._V),
+            J @ self._V,
+        )
+        return less((cross @ J.T).toarray(), projection.between(cross))
 
     def _modelled_places(self, axes: Axes) -> Ints | None:
         problem = self._problem
@@ -132,39 +87,26 @@ class Variances:
     def _V(self) -> Sparse:
         return self._fitted.covariance()
 
+    def rank(self, active: Ints) -> int:
+        """That of the equalities and these inequalities, at the fit."""
+        return self._projected(active).rank
+
     @cached_property
     def _projection(self) -> Projection:
+        return self._projected(self._solution.active)
+
+    def _projected(self, active: Ints) -> Projection:
         solution = self._solution
-        constraints = self._problem.constraints.take(
-            np.union1d(solution.rank.kept, solution.active)
-        )
-        constraints = constraints.as_equalities()
-        return Projection(
-            constraints, solution.mu, solution.vanishing | (solution.mu == 0), self._V
-        )
+        constraints = self._problem.constraints.take(np.union1d(solution.rank.kept, active))
+        zero = solution.vanishing | (solution.mu == 0)
+        return Projection(constraints.as_equalities(), solution.mu, zero, self._V)
 
 
-def wald(problem: Problem, kept: Ints) -> tuple[float, int]:
-    """`h' (J V J')^- h` at the observed table, and the rank of that matrix.
-
-    NaN if a logarithm that the model needs is that of an observed zero, within a stratum that has
-    data; or if the data contradict a constraint in a direction where they show no variance.
-    """
-    constraints, mu = problem.constraints.take(kept), problem.observed
-    zero = mu == 0
-    void = problem.void_rows(problem.empty_strata(zero))
-    if not np.isin(undefined_rows(problem.constraints, zero), void).all():
-        return math.nan, 0
-    V = gram(problem.cells, problem.stack)
-    projection = Projection(constraints, mu, zero, V)
-    lam = projection.solve(projection.h)
-    # The step that the statistic measures must meet every linear constraint, not just those kept.
-    linear = constraints.linear
-    left = linear.matrix @ (mu - V @ (projection.J.T @ lam)) - linear.value
-    if (np.abs(left) > 1e-6 * constraints.scales(mu, problem.unit)[: len(linear)]).any():
-        return math.nan, 0
-    n_totals = np.count_nonzero(linear.value[: problem.n_fixed])
-    return max(float((projection.h * lam).sum()), 0.0), projection.rank - int(n_totals)
+def less(whole: Floats, removed: Floats) -> Floats:
+    """A difference of covariances, in which a variance that cancels is exactly zero."""
+    left = whole - removed
+    varies = left.diagonal() > 1e-10 * whole.diagonal()
+    return np.where(np.outer(varies, varies), left, 0.0)
 
 
 def standardised(raw: Floats, variance: Floats) -> Floats:

@@ -1,9 +1,11 @@
 """Coefficients at a table or at a fit, with their covariance by the delta method."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from math import prod
 
 import numpy as np
+from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats
 
@@ -12,13 +14,14 @@ from ..errors import ModelError
 from ..linalg import Sparse
 from ..memory import in_figures, require
 from ..models.base import Layout
-from ..models.coefficient import Coefficient
+from ..models.coefficients.base import Coefficient
 from ..models.constraints import Constraints
 from ..models.forms import Form
+from ..solvers.projection import NEXT_TO_NOTHING, evaluate, undefined_rows
 from ..tables.operators import gram
-from ..tables.stack import Axes, Stack
+from ..tables.stack import Axes, Stack, incidence
 from ..tables.table import Table
-from .covariance import NEXT_TO_NOTHING, undefined_rows
+from .covariance import less
 from .estimates import Estimates
 
 # From derivatives by stacked margins, to the covariance of what they are the derivatives of.
@@ -34,13 +37,17 @@ def delta_method(
     """`margin` gives counts, which are exactly zero where they vanish."""
     stack, names, form = lowered(table, coefficients)
     require(40 * len(names) ** 2, f"The covariance of {len(names):,} values", "ask for fewer")
-    values, J = evaluated(form, np.concatenate([margin(axes).ravel() for axes in stack.margins]))
+    values, J = evaluated(form, stacked(margin, stack), stack)
     every = tuple(sorted({axis for axes in stack.margins for axis in axes}))
     if len(stack.margins) > 1 and prod(stack.shape_of(every)) <= stack.size:
         # One margin that holds them all is then less work.
         inner = Stack(stack.shape_of(every), [map(every.index, axes) for axes in stack.margins])
         stack, J = Stack(stack.shape, [every]), J @ inner.matrix()
     return Estimates(names, values, covariance(stack, J))
+
+
+def stacked(margin: Callable[[Axes], Floats], stack: Stack) -> Floats:
+    return np.concatenate([margin(axes).ravel() for axes in stack.margins])
 
 
 def lowered(table: Table, coefficients: Sequence[Coefficient]) -> tuple[Stack, list[str], Form]:
@@ -53,24 +60,28 @@ def lowered(table: Table, coefficients: Sequence[Coefficient]) -> tuple[Stack, l
     require(400 * stack.size, f"Margins of {in_figures(stack.size)} cells", "use smaller ones")
     layout = Layout(table.levels, table._axis, stack, table.total)
     parts = [one._lower(layout) for one in coefficients]
-    names = [name for part in parts for name in part.names]
+    names, seen = [], Counter[str]()
+    for name in (name for part in parts for name in part.names):
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
     return stack, names, Form.joined([part.form for part in parts])
 
 
-def evaluated(form: Form, mu: Floats) -> tuple[Floats, Sparse]:
+def evaluated(form: Form, mu: Floats, stack: Stack) -> tuple[Floats, Sparse]:
     """The values and their Jacobian. A value that zeros leave undefined is NaN."""
-    zero = mu == 0
+    zero, values = mu == 0, evaluate(form, mu)
     with np.errstate(all="ignore"):
-        safe = np.where(zero, NEXT_TO_NOTHING, mu)
-        values, J = form.value(safe), form.jacobian(safe)
-        # What is defined at zero does not depend on how zero is approached.
-        other = form.value(np.where(zero, 1e-50 * (2 + np.cos(np.arange(len(mu)) ** 2.0)), mu))
-    known = np.abs(values - other) <= 1e-9 * (1 + np.abs(values))
+        J, known = form.jacobian(np.where(zero, NEXT_TO_NOTHING, mu)), np.isfinite(values)
     for mix, part in form.parts:
         if isinstance(part, Constraints):
             known &= abs(mix[:, undefined_rows(part, zero)]).sum(axis=1) == 0
     J = linalg.selection(np.arange(len(known)), known.astype(np.float64), len(known)) @ J
     J.data[~np.isfinite(J.data) | zero[J.indices]] = 0.0
+    # Coefficients are of probabilities, so a change in the total does nothing to them.
+    if (with_total := J @ mu * (np.abs(J @ mu) > 1e-12 * (abs(J) @ mu))).any():
+        first = stack.span(stack.sizes.index(min(stack.sizes)))
+        total = incidence(np.arange(first.start, first.stop)[None], stack.size) / mu[first].sum()
+        J = J - sparse.csr_array(with_total[:, None]) @ total
     return np.where(known, values, np.nan), J
 
 
@@ -83,10 +94,3 @@ def multinomial(table: Table) -> Covariance:
         return less((J @ V @ J.T).toarray(), np.outer(with_total, with_total) / table.total)
 
     return covariance
-
-
-def less(whole: Floats, removed: Floats) -> Floats:
-    """A difference of covariances, in which a variance that cancels is exactly zero."""
-    left = whole - removed
-    varies = left.diagonal() > 1e-10 * whole.diagonal()
-    return np.where(np.outer(varies, varies), left, 0.0)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 _ATTRIBUTES = (
     *("sampling", "method", "converged", "n_iter", "deviance", "df", "nominal_df", "pvalue"),
     *("log_pvalue", "pearson", "loglik", "aic", "bic", "boundary", "mle_exists", "empty_mass"),
-    "maxima",
+    *("maxima", "active_constraints"),
 )
 _MOST_WITH_ERRORS = 5000  # margin cells; each takes a solve
 

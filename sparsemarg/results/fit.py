@@ -17,14 +17,12 @@ from ..atomic import FilePath
 from ..errors import ModelError, SparsemargError, TooLargeError, collected, listing, warn
 from ..linalg import Breakdown, Sparse
 from ..models.base import Model, Names
-from ..models.coefficient import Coefficient
+from ..models.coefficients.base import Coefficient
 from ..models.effects import Effects
-from ..models.joint import JointProblem, spelt_out
-from ..models.problem import Problem, Sampling, lower
-from ..solvers.certificate import Certificate
+from ..models.joint import spelt_out
+from ..models.problem import Sampling, Scoped, lower
+from ..solvers.certificate import Certificate, Solved
 from ..solvers.control import Control
-from ..solvers.loglinear.solve import LoglinearSolution
-from ..solvers.solution import Solution
 from ..tables.cells import DenseCells, SparseCells
 from ..tables.frames import Frame
 from ..tables.levels import Levels
@@ -86,12 +84,8 @@ class Fit(ABC):
     empty_mass: float
     maxima: tuple[float, ...] = ()
 
-    def __init__(
-        self,
-        problem: Problem | JointProblem,
-        solution: Solution | LoglinearSolution,
-        control: Control,
-    ) -> None:
+    def __init__(self, problem: Scoped, solution: Solved, control: Control) -> None:
+        self._scope = problem
         self._data, self.table, self.model = problem.data, problem.table, problem.model
         self.sampling, self._strata = problem.sampling.scheme, problem.sampling.strata
         self.method, self.n_iter, self._failure = solution.method, solution.n_iter, solution.failure
@@ -111,12 +105,12 @@ class Fit(ABC):
     @property
     def pvalue(self) -> float:
         """Of the deviance, on `df`."""
-        return ChiSquareTest(self.deviance, self.df).pvalue
+        return self._test.pvalue
 
     @property
     def log_pvalue(self) -> float:
         """Its natural logarithm, which does not underflow."""
-        return ChiSquareTest(self.deviance, self.df).log_pvalue
+        return self._test.log_pvalue
 
     @property
     @abstractmethod
@@ -143,6 +137,11 @@ class Fit(ABC):
     @abstractmethod
     def mle_exists(self) -> bool | None:
         """Whether the maximum is interior. `None` if that is not known."""
+
+    @property
+    def active_constraints(self) -> list[str]:
+        """The inequalities that hold as equalities. `df` counts them."""
+        return []
 
     def margin(self, *names: str) -> Floats:
         """The fitted counts summed over all other variables, with axes in the order asked."""
@@ -241,7 +240,17 @@ class Fit(ABC):
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
-        return f"<Fit of {self.model}: deviance {ChiSquareTest(self.deviance, self.df)}{state}>"
+        name = next(iter(self._tests())) if math.isnan(self.deviance) else "deviance"
+        return f"<Fit of {self.model}: {name} {self._test}{state}>"
+
+    @property
+    def _test(self) -> ChiSquareTest:
+        """The one that `pvalue` is of."""
+        return ChiSquareTest(self.deviance, self.df)
+
+    def _tests(self) -> dict[str, ChiSquareTest]:
+        """For `summary`, that one first."""
+        return {"Deviance": self._test, "Score (Pearson)": self.score_test(), "Wald": self._wald}
 
     @property
     @abstractmethod
@@ -281,7 +290,7 @@ class Fit(ABC):
         return self.converged
 
     def _declared(self) -> list[Coefficient]:
-        return [one for term in self.model._terms for one in term.parameters()]
+        return list(dict.fromkeys(one for term in self.model._terms for one in term.parameters()))
 
     def _has_parameters(self) -> bool:
         """Whether there are some, and few enough to show unasked."""

@@ -1,8 +1,7 @@
 """The fit of a log-linear model, alone or with marginal constraints."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import combinations
 from math import prod
@@ -13,32 +12,31 @@ import numpy as np
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
-from ..errors import ModelError, listing
+from ..errors import ModelError
 from ..memory import in_figures, require
 from ..models.base import Names
 from ..models.joint import JointProblem
 from ..solvers.control import Control
 from ..solvers.loglinear.constrained import JointSolution
 from ..solvers.loglinear.facial import support
-from ..solvers.loglinear.solve import LoglinearSolution, statistics
-from ..tables import sampling
-from ..tables.cells import SparseCells, code_type
+from ..solvers.loglinear.solve import LoglinearSolution
 from ..tables.factored import ratio
 from ..tables.levels import Label
-from ..tables.stack import Axes, Stack, arrange, widen
+from ..tables.stack import Axes, Stack
 from .chisquare import ChiSquareTest
 from .estimates import Estimates
-from .fit import Fit, checked_errors
+from .fit import checked_errors
 from .layout import Section
-from .notes import counted, on_approximation
+from .notes import counted, on_likelihood_zeros
 from .parameters import Covariance
+from .scoped import ScopedFit
 
 _FEW_PARAMETERS = 2000  # with more, `summary` and `to_dict` leave out what needs their covariance
 _FEW_CELLS = 10**6
 _VANISHING = 1e-6  # of one observation
 
 
-class LoglinearFit(Fit):
+class LoglinearFit(ScopedFit):
     """A fit with a log-linear part. Its cells are those of the table, or of the model's `margin`.
 
     Attributes:
@@ -50,13 +48,9 @@ class LoglinearFit(Fit):
     def __init__(
         self, problem: JointProblem, solution: LoglinearSolution, control: Control
     ) -> None:
-        super().__init__(problem, solution, control)
+        super().__init__(problem, solution, control, solution.table)
         self._problem, self._solution = problem, solution
         self._constrained = isinstance(solution, JointSolution)
-        with np.errstate(all="ignore"):  # a fit that failed may have overflowed
-            self.deviance, self._pearson, self.empty_mass = statistics(
-                solution.table, problem.cells
-            )
         self.dimension: int = solution.dimension
         self.face_dimension: int | None = solution.face_dimension
         self.df_is_bound: bool = solution.face_dimension is None and not self._constrained
@@ -86,10 +80,6 @@ class LoglinearFit(Fit):
         cells, generators = self._problem.cells, self._problem.family.generators
         least = max((cells.collapse(axes).n_observed for axes in generators if axes), default=1)
         return min(self.nominal_df, n_positive - least)
-
-    @property
-    def pearson(self) -> float:
-        return self._pearson
 
     @property
     def mle_exists(self) -> bool | None:
@@ -158,34 +148,6 @@ class LoglinearFit(Fit):
         residuals = y - columns[kept].T @ solve(columns[kept] @ (n * y))
         return ChiSquareTest(float((n * residuals**2).sum()), self.df)
 
-    def _margin(self, axes: Sequence[int]) -> Floats:
-        """Outside the model's margin, an observed cell shares out its fitted count as the data do,
-        and an empty one shares it evenly."""
-        problem, ordered = self._problem, sorted(axes)
-        modelled = [axis for axis in ordered if axis in problem.axes]
-        inner = self._solution.table.margin([problem.axes.index(axis) for axis in modelled])
-        if len(modelled) == len(axes):
-            return arrange(inner, axes)
-        observed = self._observed_part()
-        rest = np.maximum(inner - observed.margin(modelled), 0.0) * bool(self.empty_mass)
-        share = 1 / prod(self.table.shape[axis] for axis in axes if axis not in modelled)
-        return arrange(observed.margin(ordered) + share * widen(rest, modelled, ordered), axes)
-
-    def _observed_part(self) -> SparseCells:
-        cells = self._problem.cells.listed()
-        ((n, logs),) = self._solution.table.logs_at(cells)
-        if len(self._problem.axes) == len(self.table.shape):
-            return replace(cells, counts=np.exp(logs))
-        return self.table._cells.listed().rescale(self._problem.axes, np.exp(logs) / n)
-
-    def _draw(self, n: int, rng: np.random.Generator) -> Ints:
-        table, axes = self.table, self._problem.axes
-        records: Ints = np.zeros((n, len(table.shape)), code_type(table.shape))
-        records[:, axes] = sampling.draw(self._solution.table, n, rng)
-        if len(axes) < len(table.shape):
-            sampling.fill(records, tuple(range(len(table.shape))), table._cells, axes, rng)
-        return records
-
     def _telling_margins(self) -> list[Names]:
         """The generators have no residuals. So the table if it is small, or else the pair or the
         triple of its first variables that fits worst."""
@@ -201,24 +163,12 @@ class LoglinearFit(Fit):
             axes = max(few, key=misfit, default=axes[:1])
         return [tuple(self.table._levels_of(axes))]
 
-    def _is_unique(self, axes: Sequence[int]) -> bool:
-        return not self.empty_mass or set(axes) <= set(self._problem.axes)
-
     def _variances_at(self, axes: Axes, cells: Ints | slice) -> tuple[Floats, Floats]:
         return self._variances.variances(self._inner(axes), cells)
 
     def _covariance(self, stack: Stack, J: linalg.Sparse) -> Floats:
         inner = Stack(self._problem.cells.shape, map(self._inner, stack.margins))
         return self._variances.of_functions(inner, J)
-
-    def _inner(self, axes: Axes) -> Axes:
-        modelled = self._problem.axes
-        if outside := [self.table.names[axis] for axis in axes if axis not in modelled]:
-            raise ModelError(
-                f"{listing(outside)} lies outside the margin of this log-linear model; for its"
-                " standard errors and adjusted residuals, fit with method='lagrangian'"
-            )
-        return tuple(map(modelled.index, axes))
 
     def _errors_are_cheap(self) -> bool:
         cells = self._solution.table.tree.stack.size
@@ -238,22 +188,13 @@ class LoglinearFit(Fit):
         )
 
     def _notes(self) -> Iterator[str]:
-        if zeros := self.n_likelihood_zeros:
-            yield (
-                f"The MLE does not exist: this is the extended MLE, with {counted(zeros, 'cell')}"
-                f" fitted as zero{' at least' * self.df_is_bound}."
-            )
-        if self.df < self.nominal_df:
-            yield f"Zeros lower df from {in_figures(self.nominal_df)} to {in_figures(self.df)}."
+        yield from on_likelihood_zeros(self, self.n_likelihood_zeros or 0, self.df_is_bound)
         if self.df_is_bound:
             yield (
                 "The exact facial set is out of reach, so df is an upper bound, and so is the"
                 " p-value."
             )
-        shape = self._problem.cells.shape
-        few = prod(shape) <= _FEW_CELLS
-        m = self._solution.table.margin(range(len(shape))).ravel() if few else np.empty(0)
-        yield from on_approximation(self, m[m > 0])
+        yield from self._on_approximation()
 
     def _has_parameters(self) -> bool:
         return not self._declared() or super()._has_parameters()

@@ -9,15 +9,16 @@ import numpy as np
 from sparsemarg_kernels import cellwise
 from sparsemarg_kernels.jit import Floats, Ints
 
+from ..errors import listing
 from ..linalg import Sparse
 from ..models.problem import Problem
 from ..solvers.control import Control
+from ..solvers.projection import wald
 from ..solvers.solution import Solution
 from ..tables.cells import SparseCells
 from ..tables.stack import Axes, Stack
 from .chisquare import ChiSquareTest
-from .covariance import Variances, wald
-from .delta import less
+from .covariance import Variances, less
 from .fit import Fit
 from .fitted import FittedTable
 from .notes import counted, on_approximation
@@ -34,7 +35,20 @@ class MarginalFit(Fit):
     @cached_property
     def df(self) -> int:
         empty = self._problem.empty_strata(self._solution.vanishing)
-        return self._solution.rank.df_within(empty) if len(empty) else self.nominal_df
+        df = self._solution.rank.df_within(empty) if len(empty) else self.nominal_df
+        return df + self._n_active
+
+    @cached_property
+    def _n_active(self) -> int:
+        """The rank that the active inequalities add."""
+        solution = self._solution
+        if not len(solution.active):
+            return 0
+        return self._variances.rank(solution.active) - self._variances.rank(solution.active[:0])
+
+    @property
+    def active_constraints(self) -> list[str]:
+        return [self._problem.name_of(row) for row in self._solution.active]
 
     @cached_property
     def pearson(self) -> float:
@@ -47,7 +61,9 @@ class MarginalFit(Fit):
 
     @cached_property
     def _wald(self) -> ChiSquareTest:
-        statistic, rank = wald(self._problem, self._solution.rank.kept)
+        statistic, rank = wald(
+            self._problem, np.union1d(self._solution.rank.kept, self._active_rows())
+        )
         return ChiSquareTest(statistic, self.df if math.isnan(statistic) else rank)
 
     @cached_property
@@ -84,8 +100,15 @@ class MarginalFit(Fit):
                 f"This is a boundary fit, with {counted(len(zeros), 'cell')} of the modelled"
                 f" margins fitted as zero, such as {example}."
             )
-        if self.df < self.nominal_df:
-            yield f"Empty strata lower df from {self.nominal_df:,} to {self.df:,}."
+        if (df := self.df - self._n_active) < self.nominal_df:
+            yield f"Empty strata lower df from {self.nominal_df:,} to {df:,}."
+        if bounded := len(problem.constraints.bounded):
+            active = self.active_constraints
+            yield (
+                f"{len(active):,} of {bounded:,} inequalities are active{': ' * bool(active)}"
+                f"{listing(active)}. The tests are conditional on that; chi_bar_square has those"
+                " that are not."
+            )
         if self.converged and self.empty_mass:
             yield f"The fit puts {self.empty_mass:.4g} of {self.table.total:,.10g} on empty cells."
             if not solution.margins_unique:

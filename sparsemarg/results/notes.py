@@ -42,7 +42,7 @@ def _on_the_data(fit: "Fit") -> Iterator[str]:
 
 def on_approximation(fit: "Fit", mu: Floats) -> Iterator[str]:
     """`mu` are the fitted counts that the test rests on."""
-    if not fit.df:
+    if not fit.df and not any(term.is_inequality for term in fit.model._terms):
         yield "The model has no degrees of freedom, so there is nothing to test."
         return
     reasons = []
@@ -59,6 +59,16 @@ def on_approximation(fit: "Fit", mu: Floats) -> Iterator[str]:
         yield f"The chi-square approximation may be poor: {'; '.join(reasons)}."
     if (fit.table._cells.counts[:100_000] % 1).any():
         yield "Some counts are fractional. The tests and standard errors take them as frequencies."
+
+
+def on_likelihood_zeros(fit: "Fit", zeros: int, at_least: bool = False) -> Iterator[str]:
+    if zeros:
+        yield (
+            f"The MLE does not exist: this is the extended MLE, with {counted(zeros, 'cell')}"
+            f" fitted as zero{' at least' * at_least}."
+        )
+    if fit.df < fit.nominal_df:
+        yield f"Zeros lower df from {in_figures(fit.nominal_df)} to {in_figures(fit.df)}."
 
 
 def counted(count: int, noun: str) -> str:

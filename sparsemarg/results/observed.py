@@ -12,9 +12,9 @@ from .. import linalg
 from ..linalg import Sparse
 from ..memory import require
 from ..models.problem import Problem
+from ..solvers.projection import NEXT_TO_NOTHING, binding
 from ..tables.cells import SparseCells
 from ..tables.stack import Stack, incidence
-from .covariance import NEXT_TO_NOTHING, binding
 from .delta import Covariance
 
 

@@ -40,7 +40,8 @@ def replicate(fit: "Fit", rng: np.random.Generator) -> Table:
     """A table like the data, with the totals that their sampling fixed, rounded."""
     table, strata = fit.table, fit.table._axes(fit._strata)
     totals = table._cells.collapse(sorted(strata)).listed()
-    wanted = rng.poisson(totals.counts) if fit.sampling == "poisson" else np.rint(totals.counts)
+    poisson = fit.sampling == "poisson"  # a relational fit need not have the observed total
+    wanted = rng.poisson(fit._margin([]).reshape(1)) if poisson else np.rint(totals.counts)
     wanted, size = wanted.astype(np.float64), max(_BATCH // len(table.shape), 1)
 
     def batches() -> Any:

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice, product
 from typing import TYPE_CHECKING
 
@@ -34,7 +34,8 @@ def _facts(fit: "Fit") -> dict[str, str]:
     table, c, strata = fit.table, fit.certificate, fit._strata
     sampling = f"{fit.sampling} sampling" + (f" within {', '.join(strata)}" if strata else "")
     reach = "a local" if c.duality_gap is None else "the global"
-    state = f"converged to {reach} maximum" if fit.converged else "NOT CONVERGED"
+    state = f"converged to {reach} maximum" if c.local_maximum else "solved"
+    state = state if fit.converged else "NOT CONVERGED"
     checks = [
         f"violation {c.constraint_violation:.0e}",
         f"stationarity {c.stationarity:.0e}",
@@ -50,18 +51,18 @@ def _facts(fit: "Fit") -> dict[str, str]:
     }
 
 
-def _tests(fit: "Fit") -> Section:
-    tests = {
-        "Deviance": ChiSquareTest(fit.deviance, fit.df),
-        "Score (Pearson)": fit.score_test(),
-        "Wald": fit._wald,
-    }
-    rows = [("Test", "Statistic", "df", "p-value")]
+def test_rows(tests: Mapping[str, ChiSquareTest]) -> list[Sequence[str]]:
+    rows: list[Sequence[str]] = [("Test", "Statistic", "df", "p-value")]
     for name, test in tests.items():
         pvalue = "-" if math.isnan(test.statistic) else pvalue_text(test)
         rows.append((name, figure(test.statistic, 4), in_figures(test.df), pvalue))
+    return rows
+
+
+def _tests(fit: "Fit") -> Section:
     loglik, aic, bic = (figure(value, 2) for value in (fit.loglik, fit.aic, fit.bic))
-    return Section(rows, below=f"Log-likelihood {loglik}, AIC {aic}, BIC {bic}")
+    below = f"Log-likelihood {loglik}, AIC {aic}, BIC {bic}" * (not math.isnan(fit.deviance))
+    return Section(test_rows(fit._tests()), below=below)
 
 
 def _margin(fit: "Fit", margin: Compared) -> Section:

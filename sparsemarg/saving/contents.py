@@ -1,9 +1,10 @@
 """What is saved of a table, and of a fit: its data, its model and the fitted table. No solver runs
 again when it is loaded, and nothing is kept of how one works."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,14 +12,19 @@ from ..errors import DataError
 from ..models.base import Model
 from ..models.joint import lower_joint, spelt_out
 from ..models.problem import Sampling, lower
+from ..models.relational import lower_relational
 from ..results.fit import Fit
 from ..results.loglinear import LoglinearFit
 from ..results.marginal import MarginalFit
+from ..results.moments import MomentFit
+from ..results.relational import RelationalFit
 from ..solvers.control import Control
 from ..solvers.lagrangian import empty
 from ..solvers.loglinear.constrained import JointSolution
 from ..solvers.loglinear.solve import LoglinearSolution
+from ..solvers.moments import MomentSolution
 from ..solvers.rank import Rank
+from ..solvers.relational.forcina import RelationalSolution
 from ..solvers.solution import Solution
 from ..tables.cells import DenseCells, parallel_to
 from ..tables.markov import MarkovTable
@@ -29,20 +35,23 @@ from ..tables.table import Table
 Content = dict[str, Any]
 
 _OUTCOME = "method", "n_iter", "certificate", "failure"
+_RELATIONAL = "zeros", "theta", "adjustment_factor", "loglik_with_constant"
 _LOGLINEAR = "terms", "closed", "n_allowed", "dimension", "face_dimension"
 
 
 def taken_apart(thing: Table | Fit) -> Content:
     if isinstance(thing, Table):
-        return _content("table", levels=thing.levels, cells=thing._cells, dropped=thing._dropped)
-    assert isinstance(thing, MarginalFit | LoglinearFit)
-    control = thing._control
+        return dict(kind="table", levels=thing.levels, cells=thing._cells, dropped=thing._dropped)
+    control, kind = thing._control, _KINDS[type(thing)]
     return {
-        **(_of_marginal(thing) if isinstance(thing, MarginalFit) else _of_loglinear(thing)),
+        "kind": kind.name,
+        **kind.taken_apart(thing),
         "data": taken_apart(thing._data),
         "model": thing.model._terms,
         "sampling": (thing.sampling, thing._strata),
-        "outcome": {name: getattr(thing._solution, name) for name in _OUTCOME},
+        "outcome": dict(
+            zip(_OUTCOME, (thing.method, thing.n_iter, thing.certificate, thing._failure))
+        ),
         "settings": (control.method, control.tol, control.max_iter),
         "maxima": thing.maxima,
         "history": np.array(control.history).reshape(-1, 2),
@@ -52,18 +61,14 @@ def taken_apart(thing: Table | Fit) -> Content:
 def put_together(content: Content) -> Table | Fit:
     if content["kind"] == "table":
         return _table(content)
-    if content["kind"] not in _FITS:
+    if (kind := next((k for k in _KINDS.values() if k.name == content["kind"]), None)) is None:
         raise DataError(f"This release lacks the {content['kind']}; upgrade sparsemarg")
     method, tol, max_iter = content["settings"]
     control = Control(tol, max_iter, None, method, history=content["history"].tolist())
     given = _table(content["data"]), Model(*content["model"]), Sampling(*content["sampling"])
-    fit = _FITS[content["kind"]](content, *given, control)
+    fit = kind.put_together(content, *given, control)
     fit.maxima = content["maxima"]
     return fit
-
-
-def _content(kind: str, **parts: Any) -> Content:
-    return {"kind": kind, **parts}
 
 
 def _table(content: Content) -> Table:
@@ -80,8 +85,7 @@ def _table(content: Content) -> Table:
 
 def _of_marginal(fit: MarginalFit) -> Content:
     problem, solution, stack = fit._problem, fit._solution, fit._problem.stack
-    return _content(
-        "marginal fit",
+    return dict(
         observed_cells=replace(problem.cells, counts=solution.m),
         empty_cells=solution.empty.tree or solution.empty.codes,
         empty_mass=solution.nu,
@@ -118,7 +122,7 @@ def _of_loglinear(fit: LoglinearFit) -> Content:
     parts = {name: getattr(solution, name) for name in _LOGLINEAR}
     if isinstance(solution, JointSolution):
         parts["constraints"] = solution.stack.margins, solution.jacobian, solution.n_constraints
-    return _content("log-linear fit", cliques=solution.table.cliques, **parts)
+    return {"cliques": solution.table.cliques, **parts}
 
 
 def _loglinear(
@@ -140,4 +144,41 @@ def _loglinear(
     return LoglinearFit(problem, solution, control)
 
 
-_FITS = {"marginal fit": _marginal, "log-linear fit": _loglinear}
+def _of_relational(fit: RelationalFit) -> Content:
+    return {name: getattr(fit._solution, name) for name in _RELATIONAL}
+
+
+def _relational(
+    content: Content, data: Table, model: Model, sampling: Sampling, control: Control
+) -> Fit:
+    problem = lower_relational(data, model, sampling, control.method == "ipf")
+    assert problem is not None
+    parts = {name: content[name] for name in _RELATIONAL} | content["outcome"]
+    return RelationalFit(problem, RelationalSolution(**parts), control)
+
+
+def _of_moments(fit: MomentFit) -> Content:
+    stack, mu = fit._problem.stack, fit._solution.mu
+    return {"margins": {axes: mu[stack.span(i)] for i, axes in enumerate(stack.margins)}}
+
+
+def _moments(
+    content: Content, data: Table, model: Model, sampling: Sampling, control: Control
+) -> Fit:
+    problem = lower(data, spelt_out(model, data), sampling)
+    mu = np.concatenate([content["margins"][axes] for axes in problem.stack.margins])
+    return MomentFit(problem, MomentSolution(mu=mu, **content["outcome"]), control)
+
+
+class _Kind(NamedTuple):
+    name: str
+    taken_apart: Callable[[Any], Content]
+    put_together: Callable[[Content, Table, Model, Sampling, Control], Fit]
+
+
+_KINDS: dict[type, _Kind] = {
+    MarginalFit: _Kind("marginal fit", _of_marginal, _marginal),
+    LoglinearFit: _Kind("log-linear fit", _of_loglinear, _loglinear),
+    RelationalFit: _Kind("relational fit", _of_relational, _relational),
+    MomentFit: _Kind("moment fit", _of_moments, _moments),
+}

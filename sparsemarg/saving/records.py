@@ -4,6 +4,8 @@ Their fields are part of the format: renaming one needs a new version and a migr
 """
 
 from ..models import association, effects, general, homogeneity, loglinear, pieces, square
+from ..models.coefficients import base, comparisons, kinds
+from ..models.relational import Relational
 from ..models.scheme import Scheme
 from ..solvers.certificate import Certificate
 from ..tables.cells import DenseCells, SparseCells
@@ -23,7 +25,16 @@ RECORDS: dict[str, type] = {
     "constrain": general.General,
     "loglinear": loglinear.Loglinear,
     "restricted": effects.Restricted,
+    "comparison": comparisons.Comparison,
+    "stochastic order": comparisons.StochasticOrder,
+    "binding": comparisons.Binding,
+    "relational": Relational,
     # Coefficients
+    "sum": base.Sum,
+    "element": base.Element,
+    "measure": kinds.Measure,
+    "probability": kinds.Probability,
+    "odds ratios": kinds.OddsRatios,
     "parameterization": Scheme,
     "effects": effects.Effects,
     # Pieces of a log-linear term

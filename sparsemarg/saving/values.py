@@ -76,6 +76,8 @@ def decoded(node: Any, array: Callable[[int], "np.ndarray"]) -> Any:
 
 def _encoded_label(value: Any, inner: Callable[..., list[Any]]) -> Any:
     name = type(value).__name__
+    if callable(value):
+        raise DataError("A model with your own function cannot be saved, as a file holds no code")
     if type(value).__module__.startswith("pandas") and name in ("Interval", "Period"):
         if name == "Period":
             return {"period": inner(value.ordinal, value.freqstr)}

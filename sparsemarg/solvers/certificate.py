@@ -31,3 +31,13 @@ class Certificate:
     all_cells_checked: bool
     local_maximum: bool
     tol: float
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """What every solver reports."""
+
+    method: str
+    n_iter: int
+    certificate: Certificate
+    failure: str | None

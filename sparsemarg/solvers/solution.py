@@ -7,15 +7,13 @@ from numpy.typing import NDArray
 
 from sparsemarg_kernels.jit import Floats, Ints
 
-from .certificate import Certificate
+from .certificate import Solved
 from .lagrangian.empty import EmptyCells
 from .rank import Rank
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    method: str
-    n_iter: int
+class Solution(Solved):
     m: Floats  # parallel to the problem's counts
     empty: EmptyCells
     nu: Floats  # without what the barrier alone held up
@@ -25,5 +23,3 @@ class Solution:
     active: Ints  # the inequalities that hold as equalities
     deviance: float
     rank: Rank
-    certificate: Certificate
-    failure: str | None

@@ -17,6 +17,7 @@ from sparsemarg_kernels.strided import Strided
 
 from ..linalg import Sparse
 from ..memory import in_figures, require
+from . import sampling
 from .cells import Cells, DenseCells, SparseCells, code_type, sort_keys
 from .factored import Factored, ratio
 from .junction import JunctionTree
@@ -60,6 +61,16 @@ class MarkovTable:
         if self._whole is not None:
             return gram(self._whole, stack)
         return sparse.vstack([self.cross(axes, stack) for axes in stack.margins], format="csr")
+
+    def draw(self, n: int, rng: np.random.Generator) -> Ints:
+        """A row of level numbers for each of `n` independent records."""
+        records: Ints = np.zeros((n, len(self.shape)), code_type(self.shape))
+        for (axes, clique), separator in zip(self.cliques, self.tree.separators):
+            if isinstance(clique, ProductTable):
+                sampling.fill_from_product(records, axes, clique, separator, rng)
+            else:
+                sampling.fill(records, axes, clique, separator, rng)
+        return records
 
     def n_positive(self) -> int:
         """The number of cells that are not zero, exactly."""

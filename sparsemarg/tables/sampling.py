@@ -9,23 +9,16 @@ from sparsemarg_kernels.jit import Ints
 
 from .cells import Cells, DenseCells, SparseCells, code_type, decode, sort_keys
 from .factored import Factored
-from .markov import MarkovTable
 from .product import ProductTable
 from .stack import Axes
 
 _MOST_HELD = 1 << 20  # cells of a product
 
 
-def draw(table: Cells | Factored | MarkovTable, n: int, rng: np.random.Generator) -> Ints:
+def draw(table: Cells | Factored, n: int, rng: np.random.Generator) -> Ints:
     """A row of level numbers for each of `n` independent records."""
     records: Ints = np.zeros((n, len(table.shape)), code_type(table.shape))
-    if isinstance(table, MarkovTable):
-        for (axes, clique), separator in zip(table.cliques, table.tree.separators):
-            if isinstance(clique, ProductTable):
-                _fill_from_product(records, axes, clique, separator, rng)
-            else:
-                fill(records, axes, clique, separator, rng)
-    elif isinstance(table, Factored):
+    if isinstance(table, Factored):
         for axes, array, separator in zip(table.tree.cliques, table.tables, table.tree.separators):
             fill(records, axes, DenseCells(array.shape, array.ravel()), separator, rng)
         for axis, levels in enumerate(table.levels):
@@ -69,7 +62,7 @@ def uniform(shape: Sequence[int], n: int, rng: np.random.Generator) -> Ints:
     return rng.integers(shape, size=(n, len(shape))).astype(code_type(shape))
 
 
-def _fill_from_product(
+def fill_from_product(
     records: Ints, axes: Axes, table: ProductTable, given: Axes, rng: np.random.Generator
 ) -> None:
     """Enough leading axes from their margin; then the rest, a slice of the table at a time."""

@@ -27,9 +27,10 @@ from ..control import Control
 from ..lagrangian.certify import gap_scale, violation_of_all
 from ..lagrangian.feasibility import require_feasible
 from ..rank import Rank, contradiction
+from ..statistics import statistics
 from .carriers import carrier_for
 from .facial import model_dimension
-from .solve import LoglinearSolution, n_allowed, statistics
+from .solve import LoglinearSolution, n_allowed
 
 _RIDGE = 1e-13
 _REDUNDANT = 1e-6  # share of a constraint's standard deviation that is left within the model
@@ -85,7 +86,9 @@ class _Solver:
             "use smaller generators",
         )
         self.theta = self.carrier.level(self.problem.table.total)
-        information = linalg.congruence(self.columns, _dense(self.carrier.gram(self.theta)))
+        information = linalg.congruence(
+            self.columns, linalg.as_dense(self.carrier.gram(self.theta))
+        )
         self.columns = self.columns[linalg.independent_rows(information)]
         self.step: _Step | None = None
         self.violation = self.stationarity = np.inf
@@ -153,7 +156,7 @@ class _Solver:
     def _step(self, theta: Floats, mu: Floats, target: Floats, lam: Floats) -> _Step:
         """In coordinates where the information is the identity."""
         constraints, columns, own = self.constraints, self.columns, mu[self.places]
-        V, J = _dense(self.carrier.gram(theta)), constraints.jacobian(own)
+        V, J = linalg.as_dense(self.carrier.gram(theta)), constraints.jacobian(own)
         T = linalg.whitener(linalg.congruence(columns, V), _RIDGE)
         G = linalg.product(T, columns @ V[:, self.places]).T  # d mu
         spread = np.sqrt(linalg.congruence(J, V[np.ix_(self.places, self.places)]).diagonal())
@@ -163,7 +166,8 @@ class _Solver:
         if lam.any():
             w = J.T @ lam
             tilted = (
-                columns @ (columns @ _dense(self.carrier.tilted_gram(theta, self.select.T @ w))).T
+                columns
+                @ (columns @ linalg.as_dense(self.carrier.tilted_gram(theta, self.select.T @ w))).T
             )
             H += linalg.product(linalg.product(T, tilted), T.T)
             H += constraints.curvature(own, lam).between(G)
@@ -231,7 +235,3 @@ class _Solver:
         require_feasible(problem, JunctionTree.covering(problem.stack.shape, problem.stack.margins))
         if self.violation > 1e-6 and not self.control.exhausted and len(unmet := self.rank.unmet()):
             raise contradiction(problem, unmet, "no table was found to satisfy")
-
-
-def _dense(V: linalg.Matrix) -> Floats:
-    return V if isinstance(V, np.ndarray) else V.toarray()

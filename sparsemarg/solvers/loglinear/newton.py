@@ -1,20 +1,33 @@
 """Newton's method on the Poisson likelihood (Fienberg and Rinaldo, 3.1), with `theta = Z beta`."""
 
+from typing import Protocol
+
 import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
 from ... import linalg
-from ...linalg import Sparse
-from .carriers import Carrier
+from ...linalg import Matrix, Sparse
+from ...tables.stack import Stack
 from .outcome import Outcome, Report
 
 _LONGEST = 8.0  # change in any `theta` in one step
 _PATIENCE = 10  # full steps that do not lower the error
 
 
+class Sums(Protocol):
+    """The stacked margins of `m = exp(M' theta)`, and their derivative. A carrier has them."""
+
+    @property
+    def stack(self) -> Stack: ...
+
+    def margins(self, theta: Floats) -> Floats: ...
+
+    def gram(self, theta: Floats) -> Matrix: ...
+
+
 def newton(
-    carrier: Carrier,
+    carrier: Sums,
     Z: Sparse,
     target: Floats,
     theta: Floats,

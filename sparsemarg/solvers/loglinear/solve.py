@@ -6,7 +6,6 @@ from math import prod
 
 import numpy as np
 
-from sparsemarg_kernels import cellwise
 from sparsemarg_kernels.jit import Floats
 
 from ... import linalg
@@ -15,8 +14,9 @@ from ...models.family import Array, Atom, Family
 from ...tables.cells import Cells, DenseCells
 from ...tables.markov import Clique, MarkovTable
 from ...tables.stack import Axes
-from ..certificate import Certificate
+from ..certificate import Certificate, Solved
 from ..control import Control
+from ..statistics import statistics
 from .carriers import TableCarrier, carrier_for
 from .facial import FacialSet, support
 from .ipf import proportional_fitting
@@ -29,17 +29,13 @@ _NEWTON_CELLS = 3 * 10**7
 
 
 @dataclass(frozen=True, eq=False)
-class LoglinearSolution:
-    method: str
-    n_iter: int
+class LoglinearSolution(Solved):
     table: MarkovTable
     terms: list[Array]  # their sum is `log m` less the offsets, but for the `closed` atoms
     closed: list[tuple[Axes, int]]  # observed margins, whose logarithms add with these signs
     n_allowed: int  # cells that are not structural zeros
     dimension: int
     face_dimension: int | None  # `None` if the face was out of reach
-    certificate: Certificate
-    failure: str | None
 
 
 @dataclass(frozen=True)
@@ -178,19 +174,3 @@ def _iterate(
         return newton(carrier, family.Z, target, theta, control.tol, steps, report)
     except linalg.Breakdown:
         return Outcome("newton", theta, carrier.margins(theta), np.inf)
-
-
-def statistics(table: MarkovTable, cells: Cells) -> tuple[float, float, float]:
-    """The deviance, Pearson's statistic, and the fitted count on empty cells."""
-    deviance = pearson = on_observed = 0.0
-    for n, logs in table.logs_at(cells):
-        floored = np.maximum(logs, np.log(n) - 600)  # so that a vast table does not underflow
-        m = np.exp(floored)
-        deviance += sum(cellwise.each(cellwise.deviance, (n, m))) + 2 * (n * (floored - logs)).sum()
-        pearson += sum(cellwise.each(cellwise.pearson, (n, m)))
-        on_observed += m.sum()
-    empty = 0.0
-    if cells.n_observed < prod(cells.shape):
-        total = float(table.margin([]))
-        empty = float(total - on_observed) if total - on_observed > 1e-13 * total else 0.0
-    return float(deviance + 2 * empty), pearson + empty, empty

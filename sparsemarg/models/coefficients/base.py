@@ -11,12 +11,12 @@ from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats
 
-from ..errors import ModelError
-from ..linalg import Sparse, selection, stack_rows, without_rounding
-from ..tables.levels import Levels
-from .base import Block, Layout, Names
-from .constraints import Constraints, Rows
-from .forms import Form
+from ...errors import ModelError
+from ...linalg import Sparse, selection, stack_rows, without_rounding
+from ...tables.levels import Levels
+from ..base import Block, Layout, Names
+from ..constraints import Constraints, Rows
+from ..forms import Form
 
 
 @dataclass(frozen=True)
@@ -110,6 +110,8 @@ class Sum(Composite):
             counts = " and ".join(map(str, sorted(sizes)))
             raise ModelError(f"In {self}, terms have {counts} values; they must match, or have one")
         size = sizes.pop() if sizes else 1
+        if len(parts) == 1 and self.terms[0][0] == 1 and not self.constant.any():
+            return parts[0]
         forms = [
             part.form.mixed(selection(np.arange(size) % n, np.full(size, weight), n))
             for (weight, _), part in zip(self.terms, parts)
@@ -132,7 +134,7 @@ class Sum(Composite):
         )
         if i is None and len(self.constant) > 1:
             text += " + [...]"
-        elif constant := self.constant[(i or 0) % len(self.constant)]:
+        elif (constant := self.constant[(i or 0) % len(self.constant)]) or not text:
             text += f" {'-' if constant < 0 else '+'} {abs(constant):g}"
         return text[3:] if text.startswith(" +") else f"-{text[3:]}"
 

@@ -1,0 +1,179 @@
+"""Models that equate coefficients, or bound them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import pairwise, product
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sparsemarg_kernels.jit import Floats
+
+from ...errors import ModelError
+from ...tables.levels import Levels
+from ..base import Block, Layout, Margin, Model, Names, Term, as_given, given_text, name_text
+from ..constraints import Rows
+from ..forms import Form
+from ..homogeneity import homogeneous
+from .base import Coefficient, Sum, as_rows, combination
+from .curves import rows_of
+from .named import log_odds_ratios
+
+
+def equal(*terms: Any) -> Model:
+    """The terms, which are coefficients or numbers, are equal.
+
+    Terms with several values are equal value by value, and one such term alone has all its values
+    equal. The text form is `kappa(A,B) = kappa(C,D) = 0.7`.
+    """
+    return _comparison("=", terms)
+
+
+def at_least(term: Any, bound: Any) -> Model:
+    """Each value of `term` is at least `bound`. Either is a coefficient, or a number or several."""
+    return _comparison(">=", (term, bound))
+
+
+def at_most(term: Any, bound: Any) -> Model:
+    """Each value of `term` is at most `bound`."""
+    return _comparison("<=", (term, bound))
+
+
+def positive_dependence(a: str, b: str, logits: Any = "global", *, given: Margin = ()) -> Model:
+    """No log odds ratio is negative: quadrant dependence, or under "local" total positivity."""
+    return at_least(log_odds_ratios(a, b, logits, given=given), 0)
+
+
+def stochastic_order(*variables: str, given: Margin = ()) -> Model:
+    """Each variable tends to lie above the one before it: `P(B <= x) <= P(A <= x)` at every `x`.
+
+    Levels match by label, and are in the order of the first variable's.
+    """
+    if len(variables) < 2 or not all(isinstance(name, str) for name in variables):
+        raise ModelError("stochastic_order takes two or more variables, the lowest first")
+    homogeneous(*variables, given=given)  # which checks the names
+    return Model(StochasticOrder(variables, as_given(given)))
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison(Term):
+    relation: str
+    terms: tuple[Sum, ...]
+
+    @property
+    def is_inequality(self) -> bool:  # type: ignore[override]
+        return self.relation != "="
+
+    def margins(self) -> Sequence[Names]:
+        return [names for term in self.terms for names in term._margins()]
+
+    def matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
+        return [names for term in self.terms for names in term._matched(levels)]
+
+    def parameters(self) -> Sequence[Coefficient]:
+        return [inner for term in self.terms for inner in term._inner()]
+
+    def lower(self, layout: Layout) -> Block:
+        form, names = self._differences(layout)
+        if not len(form):
+            raise ModelError(f"'{self}' has nothing to compare; give it a second term")
+        if (block := as_rows(form, layout)) is not None:
+            assert isinstance(block.rows, Rows)
+            return replace(block, rows=block.rows.normalised(), names=names)
+        # A violation must mean the same whatever the units are.
+        steepest = abs(form.jacobian(_general_margins(layout))).max(axis=1).toarray().ravel()
+        units = np.where(np.isfinite(steepest) & (steepest > 0), steepest * layout.total, 1.0)
+        return Block(form.mixed(sparse.diags_array(1 / units, format="csr")), names=names)
+
+    def __str__(self) -> str:
+        text = f" {self.relation} ".join(map(str, self.terms))
+        return text if len(self.terms) > 1 else f"equal({text})"
+
+    def _differences(self, layout: Layout) -> tuple[Form, list[str]]:
+        if len(self.terms) == 1:
+            form = self.terms[0]._lower(layout).form
+            shape = max(len(form) - 1, 0), len(form)
+            return form.mixed(
+                (sparse.eye_array(*shape, k=1) - sparse.eye_array(*shape)).tocsr()
+            ), []
+        if self.relation != "=":
+            high, low = self.terms if self.relation == ">=" else self.terms[::-1]
+            lowered = (high - low)._lower(layout)
+            return lowered.form, [f"{name} >= 0" for name in lowered.names]
+        varying = [term for term in self.terms if term.terms]
+        pairs = [*pairwise(varying), *((varying[0], t) for t in self.terms if not t.terms)]
+        return Form.joined([(a - b)._lower(layout).form for a, b in pairs]), []
+
+
+@dataclass(frozen=True)
+class StochasticOrder(Term):
+    variables: Names
+    given: Names = ()
+    is_inequality = True
+
+    def margins(self) -> Sequence[Names]:
+        return [(name, *self.given) for name in self.variables]
+
+    def matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
+        return [self.variables]
+
+    def lower(self, layout: Layout) -> Block:
+        """Linear in the counts, since the variables have one total within a stratum."""
+        levels = layout.levels[self.variables[0]]
+        if len(levels) < 2:
+            raise ModelError(f"'{self}' has nothing to compare, with only one level")
+        places = [
+            layout.places(m, self.variables[:1]).reshape(len(levels), -1) for m in self.margins()
+        ]
+        strata = product(*([f"{name}={x}" for x in layout.levels[name]] for name in self.given))
+        suffixes = ["|" * bool(self.given) + ",".join(labels) for labels in strata]
+        rows, names = [], []
+        for (a, low), (b, high) in pairwise(zip(self.variables, places)):
+            for (s, given), j in product(enumerate(suffixes), range(len(levels) - 1)):
+                rows.append((np.stack([low[: j + 1, s], high[: j + 1, s]]), [[1.0], [-1.0]]))
+                names.append(f"P({a}<={levels[j]}{given}) >= P({b}<={levels[j]}{given})")
+        return Block(Rows(rows_of(rows, layout.stack.size), np.zeros(len(rows))), names=names)
+
+    def __str__(self) -> str:
+        names = ",".join(map(name_text, self.variables))
+        return f"stochastic_order({names}{given_text(self.given)})"
+
+
+@dataclass(frozen=True)
+class Binding(Term):
+    """An inequality that holds as an equality."""
+
+    inequality: Term
+
+    def margins(self) -> Sequence[Names]:
+        return self.inequality.margins()
+
+    def matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
+        return self.inequality.matched(levels)
+
+    def lower(self, layout: Layout) -> Block:
+        return self.inequality.lower(layout)
+
+    def __str__(self) -> str:
+        return f"{self.inequality}, exactly"
+
+
+def _comparison(relation: str, terms: Sequence[Any]) -> Model:
+    sums = tuple(combination((1.0, term)) for term in terms)
+    if not any(term.terms for term in sums):
+        raise ModelError("A comparison needs a coefficient, such as mean('A') or kappa('A', 'B')")
+    return Model(Comparison(relation, sums))
+
+
+def _general_margins(layout: Layout) -> Floats:
+    """Those of a mixture of two tables of independence, which has no special structure."""
+    stack = layout.stack
+
+    def margin(axes: Sequence[int], phase: float) -> Floats:
+        shares = [2 + np.cos(phase + axis + np.arange(stack.shape[axis]) * 1.7) for axis in axes]
+        return reduce(np.multiply.outer, [x / x.sum() for x in shares]).ravel()
+
+    halves = [margin(axes, 0.0) + margin(axes, 2.0) for axes in stack.margins]
+    return np.concatenate(halves) * layout.total / 2

@@ -1,0 +1,185 @@
+"""The three kinds of coefficient that users name: by a formula, of an event, and of log odds."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ...errors import ModelError, SparsemargError
+from ...linalg import Triplets
+from ...tables.levels import Levels, numbers_in, shown
+from ..base import Layout, Names, name_text
+from ..forms import Form
+from ..logits import Contrasts, Kind, interaction, logits_of
+from .base import Coefficient, Lowered, of_logarithms, of_probabilities
+from .curves import Curve, Formula, rows_of
+from .formulas import RECIPES, Setting
+from .jets import Trace
+
+Event = tuple[tuple[str, Levels | None], ...]  # `None` stands for each level in turn
+
+
+@dataclass(frozen=True, repr=False)
+class Measure(Coefficient):
+    """One of `formulas`, within each stratum of `given`."""
+
+    kind: str
+    arguments: tuple[Names, ...]
+    given: Names = ()
+    options: tuple[tuple[str, Any], ...] = ()
+
+    def _margins(self) -> Sequence[Names]:
+        if self.kind == "coefficient":
+            return [names + self.given for names in self.arguments]
+        if self.kind in ("cronbach_alpha", "mokken_h"):
+            return [pair + self.given for pair in combinations(self._variables, 2)]
+        return [self._variables + self.given]
+
+    def _matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
+        return [self._variables] * (self.kind == "kappa")
+
+    def _lower(self, layout: Layout) -> Lowered:
+        levels = {name: layout.levels[name] for name in self._variables}
+        margins, forms, names = list(map(layout.places, self._margins())), [], []
+        for stratum, suffix in _strata(self.given, layout):
+            where: Any = (..., *stratum)
+            cells = [places[where] for places in margins]
+            statistics, formula = RECIPES[self.kind](
+                Setting(str(self), levels, cells, dict(self.options))
+            )
+            size = self._size(formula, len(statistics))
+            if formula is None and not self.given:
+                forms.append(of_probabilities(rows_of(statistics, layout.stack.size), layout))
+            else:
+                forms.append(Form.of(Curve.of(statistics, cells[0], formula or np.ravel, size)))
+            name = self._text("[]", suffix)
+            names += [name] if size == 1 else [f"{name}[{i}]" for i in range(size)]
+        return Lowered(names, Form.joined(forms))
+
+    def __str__(self) -> str:
+        return self._text("()", _given_text(self.given))
+
+    @property
+    def _variables(self) -> Names:
+        return tuple(dict.fromkeys(name for names in self.arguments for name in names))
+
+    def _text(self, brackets: str, given: str) -> str:
+        options = dict(self.options)
+        names = list(map(name_text, self._variables))
+        names = [*names[:2], "...", names[-1]] if len(names) > 8 else names
+        more = "".join(f"; {options[key]}" for key in ("weights", "item") if key in options)
+        inner = ",".join(names) + more + given
+        return options.get("name", self.kind) + brackets[0] + inner + brackets[1]
+
+    def _size(self, formula: Formula | None, n_statistics: int) -> int:
+        """A user's function is tried once, so that its faults are told before any fit."""
+        if self.kind != "coefficient" or formula is None:
+            return 1
+        try:
+            with np.errstate(all="ignore"):
+                point = (2 + np.cos(np.arange(n_statistics))) / (2 * n_statistics)
+                size = np.asarray(formula(point), np.float64).size
+                if size and len(Trace(formula, point).jacobian()) == size:
+                    return int(size)
+            cause = "it returns no number"
+        except SparsemargError:
+            raise
+        except (AttributeError, IndexError, TypeError, ValueError) as error:
+            cause = f"{type(error).__name__}: {error}"
+        raise ModelError(
+            f"The function of {self} cannot be used ({cause}). It takes an array of probabilities"
+            " for each margin, and may use arithmetic, indexing, sums, and NumPy's log, exp, sqrt"
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class Probability(Coefficient):
+    event: Event
+    condition: Event = ()
+
+    def _margins(self) -> Sequence[Names]:
+        return [tuple(name for name, _ in self.condition + self.event)]
+
+    def _lower(self, layout: Layout) -> Lowered:
+        places, forms, names = layout.places(self._margins()[0]), [], []
+        events = list(self._boxes(self.event, layout))
+        for condition, given in self._boxes(self.condition, layout):
+            statistics = [(places[np.ix_(*condition, *box)], 1.0) for box, _ in events]
+            if self.condition:
+                curve = Curve.of(statistics, places[np.ix_(*condition)], np.ravel, len(events))
+                forms.append(Form.of(curve))
+            else:
+                forms.append(of_probabilities(rows_of(statistics, layout.stack.size), layout))
+            names += [f"P({text}{'|' * bool(given)}{given})" for _, text in events]
+        return Lowered(names, Form.joined(forms))
+
+    def __str__(self) -> str:
+        event, condition = (
+            ",".join(name if labels is None else _equals(name, labels) for name, labels in part)
+            for part in (self.event, self.condition)
+        )
+        return f"probability({event}{' | ' * bool(condition)}{condition})"
+
+    def _boxes(self, event: Event, layout: Layout) -> Iterator[tuple[list[Any], str]]:
+        """The level numbers of each event, and its name."""
+        choices = []
+        for name, labels in event:
+            levels = layout.levels[name]
+            if strays := [label for label in labels or () if label not in levels]:
+                raise ModelError(f"{self} has {shown(strays)}, and {name} has {shown(levels)}")
+            sets = [(label,) for label in levels] if labels is None else [labels]
+            choices.append([(numbers_in(levels, one), _equals(name, one)) for one in sets])
+        for chosen in product(*choices):
+            yield [numbers for numbers, _ in chosen], ",".join(text for _, text in chosen)
+
+
+@dataclass(frozen=True, repr=False)
+class OddsRatios(Coefficient):
+    pair: Names
+    kinds: tuple[Kind, ...]
+    given: Names = ()
+
+    def _margins(self) -> Sequence[Names]:
+        return [self.given + self.pair]
+
+    def _lower(self, layout: Layout) -> Lowered:
+        logits = [logits_of(n, layout.levels[n], kind) for n, kind in zip(self.pair, self.kinds)]
+        if not all(one.tags for one in logits):
+            raise ModelError(f"{self} is undefined, since one of its variables has only one level")
+        each = [
+            Contrasts([[i] for i in range(size)], sparse.eye_array(size, format="csr"))
+            for size in (len(layout.levels[name]) for name in self.given)
+        ]
+        axes, places = [*each, *(one.inside for one in logits)], layout.places(self._margins()[0])
+        block = interaction(places, axes, layout.lumps)
+        rows = Triplets.stacked([block], layout.stack.size + len(layout.lumps))
+        names = [
+            f"{self.pair[0]}{a}:{self.pair[1]}{b}{suffix}"
+            for _, suffix in _strata(self.given, layout)
+            for a, b in product(*(one.tags for one in logits))
+        ]
+        return Lowered(names, of_logarithms(rows, layout))
+
+    def __str__(self) -> str:
+        kinds = dict.fromkeys(k if isinstance(k, str) else "recursive" for k in self.kinds)
+        more = f"; {', '.join(kinds)}" * (list(kinds) != ["local"])
+        pair = ",".join(map(name_text, self.pair))
+        return f"log_odds_ratios({pair}{more}{_given_text(self.given)})"
+
+
+def _strata(given: Names, layout: Layout) -> Iterator[tuple[tuple[int, ...], str]]:
+    """Each one's level numbers, and what it adds to a name."""
+    for chosen in product(*(enumerate(layout.levels[name]) for name in given)):
+        labels = ",".join(f"{name}={label}" for name, (_, label) in zip(given, chosen))
+        yield tuple(i for i, _ in chosen), "|" * bool(given) + labels
+
+
+def _given_text(given: Names) -> str:
+    return " | " * bool(given) + ",".join(map(name_text, given))
+
+
+def _equals(name: str, labels: Levels) -> str:
+    return f"{name}={'/'.join(map(str, labels))}"

@@ -1,0 +1,175 @@
+"""The coefficients that users call.
+
+With `given`, each has a value within each stratum of those variables. `scores` are numbers for the
+levels, in order or in a dict by label; or a dict of those by variable. The default is the labels.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ...errors import ModelError
+from ...tables.levels import plain
+from ..base import Margin, Names, as_given, as_margin, margin_text, require_distinct
+from ..logits import kinds_of
+from .base import Coefficient
+from .kinds import Event, Measure, OddsRatios, Probability
+
+
+def mean(a: str, *, scores: Any = None, given: Margin = ()) -> Coefficient:
+    """The mean score. `scores` is a number for each level; the default is the labels."""
+    return _measure("mean", [a], given, scores)
+
+
+def variance(a: str, *, scores: Any = None, given: Margin = ()) -> Coefficient:
+    """The variance of the scores."""
+    return _measure("variance", [a], given, scores)
+
+
+def covariance(a: str, b: str, *, scores: Any = None, given: Margin = ()) -> Coefficient:
+    """The covariance of the scores, which may be a dict by variable."""
+    return _measure("covariance", [a, b], given, scores)
+
+
+def correlation(a: str, b: str, *, scores: Any = None, given: Margin = ()) -> Coefficient:
+    """Pearson's correlation of the scores, which may be a dict by variable."""
+    return _measure("correlation", [a, b], given, scores)
+
+
+def entropy(*variables: Margin, given: Margin = ()) -> Coefficient:
+    """`-sum(p log p)` over the margin of these variables, in nats."""
+    return _measure("entropy", _loose(variables, "entropy", 1), given)
+
+
+def kappa(a: str, b: str, *, weights: str | None = None, given: Margin = ()) -> Coefficient:
+    """Cohen's agreement beyond chance, by label. `weights` may be "linear" or "quadratic"."""
+    if not isinstance(weights, str | None) or weights not in (None, "linear", "quadratic"):
+        raise ModelError(f"weights must be 'linear' or 'quadratic', not {weights!r}")
+    return _measure("kappa", [a, b], given, weights=weights)
+
+
+def gamma(a: str, b: str, *, given: Margin = ()) -> Coefficient:
+    """Goodman and Kruskal's gamma, with the levels in their order."""
+    return _measure("gamma", [a, b], given)
+
+
+def kendall_tau(a: str, b: str, *, given: Margin = ()) -> Coefficient:
+    """Kendall's tau-b, with the levels in their order."""
+    return _measure("kendall_tau", [a, b], given)
+
+
+def goodman_kruskal_tau(a: str, b: str, *, given: Margin = ()) -> Coefficient:
+    """The share of the variation of `b` that `a` explains."""
+    return _measure("goodman_kruskal_tau", [a, b], given)
+
+
+def cronbach_alpha(*items: Margin, scores: Any = None, given: Margin = ()) -> Coefficient:
+    """The reliability of the total score of two or more items."""
+    return _measure("cronbach_alpha", _loose(items, "cronbach_alpha", 2), given, scores)
+
+
+def mokken_h(
+    *items: Margin, item: str | None = None, scores: Any = None, given: Margin = ()
+) -> Coefficient:
+    """The scalability of the items, or of one `item` among them: the sum of their covariances,
+    over the most that their margins allow."""
+    names = _loose(items, "mokken_h", 2)
+    if item is not None and item not in names:
+        raise ModelError(f"{item} is not among the items {margin_text(names)}")
+    return _measure("mokken_h", names, given, scores, item=item)
+
+
+def probability(
+    event: Margin | Mapping[str, Any], given: Margin | Mapping[str, Any] = ()
+) -> Coefficient:
+    """The probability of an event, such as `{"T2": "yes"}`, perhaps `given` another.
+
+    A variable may have a list of labels. A margin in place of an event means each of its cells.
+    """
+    found = Probability(_event(event, as_margin), _event(given, as_given))
+    require_distinct(found._margins()[0], str(found))
+    return found
+
+
+def log_odds_ratios(a: str, b: str, logits: Any = "local", *, given: Margin = ()) -> Coefficient:
+    """One for each logit of `a` and each of `b`. `logits` is as in `Parameterization`."""
+    pair = _variables("log_odds_ratios", [a, b])
+    found = OddsRatios(pair, tuple(kinds_of(logits, pair).values()), as_given(given))
+    require_distinct(found._margins()[0], str(found))
+    return found
+
+
+def coefficient(
+    function: Callable[..., Any], *margins: Margin, name: str | None = None, given: Margin = ()
+) -> Coefficient:
+    """Your own function of margins, which is differentiated exactly.
+
+    It takes an array of probabilities for each margin, and returns a number or several. It may use
+    arithmetic, indexing, sums and products, and NumPy's `log`, `exp` and `sqrt`.
+    """
+    if not callable(function) or not margins:
+        raise ModelError("coefficient takes a function, and then the margins that it is of")
+    named, own = tuple(map(as_margin, margins)), getattr(function, "__name__", "")
+    name = str(name or (own if own.isidentifier() else "coefficient"))
+    return _checked(
+        Measure("coefficient", named, as_given(given), (("function", function), ("name", name)))
+    )
+
+
+def _measure(kind: str, variables: Any, given: Margin, scores: Any = None, **more: Any) -> Measure:
+    names = _variables(kind, variables)
+    more["scores"] = None if scores is None else _scores(scores, names)
+    options = tuple((key, value) for key, value in more.items() if value is not None)
+    return _checked(Measure(kind, (names,), as_given(given), options))
+
+
+def _checked(measure: Measure) -> Measure:
+    require_distinct(measure._variables + measure.given, str(measure))
+    return measure
+
+
+def _variables(kind: str, variables: Any) -> Names:
+    margins = list(map(as_margin, variables))
+    for margin in margins:
+        if len(margin) > 1:
+            raise ModelError(
+                f"{kind} takes single variables, and {margin_text(margin)} is a margin of"
+                f" {len(margin)}; give them one by one"
+            )
+    return as_margin([name for (name,) in margins])
+
+
+def _loose(variables: tuple[Any, ...], kind: str, least: int) -> Names:
+    """Given one by one, or as one list."""
+    names = as_given(variables[0] if len(variables) == 1 else variables)
+    if len(names) < least:
+        raise ModelError(f"{kind} needs at least {least} variable{'s' * (least > 1)}")
+    return names
+
+
+def _scores(given: Any, names: Names) -> tuple[tuple[str, tuple[Any, ...]], ...]:
+    """For each variable: numbers in order, or pairs of a label and a number."""
+    by_variable = isinstance(given, Mapping) and all(
+        str(key) in names and isinstance(value, Iterable) for key, value in given.items()
+    )
+    found = []
+    for name, scores in given.items() if by_variable else ((name, given) for name in names):
+        by_label = isinstance(scores, Mapping)
+        try:
+            numbers = np.array(list(scores.values()) if by_label else scores, np.float64)
+        except (TypeError, ValueError):
+            numbers = np.empty(0)
+        if numbers.ndim != 1 or not len(numbers) or not np.isfinite(numbers).all():
+            raise ModelError(f"The scores of {name} must be a number for each level: {scores!r}")
+        values = numbers.tolist()
+        found.append((str(name), tuple(zip(map(plain, scores), values) if by_label else values)))
+    return tuple(found)
+
+
+def _event(given: Any, as_names: Callable[[Any], Names]) -> Event:
+    if not isinstance(given, Mapping):
+        return tuple((name, None) for name in as_names(given))
+    sets = (x if isinstance(x, list | set | range | np.ndarray) else [x] for x in given.values())
+    labels = (tuple(dict.fromkeys(map(plain, one))) for one in sets)
+    return tuple(zip(as_names(list(given)), labels))

@@ -1,0 +1,171 @@
+"""Relational models: `log pi = X theta`, with no constant unless `X` makes one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sparsemarg_kernels.jit import Ints
+
+from .. import linalg
+from ..errors import ModelError
+from ..linalg import Sparse
+from ..memory import in_figures, require
+from ..tables.cells import decode, sort_keys
+from ..tables.levels import shown
+from ..tables.stack import Stack
+from ..tables.table import Table, cell_text
+from .base import Block, Layout, Margin, Model, Names, Term, as_given, checked_matrix, margin_text
+from .constraints import Rows
+from .problem import Sampling, Scoped
+
+
+def relational(
+    X: Any,
+    *,
+    margin: Margin | None = None,
+    structural_zeros: Any = None,
+    names: Sequence[str] | None = None,
+) -> Model:
+    """`log pi = X theta`; under Poisson sampling, `log m = X theta`.
+
+    Args:
+        X: A dense or sparse matrix, with a row for each cell in C order and a column for each
+            subset. A table of one variable can hold any set of cells.
+        margin: The margin whose cells those are. The default is the whole table.
+        structural_zeros: A boolean array, true for cells that do not exist. `X` may lack their
+            rows.
+        names: Those of the subsets. The default is a dataframe's columns, or theta[0], ...
+    """
+    matrix = checked_matrix(X, "X")
+    matrix = matrix.T.tocsr() if np.ndim(X) == 1 else matrix
+    matrix.eliminate_zeros()
+    if (matrix.data < 0).any():
+        raise ModelError("X says which subsets a cell is in, so it cannot be negative")
+    given = getattr(X, "columns", None) if names is None else names
+    labels = tuple(
+        map(str, (f"theta[{j}]" for j in range(matrix.shape[1])) if given is None else given)
+    )
+    if not len(labels) == len(set(labels)) == matrix.shape[1]:
+        raise ModelError(f"X has {matrix.shape[1]} columns, so it needs as many different names")
+    zeros, rows = None, np.arange(matrix.shape[0])
+    if structural_zeros is not None:
+        if (zeros := np.array(structural_zeros).ravel()).dtype != bool:
+            raise ModelError(
+                "structural_zeros must be a boolean array, with an entry for each cell"
+            )
+        rows = rows[~zeros] if len(zeros) == len(rows) else rows
+    if len(bare := rows[np.diff(matrix.indptr)[rows] == 0]):
+        raise ModelError(
+            f"Row {bare[0]} of X is all zeros, which would give that cell probability one; put it"
+            " in a subset, or among the structural_zeros"
+        )
+    return Model(Relational(as_given(margin), matrix[rows], labels, zeros))
+
+
+def aitchison_silvey(*items: Margin) -> Model:
+    """A basket's probability is the product of one number for each item in it, and none is empty.
+
+    Each item has two levels, the first of which means absent. The default is every variable.
+    """
+    return Model(Relational(as_given(items[0] if len(items) == 1 else items)))
+
+
+@dataclass(frozen=True, eq=False)
+class Relational(Term):
+    scope: Names  # empty for the whole table
+    X: Sparse | None = None  # `None` for baskets
+    labels: Names = ()
+    zeros: "np.ndarray | None" = None
+
+    def spelt_out(self, table: Table) -> Sequence[Term]:
+        return [replace(self, scope=self.scope or table.names)]
+
+    def margins(self) -> Sequence[Names]:
+        return [self.scope] if self.scope else []
+
+    def shown(self) -> Sequence[Names]:
+        return [(name,) for name in self.scope] if self.X is None else self.margins()
+
+    def lower(self, layout: Layout) -> Block:
+        """As constraints: the combinations of `log pi` that `X` cannot make."""
+        places = layout.places(self.scope)
+        if len((listed := self.listed(places.shape))[0]) < places.size:
+            raise ModelError(
+                f"'{self}' has cells that do not exist, so it must be fitted alone; or put the"
+                " others in a table of one variable"
+            )
+        contrasts = linalg.left_null_space(listed[1])
+        matrix = contrasts @ linalg.selection(
+            places.ravel(), np.ones(places.size), layout.stack.size
+        )
+        rows = Rows(matrix, np.log(layout.total) * contrasts.sum(axis=1))
+        return Block(rows, log=True, independent=True)
+
+    def listed(self, shape: Sequence[int]) -> tuple[Ints, Sparse]:
+        """The flat indices of the cells that exist, and their rows of `X`."""
+        size = prod(shape)
+        if self.X is None:
+            require(30 * size * len(shape), f"Listing {in_figures(size)} baskets", "use 'auto'")
+            return np.arange(1, size), sparse.csr_array(
+                decode(shape, np.arange(1, size)), dtype=float
+            )
+        where = f"{margin_text(self.scope)} has {in_figures(size)} cells"
+        if self.zeros is not None and len(self.zeros) != size:
+            raise ModelError(f"structural_zeros has {len(self.zeros):,} entries, but {where}")
+        if self.X.shape[0] != (exist := size if self.zeros is None else (~self.zeros).sum()):
+            hint = "; it is cells by subsets, so transpose it" * bool(self.X.shape[1] == exist)
+            where += f", of which {exist:,} exist" * (self.zeros is not None)
+            raise ModelError(f"X has {self.X.shape[0]:,} rows, but {where}{hint}")
+        return np.arange(size) if self.zeros is None else np.flatnonzero(~self.zeros), self.X
+
+    def __str__(self) -> str:
+        if self.X is None:
+            return f"aitchison_silvey({margin_text(self.scope).strip('()')})"
+        return f"relational({self.X.shape[1]:,} subsets of {self.X.shape[0]:,} cells)"
+
+
+@dataclass(frozen=True, eq=False)
+class RelationalProblem(Scoped):
+    """`flat` and `X` are by the table's order of axes. Baskets need not be listed."""
+
+    labels: Names
+    flat: Ints | None
+    X: Sparse | None
+
+
+def lower_relational(
+    data: Table, model: Model, sampling: Sampling, listed: bool
+) -> RelationalProblem | None:
+    """`None` unless the model is relational and nothing else."""
+    (first, *others) = model._terms
+    if others or sampling.strata or not isinstance(first, Relational):
+        return None
+    term = replace(first, scope=first.scope or data.names)
+    order = data._axes(term.scope)
+    axes = tuple(sorted(order))
+    cells, levels = data._cells.collapse(axes).listed(), data._levels_of(axes)
+    if term.X is None:
+        for name, labels in levels.items():
+            if len(labels) != 2:
+                raise ModelError(
+                    f"An item is absent or present, but {name} has the levels {shown(labels)};"
+                    " recode it, or give both with levels="
+                )
+        if not cells.codes[0].any():
+            raise ModelError(
+                f"Under '{term}' no basket is empty, yet {cells.counts[0]:g} are; leave them out"
+            )
+        flat, X = term.listed(cells.shape) if listed else (None, None)
+        return RelationalProblem(data, data, model, sampling, axes, cells, tuple(levels), flat, X)
+    flat, X = term.listed(shape := [data.shape[axis] for axis in order])
+    if list(axes) != order:
+        flat = sort_keys(cells.shape, decode(shape, flat).take(np.argsort(order), axis=1))
+        flat, X = np.sort(flat), X[np.argsort(flat)]
+    if len(strays := np.setdiff1d(sort_keys(cells.shape, cells.codes), flat, assume_unique=True)):
+        cell = cell_text(levels, Stack(cells.shape, [range(len(axes))]), int(strays[0]))
+        raise ModelError(f"{cell} is a structural zero, yet it has a count")
+    return RelationalProblem(data, data, model, sampling, axes, cells, term.labels, flat, X)

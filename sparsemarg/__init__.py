@@ -13,6 +13,7 @@ from .errors import (
     SparsemargWarning,
     TooLargeError,
 )
+from .estimating import gee
 from .fitting import estimate, fit, mle_exists
 from .lasso import lasso_path
 from .models.association import equal_association, independent
@@ -42,7 +43,10 @@ from .models.coefficients.named import (
     variance,
 )
 from .models.general import constrain
+from .models.graphs import bidirected, chain_graph, dag, path_model
 from .models.homogeneity import homogeneous
+from .models.independences import independences
+from .models.latent import latent, latent_class
 from .models.loglinear import loglinear
 from .models.relational import aitchison_silvey, relational
 from .models.square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
@@ -51,6 +55,7 @@ from .parameterization import Parameterization
 from .raking import Raking, rake
 from .regressing import regress
 from .results.fit import Fit
+from .results.latent import LatentFit
 from .results.loglinear import LoglinearFit
 from .results.relational import RelationalFit
 from .saving import load
@@ -64,6 +69,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "Fit",
+    "LatentFit",
     "LoglinearFit",
     "Model",
     "ModelError",
@@ -77,7 +83,9 @@ __all__ = [
     "aitchison_silvey",
     "at_least",
     "at_most",
+    "bidirected",
     "bootstrap",
+    "chain_graph",
     "chi_bar_square",
     "coefficient",
     "compare",
@@ -85,6 +93,7 @@ __all__ = [
     "correlation",
     "covariance",
     "cronbach_alpha",
+    "dag",
     "entropy",
     "equal",
     "equal_association",
@@ -92,12 +101,16 @@ __all__ = [
     "fit",
     "fit_many",
     "gamma",
+    "gee",
     "goodman_kruskal_tau",
     "homogeneous",
+    "independences",
     "independent",
     "kappa",
     "kendall_tau",
     "lasso_path",
+    "latent",
+    "latent_class",
     "linear_by_linear",
     "load",
     "log_odds_ratios",
@@ -105,6 +118,7 @@ __all__ = [
     "mean",
     "mle_exists",
     "mokken_h",
+    "path_model",
     "positive_dependence",
     "probability",
     "quasi_independence",

@@ -11,13 +11,17 @@ import numpy as np
 from .errors import DataError, ModelError, SparsemargError, warn
 from .fitting import fit as fit_to
 from .memory import in_figures
+from .models.base import Model
+from .models.latent import Latent
 from .results.chisquare import ChiSquareTest, pvalue_text
 from .results.export import plain_data, test_dict
 from .results.fit import Fit
+from .results.incomplete import IncompleteFit
 from .results.layout import Report, Section
 from .results.loglinear import LoglinearFit
 from .results.marginal import MarginalFit
 from .solvers.projection import binding
+from .tables.incomplete import coded
 from .tables.table import Table
 
 
@@ -67,7 +71,7 @@ def compare(*fits: Fit) -> Comparison:
     for fit in fits:
         if not fit.converged:
             raise SparsemargError(f"The fit of '{fit.model}' has not converged")
-        if math.isnan(fit.deviance):
+        if math.isnan(fit.loglik):
             raise ModelError(f"method={fit.method!r} gives no likelihood; use its Wald tests")
         if any(term.is_inequality for term in fit.model._terms):
             raise ModelError(f"'{fit.model}' has inequalities; test it with chi_bar_square")
@@ -87,19 +91,28 @@ def compare(*fits: Fit) -> Comparison:
 
 
 def _test(larger: Fit, smaller: Fit) -> ChiSquareTest:
-    return ChiSquareTest(
-        max(smaller.deviance - larger.deviance, 0.0), max(smaller.df - larger.df, 0)
-    )
+    return ChiSquareTest(max(_gap(larger, smaller), 0.0), max(smaller.df - larger.df, 0))
+
+
+def _gap(larger: Fit, smaller: Fit) -> float:
+    if math.isnan(gap := smaller.deviance - larger.deviance):
+        return 2 * (larger.loglik - smaller.loglik)
+    return gap
 
 
 def _same_data(a: Table, b: Table) -> bool:
     if a is b or list(a.levels.items()) != list(b.levels.items()):
         return a is b
-    x, y = a._cells.listed(), b._cells.listed()
+    x, y = coded(a)._cells.listed(), coded(b)._cells.listed()
     return np.array_equal(x.codes, y.codes) and np.allclose(x.counts, y.counts, 1e-12, 0)
 
 
 def _require_nested(larger: Fit, smaller: Fit) -> None:
+    if isinstance(larger, IncompleteFit) and larger.levels != smaller.levels:
+        raise ModelError(
+            f"'{larger.model}' and '{smaller.model}' differ in their variables or classes, so their"
+            " likelihood ratio is not chi-square; compare their aic or bic, or use bootstrap"
+        )
     for name in (larger.table.names[axis] for axis in larger._scope.axes):
         if larger.levels[name] != smaller.levels[name]:
             raise ModelError(
@@ -149,7 +162,8 @@ def _lies_in(larger: Fit, smaller: Fit) -> bool:
     axes = larger.table._array_axes([larger.table.names[axis] for axis in scope], copies=6)
     names = [larger.table.names[axis] for axis in axes]
     counts = Table.from_array(smaller._margin(axes), names, [larger.levels[name] for name in names])
-    again = fit_to(counts, larger.model, sampling=larger.sampling, strata=larger._strata)
+    model = Model(*(term for term in larger.model._terms if not isinstance(term, Latent)))
+    again = fit_to(counts, model, sampling=larger.sampling, strata=larger._strata)
     return again.deviance < 1e-6 * _unit(larger) + 1e-12 * counts.total
 
 

@@ -11,16 +11,20 @@ from numpy.typing import ArrayLike
 from .errors import ConvergenceWarning, DataError, ModelError, SparsemargError, warn
 from .models.base import Model
 from .models.coefficients.base import Coefficient
+from .models.factors import lower_factorised
+from .models.incomplete import lower_incomplete
 from .models.joint import lower_joint
 from .models.problem import Problem, Sampling
 from .models.text import as_model
 from .results.delta import delta_method, multinomial
 from .results.estimates import Estimates
+from .results.factorised import fit_apart
 from .results.fit import Fit, checked_errors
 from .results.kinds import result_of
 from .results.simulation import generator
 from .solvers.choose import solve
 from .solvers.control import MAX_ITER, TOL, Control, Progress
+from .solvers.incomplete import solve as incomplete
 from .solvers.lagrangian.start import Start
 from .solvers.loglinear import solve as loglinear
 from .tables.cells import tabulate
@@ -37,7 +41,7 @@ def fit(
     tol: float = TOL,
     max_iter: int = MAX_ITER,
     start: Fit | Table | ArrayLike | None = None,
-    starts: int = 1,
+    starts: int | None = None,
     seed: int | None = 0,
     callback: Callable[[Progress], object] | None = None,
 ) -> Fit:
@@ -59,31 +63,31 @@ def fit(
         start: Counts to start from: another fit, a table, or an array of the table's shape. It
             matters only where a marginal model on logarithms has several local maxima.
         starts: How many starting points to try. All but the first are random, from `seed`, and the
-            best fit is returned.
+            best fit is returned. The default is one, or 20 with latent variables.
         callback: Called after each step with a record of its `iteration`, `deviance`,
             `constraint_violation` and `stationarity`.
     """
     require_table(table)
     given: object = starts
-    if not isinstance(given, Integral) or starts < 1:
+    if starts is not None and (not isinstance(given, Integral) or starts < 1):
         raise SparsemargError(f"starts must be a whole number, 1 or more, not {starts!r}")
-    settings, rng = (
-        Control(tol, max_iter, callback, method),
-        generator(seed) if starts > 1 else None,
-    )
-    attempt = partial(
-        _attempt, table, as_model(model), Sampling.checked(sampling, strata), settings
-    )
-    best = attempt(lambda problem: None if start is None else _as_start(start, problem))
-    if rng is not None:
-        maxima = [best.deviance if best.converged else np.nan]
-        for _ in range(starts - 1):
-            other = attempt(partial(Start.random, rng=rng))
-            maxima.append(other.deviance if other.converged else np.nan)
-            best = min(best, other, key=lambda one: (not one.converged, one.deviance))
-        best.maxima = tuple(maxima)
+    model, scheme = as_model(model), Sampling.checked(sampling, strata)
+    settings = Control(tol, max_iter, callback, method)
+    if (problem := lower_incomplete(table, model, scheme)) is not None:
+        if start is not None:
+            raise SparsemargError("Incomplete data take no start; give starts and seed instead")
+        best = result_of(
+            problem, incomplete.solve(problem, settings, starts, generator(seed)), settings
+        )
+    else:
+        attempt = partial(fit_once, table, model, scheme, settings)
+        best = attempt(lambda problem: None if start is None else _as_start(start, problem))
+        if starts and starts > 1:
+            best = _best_of(best, attempt, starts, generator(seed))
     if not best.converged:
         warn(f"The fit has not converged: {best._failure}", ConvergenceWarning)
+    for doubt in best._doubts():
+        warn(doubt)
     return best
 
 
@@ -122,16 +126,28 @@ def require_table(table: object) -> None:
         )
 
 
-def _attempt(
+def fit_once(
     table: Table,
     model: Model,
     sampling: Sampling,
     settings: Control,
-    start: Callable[[Problem], Start | None],
+    start: Callable[[Problem], Start | None] = lambda _: None,
 ) -> Fit:
+    """Of complete data, from one start, with no warning."""
     control = replace(settings, history=[])
-    problem, solution = solve(table, model, sampling, control, start)
-    return result_of(problem, solution, control)
+    if control.method == "auto" and (factorised := lower_factorised(table, model, sampling)):
+        return fit_apart(factorised, control, fit_once)
+    return result_of(*solve(table, model, sampling, control, start), control)
+
+
+def _best_of(best: Fit, attempt: Callable[..., Fit], starts: int, rng: np.random.Generator) -> Fit:
+    maxima = [best.deviance if best.converged else np.nan]
+    for _ in range(starts - 1):
+        other = attempt(partial(Start.random, rng=rng))
+        maxima.append(other.deviance if other.converged else np.nan)
+        best = min(best, other, key=lambda one: (not one.converged, one.deviance))
+    best.maxima = tuple(maxima)
+    return best
 
 
 def _as_start(start: Fit | Table | ArrayLike, problem: Problem) -> Start:

@@ -17,6 +17,7 @@ from .models.base import Margin, Model, as_given
 from .models.text import as_model
 from .results.fit import Fit
 from .results.simulation import generator, replicate
+from .tables.incomplete import IncompleteTable
 from .tables.table import Table
 
 _REPLICATES_A_TASK = 25
@@ -103,6 +104,10 @@ def bootstrap(
         raise SparsemargError(f"The fit of '{fit.model}' has not converged")
     if math.isnan(fit.deviance):
         raise SparsemargError(f"method={fit.method!r} gives no distribution to draw tables from")
+    if isinstance(fit._data, IncompleteTable):
+        raise SparsemargError(
+            "A fit does not say how answers go missing, so it cannot draw such data"
+        )
     given: object = replicates
     if not isinstance(given, Integral) or replicates < 1:
         raise SparsemargError(f"replicates must be a whole number, 1 or more, not {given!r}")

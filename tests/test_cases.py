@@ -1,5 +1,6 @@
 """Fits by R's packages, as `cases.json` states them."""
 
+import re
 from itertools import pairwise, product
 
 import numpy as np
@@ -219,3 +220,42 @@ def test_relational(cases, name, kind):
     fit = sm.fit(table, model, sampling="poisson" if kind == "intensities" else "multinomial")
     check(fit, {"expected": expected})
     assert fit.adjustment_factor == pytest.approx(expected.get("adjustment_factor", 1))
+
+
+@pytest.mark.parametrize("name", ["erie_latent_class", "erie_latent_homogeneity"])
+def test_latent(cases, data, name):
+    table, expected = table_of(cases[name], data), cases[name]["expected"]
+    fit = sm.fit(
+        table, "latent(Y, 2); latent(Z, 2); [Y Z][A Y][C Y][B Z][D Z]" + "; Y = Z" * ("hom" in name)
+    )
+    check_statistics(fit, expected)
+    assert fit.df == expected["df"]
+    keys = (",".join(cell) for cell in product(*table.levels.values()))
+    fitted = dict(zip(keys, fit.to_array().ravel()))
+    assert {key: fitted[key] for key in expected["fitted"]} == pytest.approx(
+        expected["fitted"], abs=1e-5
+    )
+    found = {name: parameter.estimate for name, parameter in fit.parameters().items()}
+    swapped = {"Y": found["P(A=Democrat|Y=1)"] < 0.5, "Z": found["P(B=For Wilkie|Z=1)"] < 0.5}
+    for key, value in expected["probabilities"].items():
+        ours = re.sub(
+            r"([YZ])=(\d)", lambda m: f"{m[1]}={3 - int(m[2]) if swapped[m[1]] else m[2]}", key
+        )
+        assert found[ours] == pytest.approx(value, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", ["ordinal_independence", "ordinal_uniform", "nominal_independence"]
+)
+def test_gee(cases, data, name):
+    expected, (scale, association) = cases[f"arthritis_{name}"]["expected"], name.split("_")
+    formula = "C(time) + C(trt) + " + ("C(baseline)" if scale == "ordinal" else "baseline")
+    options = {"cluster": "id", "time": "time", "scale": scale, "association": association}
+    with pytest.warns(sm.SparsemargWarning, match="18 of 906 rows"):
+        fit = sm.gee(pd.read_csv(data / "arthritis.csv"), "y", formula, **options)
+    assert (fit.total, fit.n_clusters) == (expected["rows_used"], expected["clusters"])
+    check_coefficients(fit.parameters(), expected)
+    naive = [value["naive_se"] for value in expected["coefficients"].values()]
+    assert fit.parameters("naive").standard_errors == pytest.approx(naive)
+    if association == "uniform":
+        assert fit.local_log_odds_ratios == pytest.approx(expected["local_log_odds_ratio"])

@@ -158,8 +158,9 @@ def test_a_fit_is_that_of_a_general_optimiser(rng, ours, definition, zeros):
     value = flat(definition)((n + counts(rng) / 2).ravel())
     fit = sm.fit(problems.table(n), sm.equal(ours, value))
     assert fit.nominal_df == len(value)
-    if not (fit.boundary and "log_odds" in str(ours)):
-        assert_allclose(flat(definition)(fit._margin(range(3)).ravel() + 1e-30), value, atol=1e-7)
+    if fit.boundary and "log_odds" in str(ours):
+        return  # the definition is 0 / 0 there
+    assert_allclose(flat(definition)(fit._margin(range(3)).ravel() + 1e-30), value, atol=1e-7)
     if "tau" not in str(ours) and "gamma" not in str(ours):  # those definitions are too slow
         best = dense.optimise(n, [Defined(definition, value)])
         assert fit.deviance == pytest.approx(dense.deviance(n, best), abs=1e-4)

@@ -417,7 +417,7 @@ def test_a_fit_that_stops_short_says_so_and_a_fit_can_be_pickled(rng):
         (lambda: "[right lft]", {}, "no variable 'lft'"),
         (lambda: "[right left", {}, r"expected a variable's name or '\]'"),
         (lambda: "[right left] in right", {}, "left is in the model but not in its margin"),
-        (lambda: "symmetry(right)", {}, "takes two variables"),
+        (lambda: "symmetry(right)", {}, "does not take 1 variable"),
         (lambda: sm.loglinear(design=np.ones((15, 2))), {}, "15 rows, but .* has 16 cells"),
         (lambda: sm.loglinear(offset=np.ones((3, 3))), {}, r"offset has shape \(3, 3\)"),
         (lambda: sm.loglinear(offset=[np.nan] * 16), {}, "is a logarithm"),

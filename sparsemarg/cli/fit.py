@@ -25,6 +25,8 @@ models:
   mean(A) = mean(B)          also kappa, gamma, correlation, cronbach_alpha, ...; with >= and <=
   stochastic_order(A,B)      also positive_dependence
   aitchison_silvey(A,B,C)    independence of items in baskets that are never empty
+  latent(X, 2)               a latent variable with 2 classes, which the other statements may name
+  dag(A -> B, A -> C)        also path_model, and bidirected(A <-> B, B <-> C)
   Join statements with ';'. Put backticks around a name that has spaces or symbols.
 """
 
@@ -35,7 +37,12 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     add("--model", required=True, metavar="TEXT", help="the model, such as 'T1 = T2 = T3'")
     add("--columns", nargs="+", default=[], metavar="NAME", help="those to use (default: all)")
     reading.add_labels(command)
-    add("--missing", choices=["drop", "error"], default="drop", help="rows with an empty field")
+    add(
+        "--missing",
+        choices=["drop", "error", "ignorable"],
+        default="drop",
+        help="rows with an empty field; ignorable keeps them",
+    )
     add("--grid", nargs="*", metavar="NAME", help="read a two-way grid; name its rows and columns")
     add(
         "--sampling",

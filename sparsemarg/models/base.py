@@ -122,7 +122,7 @@ class Term(ABC):
         """Groups of variables that must each have the union of their labels."""
         return ()
 
-    def parameters(self) -> "Sequence[Coefficient]":
+    def parameters(self, table: Table) -> "Sequence[Coefficient]":
         """What a fit should report of this term."""
         return ()
 
@@ -133,6 +133,29 @@ class Term(ABC):
     @abstractmethod
     def __str__(self) -> str:
         """The text form."""
+
+
+class Shorthand(Term, ABC):
+    """A term that stands for others, which `spelt_out` gives."""
+
+    def lower(self, layout: Layout) -> Block:
+        raise AssertionError("a model is spelt out before it is lowered")
+
+
+@dataclass(frozen=True)
+class Unrestricted(Term):
+    """No constraint at all."""
+
+    names: Names
+
+    def margins(self) -> Sequence[Names]:
+        return [self.names]
+
+    def lower(self, layout: Layout) -> Block:
+        return Block(Rows.none(layout.stack.size), independent=True)
+
+    def __str__(self) -> str:
+        return "saturated"
 
 
 def as_margin(margin: Any, *, may_be_empty: bool = False) -> Names:

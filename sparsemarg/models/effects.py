@@ -14,6 +14,7 @@ from .. import linalg
 from ..errors import listing
 from ..linalg import Sparse
 from ..tables.stack import Axes
+from ..tables.table import Table
 from .base import Block, Layout, Names, Term
 from .coefficients.base import Coefficient, Lowered, of_logarithms
 from .constraints import Rows
@@ -29,6 +30,7 @@ class Effects(Coefficient):
     all_but: bool = False
     mix: Sparse | None = None
     labels: tuple[str, ...] = ()  # of the combinations
+    _is_log_linear = True
 
     @cached_property
     def _listed(self) -> list[Axes]:
@@ -83,7 +85,7 @@ class Restricted(Term):
     def margins(self) -> Sequence[Names]:
         return self.held._margins()
 
-    def parameters(self) -> Sequence[Coefficient]:
+    def parameters(self, table: Table) -> Sequence[Coefficient]:
         return [self.reported]
 
     def lower(self, layout: Layout) -> Block:

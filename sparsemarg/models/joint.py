@@ -33,10 +33,13 @@ def spelt_out(model: Model, table: Table) -> Model:
     return Model(*(part for term in model._terms for part in term.spelt_out(table)))
 
 
-def lower_joint(data: Table, model: Model, sampling: Sampling, insist: bool) -> JointProblem | None:
+def lower_joint(
+    data: Table, model: Model, sampling: Sampling, insist: bool, check: bool = True
+) -> JointProblem | None:
     """`None` unless one log-linear term covers every variable in play, and so can be the design.
 
-    Independence is such a term too, if its margin is huge or if we `insist`.
+    Independence is such a term too, if its margin is huge or if we `insist`. `check` refuses a
+    count in a structural zero.
     """
     terms = spelt_out(model, data)._terms
     in_play = {name for term in terms for margin in term.margins() for name in margin}
@@ -65,7 +68,9 @@ def lower_joint(data: Table, model: Model, sampling: Sampling, insist: bool) -> 
     bare = not others and any(isinstance(piece, Design) for piece in term.pieces)
     constant = sampling.scheme != "poisson" or not bare
     family = family_of(term, names, table.levels, sampling.strata, constant)
-    _require_possible(table, names, cells := table._cells.collapse(axes), family)
+    cells = table._cells.collapse(axes)
+    if check:
+        _require_possible(table, names, cells, family)
     marginal = lower(table, Model(*others), sampling) if others else None
     return JointProblem(data, table, model, sampling, axes, cells, term, family, marginal)
 

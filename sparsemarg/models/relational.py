@@ -137,9 +137,7 @@ class RelationalProblem(Scoped):
     X: Sparse | None
 
 
-def lower_relational(
-    data: Table, model: Model, sampling: Sampling, listed: bool
-) -> RelationalProblem | None:
+def lower_relational(data: Table, model: Model, sampling: Sampling) -> RelationalProblem | None:
     """`None` unless the model is relational and nothing else."""
     (first, *others) = model._terms
     if others or sampling.strata or not isinstance(first, Relational):
@@ -159,8 +157,9 @@ def lower_relational(
             raise ModelError(
                 f"Under '{term}' no basket is empty, yet {cells.counts[0]:g} are; leave them out"
             )
-        flat, X = term.listed(cells.shape) if listed else (None, None)
-        return RelationalProblem(data, data, model, sampling, axes, cells, tuple(levels), flat, X)
+        return RelationalProblem(
+            data, data, model, sampling, axes, cells, tuple(levels), None, None
+        )
     flat, X = term.listed(shape := [data.shape[axis] for axis in order])
     if list(axes) != order:
         flat = sort_keys(cells.shape, decode(shape, flat).take(np.argsort(order), axis=1))

@@ -6,7 +6,10 @@ statement = "assoc" margin "=" "assoc" margin {"=" "assoc" margin}
           | margin "_||_" margin ["|" margin]
           | generator {generator} ["in" margin]
           | ready-made call
+          | graph "(" path {"," path} ")"
+          | "latent" "(" name "," number ")"
           | sum ("=" | ">=" | "<=") sum {("=" | ">=" | "<=") sum}
+path      = name {("->" | "<->") name}
 sum       = ["-"] product {("+" | "-") product}
 product   = number | [number ["*"]] coefficient call
 call      = "(" names ["|" margin] ")"
@@ -37,12 +40,16 @@ from .coefficients.comparisons import (
     stochastic_order,
 )
 from .coefficients.formulas import RECIPES
+from .graphs import bidirected, dag, path_model
 from .homogeneity import homogeneous
+from .latent import latent
 from .loglinear import loglinear
 from .relational import aitchison_silvey
 from .square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
 
-_TOKEN = re.compile(rf"`(?P<quoted>(?:[^`]|``)+)`|(?P<bare>{BARE_NAME.pattern})|_\|\|_|[<>]=|\S")
+_TOKEN = re.compile(
+    rf"`(?P<quoted>(?:[^`]|``)+)`|(?P<bare>{BARE_NAME.pattern})|_\|\|_|[<>]=|<?->|\S"
+)
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _NAME, _END = "a name", "the end"
 _Maker = Callable[..., Any]
@@ -56,6 +63,7 @@ _READY_MADE: dict[str, _Maker] = {
 _COEFFICIENTS: dict[str, _Maker] = {
     name: getattr(named, name) for name in (*RECIPES, "log_odds_ratios") if name != "coefficient"
 } | {"probability": lambda *names, given=(): named.probability(names, given)}
+_GRAPHS: dict[str, _Maker] = {make.__name__: make for make in (dag, path_model, bidirected)}
 _RELATIONS: dict[str, _Maker] = {"=": equal, ">=": at_least, "<=": at_most}
 
 
@@ -106,6 +114,15 @@ class _Parser:
             return self._loglinear()
         if self._at_call(_READY_MADE):
             return self._call(_READY_MADE)
+        if self._at_call(_GRAPHS):
+            return self._graph()
+        if self._at_call({"latent": latent}):
+            self._tokens.pop()
+            if len(words := self._margin()) != 2 or not words[1].isdecimal():
+                raise ModelError(
+                    "A latent variable has a name and its number of classes: latent(X, 2)"
+                )
+            return latent({words[0]: int(words[1])})
         if self._at_comparison():
             return self._comparison()
         if self._at_association():
@@ -137,6 +154,17 @@ class _Parser:
             wrong = f"{len(names)} variable{'s' * (len(names) > 1)}" + " with strata" * bool(given)
             raise ModelError(f"{name} does not take {wrong}") from None
         return known[name](*names, **options)
+
+    def _graph(self) -> Model:
+        make, neighbours = _GRAPHS[self._tokens.pop().text], dict[str, list[str]]()
+        while self._accept("," if neighbours else "("):
+            neighbours.setdefault(last := self._expect(_NAME, "a variable's name"), [])
+            while self._accept("<->" if make is bidirected else "->"):
+                name = self._expect(_NAME, "a variable's name")
+                neighbours.setdefault(name, []).append(last)
+                last = name
+        self._expect(")", f"'{'<->' if make is bidirected else '->'}', ',' or ')'")
+        return make(neighbours)
 
     def _at_comparison(self) -> bool:
         """A variable may be named by a number, so only a coefficient tells."""

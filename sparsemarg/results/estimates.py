@@ -20,7 +20,7 @@ from .layout import Report, Section, figure, label_text
 
 @dataclass(frozen=True)
 class Parameter:
-    """The estimate and its standard error are NaN if the parameter is not estimable."""
+    """The standard error is NaN if the parameter is not estimable, and mostly the estimate too."""
 
     estimate: float
     standard_error: float
@@ -66,7 +66,8 @@ class Estimates(Mapping[str, Parameter]):
         if (i := self._position.get(name)) is None:
             raise KeyError(unknown(str(name), self.names, "parameter"))
         value = float(self.estimates[i])
-        return Parameter(value, float(self.standard_errors[i]), math.isfinite(value))
+        error = float(self.standard_errors[i])
+        return Parameter(value, error, math.isfinite(value) and not math.isnan(error))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._position)

@@ -20,7 +20,7 @@ _MOST_WITH_ERRORS = 5000  # margin cells; each takes a solve
 
 
 def to_dict(fit: "Fit") -> dict[str, Any]:
-    table, parameters = fit.table, fit._shown_parameters()
+    table, parameters = fit._reported, fit._shown_parameters()
     n_cells = sum(size(fit, names) for names in modelled_margins(fit))
     margins = [
         {
@@ -45,7 +45,7 @@ def to_dict(fit: "Fit") -> dict[str, Any]:
                 "names": table.names,
                 "shape": table.shape,
                 "n_cells": table.n_cells,
-                "n_observed": table._cells.n_observed,
+                "n_observed": table._n_observed,
                 "total": table.total,
                 "dropped_rows": table._dropped,
             },

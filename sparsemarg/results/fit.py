@@ -19,6 +19,7 @@ from ..linalg import Breakdown, Sparse
 from ..models.base import Model, Names
 from ..models.coefficients.base import Coefficient
 from ..models.effects import Effects
+from ..models.independences import doubt_of_smoothness
 from ..models.joint import spelt_out
 from ..models.problem import Sampling, Scoped, lower
 from ..solvers.certificate import Certificate, Solved
@@ -149,11 +150,11 @@ class Fit(ABC):
 
     def to_array(self) -> Floats:
         """All the fitted counts. Refused if too large to hold."""
-        return self.margin(*self.table.names)
+        return self.margin(*self._manifest)
 
     def standard_errors(self, *names: str) -> Floats:
         """Those of `margin(*names)`, or of every cell, from the expected information."""
-        return np.sqrt(self._variances_of(self._axes(names or self.table.names, copies=40))[0])
+        return np.sqrt(self._variances_of(self._axes(names or self._manifest, copies=40))[0])
 
     def residuals(self, *names: str, kind: str = "adjusted") -> Floats:
         """Observed minus fitted counts in a margin. With no names, in every cell.
@@ -166,7 +167,7 @@ class Fit(ABC):
             raise SparsemargError(
                 f"kind must be one of {listing(map(repr, _RESIDUALS))}, not {kind!r}"
             )
-        axes = self._axes(names or self.table.names, copies=40 if kind == "adjusted" else 5)
+        axes = self._axes(names or self._manifest, copies=40 if kind == "adjusted" else 5)
         fitted = self._margin(axes)
         raw = self.table._cells.margin(axes) - fitted
         if kind == "raw":
@@ -285,12 +286,33 @@ class Fit(ABC):
     def _notes(self) -> Iterator[str]:
         """On zeros, and on how far the chi-square approximation can be trusted."""
 
+    @property
+    def _manifest(self) -> Names:
+        """The variables that are not latent."""
+        return self.table.names
+
+    @property
+    def _reported(self) -> Table:
+        """The table that a summary describes."""
+        return self.table
+
+    def _doubts(self) -> Iterator[str]:
+        """What `fit` warns of, besides not converging."""
+        if doubt := doubt_of_smoothness(self.model):
+            yield doubt
+
+    def _shows(self, names: Names) -> bool:
+        """Whether a summary should have this margin of the model."""
+        return True
+
     def _errors_are_cheap(self) -> bool:
         """Whether `summary` and `to_dict` should work out standard errors unasked."""
         return self.converged
 
     def _declared(self) -> list[Coefficient]:
-        return list(dict.fromkeys(one for term in self.model._terms for one in term.parameters()))
+        return list(
+            dict.fromkeys(one for term in self.model._terms for one in term.parameters(self.table))
+        )
 
     def _has_parameters(self) -> bool:
         """Whether there are some, and few enough to show unasked."""
@@ -348,7 +370,7 @@ class Fit(ABC):
         return modelled_margins(self) or [self.table.names[:1]]
 
     def _frame(self, names: Sequence[str]) -> Frame:
-        axes = self._axes(names or self.table.names, copies=40)
+        axes = self._axes(names or self._manifest, copies=40)
         observed, fitted = self.table._cells.margin(axes), self._margin(axes)
         of_fitted, of_residuals = self._variances_of(axes)
         return Frame.of_arrays(
@@ -369,12 +391,15 @@ class Fit(ABC):
     def _axes(self, names: Sequence[str], copies: int) -> list[int]:
         axes = self.table._array_axes(names, copies)
         if not self._is_unique(axes):
-            warn(
-                "The fit puts mass on empty cells, and other fits as good may"
-                f" spread it differently over {listing(self.table.names[axis] for axis in axes)};"
-                " this is the spread of greatest entropy"
-            )
+            warn(self._doubt_of([self.table.names[axis] for axis in axes]))
         return axes
+
+    def _doubt_of(self, names: Sequence[str]) -> str:
+        """Why a margin is not unique."""
+        return (
+            "The fit puts mass on empty cells, and other fits as good may spread it differently"
+            f" over {listing(names)}; this is the spread of greatest entropy"
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         # A factorisation cannot be pickled, and is quickly made again.

@@ -11,8 +11,8 @@ import numpy as np
 from sparsemarg_kernels.jit import Floats
 
 from ..errors import TooLargeError
-from ..models.base import Names
-from ..models.joint import spelt_out
+from ..models.base import Names, Term
+from ..models.graphs import Graph
 from ..tables.stack import arrange
 from .covariance import standardised
 
@@ -41,11 +41,16 @@ class Compared:
 def modelled_margins(fit: "Fit") -> list[Names]:
     """Each once, as the model first names it."""
     named: dict[frozenset[str], Names] = {}
-    for term in spelt_out(fit.model, fit.table)._terms:
-        for names in term.shown():
-            if size(fit, names) <= _MOST_CELLS:
+    for given in fit.model._terms:
+        # A graph is shown by its families, however it is spelt out.
+        for names in given.shown() if isinstance(given, Graph) else _shown(given, fit):
+            if size(fit, names) <= _MOST_CELLS and fit._shows(names):
                 named.setdefault(frozenset(names), names)
     return list(named.values())
+
+
+def _shown(term: Term, fit: "Fit") -> list[Names]:
+    return [names for part in term.spelt_out(fit.table) for names in part.shown()]
 
 
 def size(fit: "Fit", names: Names) -> int:

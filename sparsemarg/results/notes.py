@@ -16,7 +16,12 @@ if TYPE_CHECKING:
 
 
 def notes(fit: "Fit") -> list[str]:
-    return [*_on_convergence(fit), *_on_the_data(fit), *fit._notes()]
+    return [
+        *_on_convergence(fit),
+        *(f"{doubt}." for doubt in fit._doubts()),
+        *_on_the_data(fit),
+        *fit._notes(),
+    ]
 
 
 def _on_convergence(fit: "Fit") -> Iterator[str]:
@@ -34,7 +39,7 @@ def _on_the_data(fit: "Fit") -> Iterator[str]:
     gained = [
         f"{name} ({shown(label for label in levels if label not in known)})"
         for name, levels in fit.levels.items()
-        if len(levels) > len(known := set(before[name]))
+        if len(levels) > len(known := set(before.get(name, levels)))
     ]
     if gained:
         yield f"To match levels by label, empty ones were added to {listing(gained)}."
@@ -42,6 +47,12 @@ def _on_the_data(fit: "Fit") -> Iterator[str]:
 
 def on_approximation(fit: "Fit", mu: Floats) -> Iterator[str]:
     """`mu` are the fitted counts that the test rests on."""
+    yield from on_sparseness(fit, mu)
+    if (fit.table._cells.counts[:100_000] % 1).any():
+        yield "Some counts are fractional. The tests and standard errors take them as frequencies."
+
+
+def on_sparseness(fit: "Fit", mu: Floats) -> Iterator[str]:
     if not fit.df and not any(term.is_inequality for term in fit.model._terms):
         yield "The model has no degrees of freedom, so there is nothing to test."
         return
@@ -57,8 +68,6 @@ def on_approximation(fit: "Fit", mu: Floats) -> Iterator[str]:
         )
     if reasons:
         yield f"The chi-square approximation may be poor: {'; '.join(reasons)}."
-    if (fit.table._cells.counts[:100_000] % 1).any():
-        yield "Some counts are fractional. The tests and standard errors take them as frequencies."
 
 
 def on_likelihood_zeros(fit: "Fit", zeros: int, at_least: bool = False) -> Iterator[str]:

@@ -52,7 +52,7 @@ class ScopedFit(Fit, ABC):
 
     def _observed_part(self) -> SparseCells:
         cells = self._scope.cells.listed()
-        ((n, logs),) = self._distribution.logs_at(cells)
+        n, logs = map(np.concatenate, zip(*self._distribution.logs_at(cells)))
         if len(self._scope.axes) == len(self.table.shape):
             return replace(cells, counts=np.exp(logs))
         return self.table._cells.listed().rescale(self._scope.axes, np.exp(logs) / n)

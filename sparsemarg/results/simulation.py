@@ -38,6 +38,7 @@ def records(fit: "Fit", n: object, seed: Any) -> Ints:
 
 def replicate(fit: "Fit", rng: np.random.Generator) -> Table:
     """A table like the data, with the totals that their sampling fixed, rounded."""
+    kept = len(fit._manifest)
     table, strata = fit.table, fit.table._axes(fit._strata)
     totals = table._cells.collapse(sorted(strata)).listed()
     poisson = fit.sampling == "poisson"  # a relational fit need not have the observed total
@@ -53,7 +54,8 @@ def replicate(fit: "Fit", rng: np.random.Generator) -> Table:
             codes = codes[_with_room(codes.take(np.array(sorted(strata), int), 1), totals, wanted)]
             yield Tally(table.levels, tabulate(table.shape, codes))
 
-    return Table._of(Tabulated(table.levels, streamed(batches()).cells.packed()))
+    cells = streamed(batches()).cells.collapse(range(kept))
+    return Table._of(Tabulated(table._levels_of(range(kept)), cells.packed()))
 
 
 def _with_room(codes: Ints, strata: SparseCells, wanted: "np.ndarray") -> Ints:

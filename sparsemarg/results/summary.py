@@ -31,7 +31,7 @@ def report(fit: "Fit") -> Report:
 
 
 def _facts(fit: "Fit") -> dict[str, str]:
-    table, c, strata = fit.table, fit.certificate, fit._strata
+    table, c, strata = fit._reported, fit.certificate, fit._strata
     sampling = f"{fit.sampling} sampling" + (f" within {', '.join(strata)}" if strata else "")
     reach = "a local" if c.duality_gap is None else "the global"
     state = f"converged to {reach} maximum" if c.local_maximum else "solved"
@@ -44,8 +44,7 @@ def _facts(fit: "Fit") -> dict[str, str]:
     ]
     return {
         "Model": textwrap.shorten(str(fit.model), 4 * WIDTH, placeholder=" ..."),
-        "Table": f"{in_figures(table.n_cells)} cells, {table._cells.n_observed:,} observed,"
-        f" total {table.total:,.10g}; {sampling}",
+        "Table": f"{in_figures(table.n_cells)} cells, {table._size_text()}; {sampling}",
         "Fit": f"{state}{f' in {fit.n_iter} iterations' * (fit.n_iter > 0)} ({fit.method})",
         "Certificate": ", ".join(checks),
     }
@@ -61,7 +60,7 @@ def test_rows(tests: Mapping[str, ChiSquareTest]) -> list[Sequence[str]]:
 
 def _tests(fit: "Fit") -> Section:
     loglik, aic, bic = (figure(value, 2) for value in (fit.loglik, fit.aic, fit.bic))
-    below = f"Log-likelihood {loglik}, AIC {aic}, BIC {bic}" * (not math.isnan(fit.deviance))
+    below = f"Log-likelihood {loglik}, AIC {aic}, BIC {bic}" * (not math.isnan(fit.loglik))
     return Section(test_rows(fit._tests()), below=below)
 
 

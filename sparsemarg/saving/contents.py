@@ -2,23 +2,32 @@
 again when it is loaded, and nothing is kept of how one works."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
+from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import DataError
+from ..fitting import fit_once
 from ..models.base import Model
+from ..models.factors import lower_factorised
+from ..models.incomplete import lower_incomplete
 from ..models.joint import lower_joint, spelt_out
 from ..models.problem import Sampling, lower
 from ..models.relational import lower_relational
+from ..results.factorised import FactorisedFit, FactorisedSolution
 from ..results.fit import Fit
+from ..results.latent import LatentFit
 from ..results.loglinear import LoglinearFit
 from ..results.marginal import MarginalFit
+from ..results.missing import MissingFit
 from ..results.moments import MomentFit
 from ..results.relational import RelationalFit
 from ..solvers.control import Control
+from ..solvers.incomplete.em import DesignedSolution
+from ..solvers.incomplete.lifted import LiftedSolution
 from ..solvers.lagrangian import empty
 from ..solvers.loglinear.constrained import JointSolution
 from ..solvers.loglinear.solve import LoglinearSolution
@@ -27,6 +36,8 @@ from ..solvers.rank import Rank
 from ..solvers.relational.forcina import RelationalSolution
 from ..solvers.solution import Solution
 from ..tables.cells import DenseCells, parallel_to
+from ..tables.incomplete import IncompleteTable
+from ..tables.levels import MISSING
 from ..tables.markov import MarkovTable
 from ..tables.records import Tabulated
 from ..tables.stack import Stack
@@ -35,11 +46,12 @@ from ..tables.table import Table
 Content = dict[str, Any]
 
 _OUTCOME = "method", "n_iter", "certificate", "failure"
-_RELATIONAL = "zeros", "theta", "adjustment_factor", "loglik_with_constant"
 _LOGLINEAR = "terms", "closed", "n_allowed", "dimension", "face_dimension"
 
 
 def taken_apart(thing: Table | Fit) -> Content:
+    if isinstance(thing, IncompleteTable):
+        return dict(kind="incomplete table", levels=thing.levels, cells=thing._coded._cells)
     if isinstance(thing, Table):
         return dict(kind="table", levels=thing.levels, cells=thing._cells, dropped=thing._dropped)
     control, kind = thing._control, _KINDS[type(thing)]
@@ -59,7 +71,7 @@ def taken_apart(thing: Table | Fit) -> Content:
 
 
 def put_together(content: Content) -> Table | Fit:
-    if content["kind"] == "table":
+    if content["kind"] in ("table", "incomplete table"):
         return _table(content)
     if (kind := next((k for k in _KINDS.values() if k.name == content["kind"]), None)) is None:
         raise DataError(f"This release lacks the {content['kind']}; upgrade sparsemarg")
@@ -73,6 +85,8 @@ def put_together(content: Content) -> Table | Fit:
 
 def _table(content: Content) -> Table:
     levels, cells = content["levels"], content["cells"]
+    if content["kind"] == "incomplete table":
+        levels = {name: (*own, MISSING) for name, own in levels.items()}
     if isinstance(cells, DenseCells):
         fits = cells.counts.shape == (prod(cells.shape),)
     else:
@@ -80,7 +94,7 @@ def _table(content: Content) -> Table:
         fits = fits and cells.codes.dtype.kind == "u" and (cells.codes < cells.shape).all()
     if not (fits and cells.shape == tuple(map(len, levels.values())) and cells.counts.min() >= 0):
         raise DataError("The file is damaged: its cells do not match its levels")
-    return Table._of(Tabulated(levels, cells, content["dropped"]))
+    return Table._of(Tabulated(levels, cells, content.get("dropped", 0)))
 
 
 def _of_marginal(fit: MarginalFit) -> Content:
@@ -144,19 +158,6 @@ def _loglinear(
     return LoglinearFit(problem, solution, control)
 
 
-def _of_relational(fit: RelationalFit) -> Content:
-    return {name: getattr(fit._solution, name) for name in _RELATIONAL}
-
-
-def _relational(
-    content: Content, data: Table, model: Model, sampling: Sampling, control: Control
-) -> Fit:
-    problem = lower_relational(data, model, sampling, control.method == "ipf")
-    assert problem is not None
-    parts = {name: content[name] for name in _RELATIONAL} | content["outcome"]
-    return RelationalFit(problem, RelationalSolution(**parts), control)
-
-
 def _of_moments(fit: MomentFit) -> Content:
     stack, mu = fit._problem.stack, fit._solution.mu
     return {"margins": {axes: mu[stack.span(i)] for i, axes in enumerate(stack.margins)}}
@@ -176,9 +177,36 @@ class _Kind(NamedTuple):
     put_together: Callable[[Content, Table, Model, Sampling, Control], Fit]
 
 
+def _by_fields(
+    name: str, solution: type, result: Callable[..., Fit], lowering: Callable[..., Any]
+) -> _Kind:
+    """A fit whose solution is plain arrays and numbers. Their names are part of the format."""
+    own = [field.name for field in fields(solution) if field.name not in _OUTCOME]
+
+    def put_together(
+        content: Content, data: Table, model: Model, sampling: Sampling, control: Control
+    ) -> Fit:
+        solved = solution(**{key: content[key] for key in own}, **content["outcome"])
+        return result(lowering(data, model, sampling), solved, control)
+
+    return _Kind(name, lambda fit: {key: getattr(fit._solution, key) for key in own}, put_together)
+
+
 _KINDS: dict[type, _Kind] = {
     MarginalFit: _Kind("marginal fit", _of_marginal, _marginal),
     LoglinearFit: _Kind("log-linear fit", _of_loglinear, _loglinear),
-    RelationalFit: _Kind("relational fit", _of_relational, _relational),
+    RelationalFit: _by_fields(
+        "relational fit", RelationalSolution, RelationalFit, lower_relational
+    ),
+    FactorisedFit: _by_fields(
+        "factorised fit",
+        FactorisedSolution,
+        partial(FactorisedFit, fitter=fit_once),
+        lower_factorised,
+    ),
+    LatentFit: _by_fields("latent fit", DesignedSolution, LatentFit, lower_incomplete),
+    MissingFit: _by_fields(
+        "fit with missing answers", LiftedSolution, MissingFit, lower_incomplete
+    ),
     MomentFit: _Kind("moment fit", _of_moments, _moments),
 }

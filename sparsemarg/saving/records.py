@@ -5,6 +5,9 @@ Their fields are part of the format: renaming one needs a new version and a migr
 
 from ..models import association, effects, general, homogeneity, loglinear, pieces, square
 from ..models.coefficients import base, comparisons, kinds
+from ..models.graphs import Graph
+from ..models.independences import Independences
+from ..models.latent import Latent, LocalIndependence
 from ..models.relational import Relational
 from ..models.scheme import Scheme
 from ..solvers.certificate import Certificate
@@ -29,6 +32,10 @@ RECORDS: dict[str, type] = {
     "stochastic order": comparisons.StochasticOrder,
     "binding": comparisons.Binding,
     "relational": Relational,
+    "independences": Independences,
+    "graph": Graph,
+    "latent": Latent,
+    "local independence": LocalIndependence,
     # Coefficients
     "sum": base.Sum,
     "element": base.Element,

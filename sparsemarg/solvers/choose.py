@@ -33,9 +33,7 @@ def solve(
     if (method := control.method) not in METHODS:
         raise ModelError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
     by_constraints = method in ("lagrangian", "regression", "gsk", "gee")
-    if not by_constraints and (
-        related := lower_relational(table, model, sampling, method == "ipf")
-    ):
+    if not by_constraints and (related := lower_relational(table, model, sampling)):
         return related, forcina.solve(related, control)
     if sampling.scheme == "poisson" and any(isinstance(t, Relational) for t in model._terms):
         raise ModelError("A relational model for intensities is fitted alone, with method='auto'")

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Hashable, Iterable, Sequence
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,18 @@ from ..errors import DataError, listing
 
 Label = Hashable
 Levels = tuple[Label, ...]
+
+
+class _Missing(Enum):
+    """The label of a missing answer that is kept. It sorts last."""
+
+    MISSING = "missing"
+
+    def __str__(self) -> str:
+        return "\U0010ffff"
+
+
+MISSING = _Missing.MISSING
 
 
 def plain(label: Any) -> Label:

@@ -16,7 +16,7 @@ from . import arrays, records
 from .cells import Cells, SparseCells, code_type, tabulate
 from .columns import as_names, unknown
 from .frames import Frame
-from .levels import Label, Levels, numbers_in
+from .levels import MISSING, Label, Levels, numbers_in
 from .stack import Stack
 from .tally import Options, Tally, merged
 
@@ -62,6 +62,7 @@ class Table:
             levels: The ordered labels of some variables. The default is a categorical's own
                 order, and otherwise sorted, numbers as numbers.
             missing: "drop" leaves out rows with a missing value, and warns. "error" refuses them.
+                "ignorable" keeps them, and a fit then uses what they do say.
             missing_values: Labels that mean missing, besides `None`, NaN and the empty string.
         """
         options = Options.checked(count, levels, missing, missing_values)
@@ -87,6 +88,14 @@ class Table:
 
     @classmethod
     def _of(cls, parts: records.Tabulated) -> "Table":
+        if next(iter(parts.levels.values()))[-1] is MISSING:
+            from .incomplete import IncompleteTable
+
+            return IncompleteTable.holding(parts)
+        return Table._plain(parts)
+
+    @classmethod
+    def _plain(cls, parts: records.Tabulated) -> "Table":
         table = object.__new__(cls)
         table._levels, table._cells, table._dropped = parts.levels, parts.cells, parts.dropped
         table._axis = {name: axis for axis, name in enumerate(parts.levels)}
@@ -202,10 +211,14 @@ class Table:
 
     def __repr__(self) -> str:
         variables = listing(f"{name} ({size})" for name, size in zip(self.names, self.shape))
-        return (
-            f"<Table of {variables}: {in_figures(self.n_cells)} cells,"
-            f" {self._cells.n_observed:,} observed, total {self.total:,.10g}>"
-        )
+        return f"<Table of {variables}: {in_figures(self.n_cells)} cells, {self._size_text()}>"
+
+    @property
+    def _n_observed(self) -> int:
+        return self._cells.n_observed
+
+    def _size_text(self) -> str:
+        return f"{self._n_observed:,} observed, total {self.total:,.10g}"
 
     def _axes(self, names: Iterable[str]) -> list[int]:
         try:

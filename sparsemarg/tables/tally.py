@@ -13,7 +13,17 @@ from .. import limits
 from ..errors import DataError
 from .cells import SparseCells, code_type, tabulate
 from .columns import Column, unknown
-from .levels import Label, Levels, checked, extended, in_default_order, numbers_in, plain, shown
+from .levels import (
+    MISSING,
+    Label,
+    Levels,
+    checked,
+    extended,
+    in_default_order,
+    numbers_in,
+    plain,
+    shown,
+)
 
 _LEAST_MERGE = 1 << 21  # cells that may wait to be merged, however few the total has
 
@@ -29,8 +39,8 @@ class Options:
 
     @classmethod
     def checked(cls, count: Any, levels: Any, missing: str, missing_values: Any) -> "Options":
-        if missing not in ("drop", "error"):
-            raise DataError(f"missing must be 'drop' or 'error', not {missing!r}")
+        if missing not in ("drop", "error", "ignorable"):
+            raise DataError(f"missing must be 'drop', 'error' or 'ignorable', not {missing!r}")
         if not isinstance(count, str | int | np.integer | None):
             raise DataError("count must be the name of the column that holds the counts")
         if not isinstance(levels, Mapping | None):
@@ -70,7 +80,8 @@ def count_rows(
         return int(np.count_nonzero(which) if rows is None else rows[which].sum())
 
     incomplete, gaps = np.zeros(len(next(iter(columns.values())).index), bool), Counter[str]()
-    for name, column in columns.items():
+    keep = options.missing == "ignorable"
+    for name, column in () if keep else columns.items():
         is_missing = np.array([label in options.absent for label in column.labels], bool)
         if is_missing.any() and (where := is_missing[column.index]).any():
             incomplete |= where
@@ -81,7 +92,8 @@ def count_rows(
     for name, column in columns.items():
         index = column.index[complete].astype(np.intp, copy=False)
         levels[name] = levels_of(name, column, index, options)
-        numbers = numbers_in(levels[name], column.labels)
+        levels[name] += (MISSING,) * keep
+        numbers = numbers_in(levels[name], column.labels) % max(len(levels[name]), 1)
         recoded.append(numbers.astype(code_type([len(levels[name])])).take(index))
     cells = tabulate(
         tuple(map(len, levels.values())),
@@ -142,7 +154,7 @@ def levels_of(name: str, column: Column, index: Ints, options: Options) -> Level
         return tuple(x for x in dict.fromkeys(column.labels) if x not in options.absent)
     is_used = np.zeros(len(column.labels), bool)
     is_used[index] = True
-    used = {column.labels[i] for i in np.flatnonzero(is_used).tolist()}
+    used = {column.labels[i] for i in np.flatnonzero(is_used).tolist()} - options.absent
     if (given := options.levels.get(name)) is None:
         return in_default_order(used)
     if strays := used - set(given):

@@ -32,6 +32,7 @@ class Coefficient(ABC):
     """
 
     __array_ufunc__ = None  # so that an array on the left defers to us
+    _is_log_linear = False
 
     @abstractmethod
     def _margins(self) -> Sequence[Names]: ...

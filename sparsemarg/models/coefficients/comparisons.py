@@ -13,6 +13,7 @@ from sparsemarg_kernels.jit import Floats
 
 from ...errors import ModelError
 from ...tables.levels import Levels
+from ...tables.table import Table
 from ..base import Block, Layout, Margin, Model, Names, Term, as_given, given_text, name_text
 from ..constraints import Rows
 from ..forms import Form
@@ -72,7 +73,7 @@ class Comparison(Term):
     def matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
         return [names for term in self.terms for names in term._matched(levels)]
 
-    def parameters(self) -> Sequence[Coefficient]:
+    def parameters(self, table: Table) -> Sequence[Coefficient]:
         return [inner for term in self.terms for inner in term._inner()]
 
     def lower(self, layout: Layout) -> Block:

@@ -12,7 +12,7 @@ from ...models.constraints import Constraints
 from ...models.problem import Problem
 from ..certificate import Certificate
 from .iterate import Iterate, optimality
-from .search import Search
+from .search import Finder
 
 ROUNDING = 1e-14  # the error allowed in a sum, relative to the size of its terms
 
@@ -24,7 +24,7 @@ class Verdict:
     failures: list[str]  # the checks that fail, in words
 
 
-def certify(at: Iterate, search: Search, concave: bool, tol: float) -> Verdict:
+def certify(at: Iterate, search: Finder, concave: bool, tol: float) -> Verdict:
     problem, size = at.problem, at.problem.stack.size
     w, deviance = at.multipliers()[:size], at.deviance()
     scale = gap_scale(problem, deviance)

@@ -14,7 +14,7 @@ _MOST_VARIABLES = 200_000
 _ZERO = 1e-9  # as a probability
 
 
-def require_feasible(problem: Problem, tree: JunctionTree) -> None:
+def require_feasible(problem: Problem, tree: JunctionTree, with_data: bool = True) -> None:
     """Raise `ModelError` unless a table with a positive likelihood meets the linear constraints.
 
     Tables on the cliques stand for the whole table, so two small linear programs decide it.
@@ -38,6 +38,9 @@ def require_feasible(problem: Problem, tree: JunctionTree) -> None:
     least = linprog(costs, A_eq=sparse.hstack([rows, give, -give]), b_eq=value, options=options)
     if least.success and least.fun > _ZERO:
         raise contradiction(problem, _binding(least.eqlin.marginals[: len(linear)]))
+
+    if not with_data:
+        return
 
     # The most that every observed cell of every clique can have at once.
     seen = operator(problem.cells, tree.stack).margins(problem.cells.counts) > 0

@@ -12,7 +12,7 @@ from ..control import Control
 from .certify import Verdict, certify, gap_scale
 from .empty import EmptyCells
 from .iterate import Iterate
-from .search import Search
+from .search import Finder
 from .start import Start
 from .stepper import Pace, Stepper
 from .system import FLAT, Curvature, NewtonSystem
@@ -45,7 +45,7 @@ def maximise(
     problem: Problem,
     constraints: Constraints,
     empty: EmptyCells | WorkingSet,
-    search: Search,
+    search: Finder,
     control: Control,
     start: Start | None = None,
 ) -> Run:
@@ -67,7 +67,7 @@ def maximise(
     return best
 
 
-def examine(at: Iterate, search: Search, concave: bool, tol: float, failure: str | None) -> Run:
+def examine(at: Iterate, search: Finder, concave: bool, tol: float, failure: str | None) -> Run:
     """The verdict on a point that another method has found."""
     verdict, system = certify(at, search, concave, tol), None
     if len(at.nu) and not verdict.failures:  # `conclude` asks it which cells vanish
@@ -80,7 +80,7 @@ class _Path:
     """One attempt."""
 
     def __init__(
-        self, at: Iterate, pace: Pace, search: Search, working: WorkingSet | None, control: Control
+        self, at: Iterate, pace: Pace, search: Finder, working: WorkingSet | None, control: Control
     ) -> None:
         self.at, self.search, self.working, self.control = at, search, working, control
         self.stepper = Stepper(at, pace, control.tol)

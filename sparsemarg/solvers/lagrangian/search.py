@@ -1,6 +1,7 @@
 """The cells of least `z = 1 + M'w`, among all cells of a table that cannot be listed."""
 
 from math import prod
+from typing import Protocol
 
 import numpy as np
 
@@ -17,6 +18,10 @@ _SMALL_TREE = 100_000  # cells; past that a scan is quicker, unless the tree is 
 _MOST_SCANNED = 10**9
 _BATCH = 1 << 22  # cells of a scan that are held at once
 _STARTS = 2000
+
+
+class Finder(Protocol):
+    def least(self, w: Floats, most: int = 1) -> tuple[float, Ints, bool]: ...
 
 
 class Search:

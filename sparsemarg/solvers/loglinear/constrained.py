@@ -6,9 +6,14 @@ Hessian of the Lagrangian is `A' diag(m z) A` plus the curvature of the constrai
 
 Constraints can give mass to cells that the log-linear model alone would leave at zero, so the
 facial set does not apply. Instead every cell gets a small extra count, which falls to nothing.
+
+With incomplete data, `n` is what the E step expects, and the missing information comes off the
+Hessian.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -22,7 +27,7 @@ from ...tables.junction import JunctionTree
 from ...tables.markov import MarkovTable
 from ...tables.operators import operator
 from ...tables.stack import Stack
-from ..certificate import Certificate
+from ..certificate import Certificate, Solved
 from ..control import Control
 from ..lagrangian.certify import gap_scale, violation_of_all
 from ..lagrangian.feasibility import require_feasible
@@ -37,6 +42,30 @@ _REDUNDANT = 1e-6  # share of a constraint's standard deviation that is left wit
 _FLAT = 1e-4  # curvature, relative to the information
 _LONGEST = 3.0  # change in any `theta` in one step
 _PATIENCE = 60  # steps at one level of the extra counts
+_EM_STEPS = 8  # with incomplete data and constraints, before Newton's
+
+
+class Evidence(Protocol):
+    @property
+    def is_complete(self) -> bool: ...
+
+    def expected(self, theta: Floats) -> tuple[Floats, float]:
+        """The stacked margins of the data, and `sum(n log m)`."""
+
+    def missing(self, theta: Floats) -> Floats:
+        """The covariance of those margins, given the data."""
+
+
+@dataclass(frozen=True)
+class _Complete:
+    margins: Floats
+    is_complete = True
+
+    def expected(self, theta: Floats) -> tuple[Floats, float]:
+        return self.margins, float((self.margins * theta).sum())
+
+    def missing(self, theta: Floats) -> Floats:
+        return np.zeros((len(theta), len(theta)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,18 +83,26 @@ class _Step:
     concave: bool
     rows: Ints  # the constraints that are independent within the model
     V: Floats
+    directions: Floats  # along the model, in whitened parameters; `T` takes them to `beta`
+    T: Floats
+    curvatures: Floats
 
 
 def solve_constrained(joint: JointProblem, control: Control) -> JointSolution:
-    solver = _Solver(joint, control)
+    def evidence(stack: Stack) -> Evidence:
+        return _Complete(operator(joint.cells, stack).margins(joint.cells.counts))
+
+    solver = Programme(joint, control, evidence)
     with np.errstate(all="ignore"):  # a step that overflows is rejected
-        if why := solver.run():
+        if why := solver.run(0.1):
             solver.diagnose()
         return solver.solution(why)
 
 
-class _Solver:
-    def __init__(self, joint: JointProblem, control: Control) -> None:
+class Programme:
+    def __init__(
+        self, joint: JointProblem, control: Control, evidence: Callable[[Stack], Evidence]
+    ) -> None:
         assert joint.marginal is not None
         self.joint, self.problem, self.control = joint, joint.marginal, control
         family = joint.family
@@ -78,14 +115,15 @@ class _Solver:
         self.places = np.concatenate([self.stack.places(axes).ravel() for axes in margins])
         self.select = linalg.selection(self.places, np.ones(len(self.places)), self.stack.size)
         self.carrier = carrier_for(self.stack, [(axes, np.exp(o)) for axes, o in family.offsets])
-        self.target = operator(joint.cells, self.stack).margins(joint.cells.counts)
+        self.evidence = evidence(self.stack)
         self.columns = linalg.stack_rows([family.Z.T.tocsr()], self.stack.size)
         require(
             100 * self.columns.shape[0] ** 2 + 24 * self.stack.size**2,
             f"A design of {self.columns.shape[0]:,} parameters with constraints",
             "use smaller generators",
         )
-        self.theta = self.carrier.level(self.problem.table.total)
+        self.theta = self.inside = self.carrier.level(self.problem.table.total)
+        self._uniform = self.carrier.margins(self.theta) / self.problem.table.total
         information = linalg.congruence(
             self.columns, linalg.as_dense(self.carrier.gram(self.theta))
         )
@@ -94,22 +132,25 @@ class _Solver:
         self.violation = self.stationarity = np.inf
         self.n_independent: int | None = None
 
-    def run(self) -> str | None:
-        """Iterate, and say why if the certificate does not pass."""
+    def run(self, share: float) -> str | None:
+        """Iterate from `theta`, with that `share` of extra counts. Say why if it does not pass."""
         control, total = self.control, self.problem.table.total
         mu = self.carrier.margins(self.theta)
-        uniform, lam = mu / total, np.zeros(len(self.constraints))
-        extra, least, waited = 0.1 * total, 0.02 * control.tol * self.problem.slack, 0
+        lam, self.n_independent, self.inside = np.zeros(len(self.constraints)), None, self.theta
+        has_constraints = len(self.constraints) > self.problem.n_fixed
+        em_steps = _EM_STEPS * (has_constraints and not self.evidence.is_complete)
+        extra, least, waited = share * total, 0.02 * control.tol * self.problem.slack, 0
         while True:
-            target = self.target + extra * uniform
+            seen, em_steps = self.evidence.expected(self.theta)[0], em_steps - 1
             try:
-                self.step = step = self._step(self.theta, mu, target, lam)
+                target = seen + extra * self._uniform
+                self.step = step = self._step(self.theta, mu, target, lam, newton=em_steps < 0)
             except linalg.Breakdown:
                 return "the Newton system could not be factorised"
-            self.violation, self.stationarity = self._errors(mu, step)
-            settled = step.concave and step.decrement < 0.05 * extra
+            self.violation, self.stationarity = self._errors(mu, seen, step)
+            settled = em_steps < 0 and step.concave and step.decrement < 0.05 * extra
             if settled and self.n_independent is None:  # a point of the model, well inside it
-                self.n_independent = len(step.rows)
+                self.n_independent, self.inside = len(step.rows), self.theta
             if (
                 step.concave
                 and extra == least
@@ -121,39 +162,59 @@ class _Solver:
             if (waited := waited + 1) > _PATIENCE:
                 return "it stopped making progress"
 
-            self.theta, mu = self._search(self.theta, mu, target, step)
+            self.theta, mu = self._search(self.theta, mu, extra * self._uniform, step)
             lam = step.lam
             if settled and extra > least:
                 fall = 0.1 if step.decrement > 1e-4 * extra else 1e-3
                 extra, waited = max(fall * extra, least), 0
             control.step_taken(self._deviance, self.violation, self.stationarity)
 
+    def outcome(self, why: str | None) -> Solved:
+        control, concave = self.control, self.step is not None and self.step.concave
+        errors = self.violation, self.stationarity
+        failure = why and (
+            f"{why} after {control.n_iter} iterations; the constraints are violated by"
+            f" {self.violation:.1e}, and the stationarity residual is {self.stationarity:.1e}"
+        )
+        certificate = Certificate(*errors, None, None, True, concave, control.tol)
+        return Solved("newton", control.n_iter, certificate, failure)
+
+    def loglik(self, theta: Floats) -> float:
+        """`sum(n log pi)`, but for the offsets of complete data."""
+        total = self.carrier.margins(theta)[self.stack.span(0)].sum()
+        return self.evidence.expected(theta)[1] - self.problem.table.total * float(np.log(total))
+
+    def tangent_at(self, theta: Floats) -> Floats:
+        """Directions of `theta` along the model, orthonormal in the complete information."""
+        step = self._step(theta, mu := self.carrier.margins(theta), mu, np.zeros(0), newton=False)
+        return self.columns.T @ linalg.product(step.T.T, step.directions)
+
+    def information_at(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Those in which the observed information is diagonal too, at a maximum; and that
+        diagonal."""
+        mu, seen = self.carrier.margins(theta), self.evidence.expected(theta)[0]
+        lam = self._step(theta, mu, seen, np.zeros(0), newton=False).lam
+        step = self._step(theta, mu, seen, lam, newton=True)
+        return self.columns.T @ linalg.product(step.T.T, step.directions), step.curvatures
+
     def solution(self, why: str | None) -> JointSolution:
-        family, control, step = self.joint.family, self.control, self.step
+        family, step = self.joint.family, self.step
         rows = np.sort(step.rows) if step else np.arange(len(self.constraints))
         jacobian = self.constraints.jacobian(self.carrier.margins(self.theta)[self.places])
-        concave = step is not None and step.concave
         return JointSolution(
-            method="newton",
-            n_iter=control.n_iter,
+            **vars(self.outcome(why)),
             table=self._table(),
             terms=[(axes, self.stack.part(self.theta, axes)) for axes in family.stack.margins],
             closed=[],
             n_allowed=n_allowed(family),
             dimension=model_dimension(family),
             face_dimension=None,
-            certificate=Certificate(
-                self.violation, self.stationarity, None, None, True, concave, control.tol
-            ),
-            failure=why
-            and f"{why} after {control.n_iter} iterations; the constraints are violated by"
-            f" {self.violation:.1e}, and the stationarity residual is {self.stationarity:.1e}",
             stack=self.stack,
             jacobian=(jacobian @ self.select)[rows],
             n_constraints=(self.n_independent or len(rows)) - self.problem.n_fixed,
         )
 
-    def _step(self, theta: Floats, mu: Floats, target: Floats, lam: Floats) -> _Step:
+    def _step(self, theta: Floats, mu: Floats, target: Floats, lam: Floats, newton: bool) -> _Step:
         """In coordinates where the information is the identity."""
         constraints, columns, own = self.constraints, self.columns, mu[self.places]
         V, J = linalg.as_dense(self.carrier.gram(theta)), constraints.jacobian(own)
@@ -163,7 +224,12 @@ class _Solver:
         tangent = linalg.Tangent(J @ G, _REDUNDANT, spread)
 
         H = np.eye(len(T))
-        if lam.any():
+        if newton and not self.evidence.is_complete:
+            lost = columns @ (columns @ self.evidence.missing(theta)).T
+            H -= linalg.product(linalg.product(T, lost), T.T)
+        if len(lam) == 1:  # the total's multiplier tilts every cell alike
+            H += lam[0] * np.eye(len(T))
+        elif lam.any():
             w = J.T @ lam
             tilted = (
                 columns
@@ -185,33 +251,42 @@ class _Solver:
             lengths[0] = np.copysign(max(abs(lengths[0]), away), lengths[0])
             d += along @ lengths
         new = tangent.multipliers(score - H @ d)
-        return _Step(columns.T @ (d @ T), new, float(d @ d), concave, tangent.kept, V)
+        return _Step(
+            columns.T @ (d @ T), new, float(d @ d), concave, tangent.kept, V, along, T, values
+        )
 
     def _search(
-        self, theta: Floats, mu: Floats, target: Floats, step: _Step
+        self, theta: Floats, mu: Floats, extra: Floats, step: _Step
     ) -> tuple[Floats, Floats]:
         """Backtrack on the likelihood less a penalty, until the step is short enough to trust."""
         first, penalty = self.stack.span(0), 2 * np.abs(step.lam)
 
         def merit(length: float, margins: Floats) -> float:
             errors = np.abs(self.constraints.value(margins[self.places]))
-            return length * (target * step.change).sum() - margins[first].sum() - penalty @ errors
+            loglik = self.evidence.expected(theta + length * step.change)[1]
+            return (
+                loglik
+                + length * (extra * step.change).sum()
+                - margins[first].sum()
+                - penalty @ errors
+            )
 
         length = min(1.0, _LONGEST / max(np.abs(step.change).max(), 1e-300))
-        start = merit(0.0, mu) - 1e-13 * self.problem.table.total
+        start = merit(0.0, mu) - 1e-13 * self.problem.table.total * (1 + np.abs(theta).max())
+        trusted = 0.2 if self.evidence.is_complete else 0.02
         for _ in range(30):
             trial = self.carrier.margins(theta + length * step.change)
-            if merit(length, trial) > start or (np.abs(trial - mu) <= 0.2 * mu).all():
+            if merit(length, trial) > start or (np.abs(trial - mu) <= trusted * mu).all():
                 break
             length /= 2
         return theta + length * step.change, trial
 
-    def _errors(self, mu: Floats, step: _Step) -> tuple[float, float]:
+    def _errors(self, mu: Floats, seen: Floats, step: _Step) -> tuple[float, float]:
         """The violation, and the worst of `A'(n - m z)` relative to its terms."""
         problem, own, lam = self.problem, mu[self.places], step.lam
         w = self.select.T @ (self.constraints.jacobian(own).T @ lam)
-        score = self.columns @ (self.target - mu - linalg.times(step.V, w))
-        terms = abs(self.columns) @ (self.target + mu) + problem.slack
+        score = self.columns @ (seen - mu - linalg.times(step.V, w))
+        terms = abs(self.columns) @ (seen + mu) + problem.slack
         stationarity = float(np.abs(score / terms).max())
         errors = problem.constraints.value(own) / problem.constraints.scales(own, problem.slack)
         if stationarity > self.control.tol:
@@ -227,11 +302,14 @@ class _Solver:
         return MarkovTable(self.stack.shape, self.carrier.cliques(self.theta))
 
     def _deviance(self) -> float:
-        return statistics(self._table(), self.joint.cells)[0]
+        return (
+            statistics(self._table(), self.joint.cells)[0] if self.evidence.is_complete else np.nan
+        )
 
-    def diagnose(self) -> None:
+    def diagnose(self, with_data: bool = True) -> None:
         """Raise `ModelError` if the constraints are to blame."""
         problem = self.problem
-        require_feasible(problem, JunctionTree.covering(problem.stack.shape, problem.stack.margins))
+        tree = JunctionTree.covering(problem.stack.shape, problem.stack.margins)
+        require_feasible(problem, tree, with_data)
         if self.violation > 1e-6 and not self.control.exhausted and len(unmet := self.rank.unmet()):
             raise contradiction(problem, unmet, "no table was found to satisfy")

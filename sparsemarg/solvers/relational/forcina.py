@@ -133,7 +133,9 @@ class _Inner:
         can_scale = isinstance(design, Listed) and bool((design.X.data == 1).all())
         can_scale &= with_constant or design.constant is not None
         if control.method == "ipf" and not can_scale:
-            raise ModelError("IPF needs an X of zeros and ones, and a fixed total; use 'auto'")
+            raise ModelError(
+                "IPF needs a listed X of zeros and ones, and a fixed total; use 'auto'"
+            )
         outcome, tol = Outcome("newton", theta, design.margins(theta), np.inf), 1e-3 * control.tol
         if control.method != "ipf":
             with suppress(linalg.Breakdown):

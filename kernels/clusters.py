@@ -1,0 +1,139 @@
+"""Each cluster's part of the estimating equations for a categorical response.
+
+A row has `c` probabilities, and its equations use the indicators of all levels but the last. Two
+rows of a cluster have the working table with their margins and the local odds ratios of a seed.
+"""
+
+import numpy as np
+
+from .jit import Floats, Ints, kernel
+
+FAILURES, HEAD = 0, 1  # the first output; the score, the information and the meat follow
+_SWEEPS = 2000
+
+
+@kernel
+def sweep(
+    ends: Ints,
+    pair_starts: Ints,
+    occasion: Ints,
+    y: Ints,
+    X: Floats,
+    p: Floats,
+    ordinal: bool,
+    terms: Ints,
+    seeds: Floats,
+    which: Ints,
+    scalings: Floats,
+    tol: float,
+    size: int,
+    out: Floats,
+) -> None:
+    """Add up `D'V^-1 r`, the lower triangle of `D'V^-1 D`, and that of the scores' outer products.
+
+    `terms` has a row for each logit, covariate and coefficient that go together. `which` gives the
+    seed for two occasions, and there is none under independence. `scalings` keeps each pair's
+    column factors from one sweep to the next.
+    """
+    c, most = p.shape[1], 0
+    for i in range(len(ends) - 1):
+        most = max(most, ends[i + 1] - ends[i])
+    k = c - 1
+    V = np.empty((most * k if len(seeds) else k,) * 2)
+    D, score, factors = np.empty((len(V), size + 1)), np.empty(size), np.empty(c)
+    for i in range(len(ends) - 1):
+        score.fill(0.0)
+        together, pair = ends[i + 1] - ends[i] if len(seeds) else 1, pair_starts[i]
+        for first in range(ends[i], ends[i + 1], together):
+            for s in range(together):
+                row = first + s
+                _derivatives(p[row], X[row], y[row], ordinal, terms, D[s * k : s * k + k])
+                for t in range(s + 1):
+                    other = first + t
+                    if t < s:
+                        seed, columns = seeds[which[occasion[other], occasion[row]]], scalings[pair]
+                        out[FAILURES] += _scale(seed, p[other], p[row], factors, columns, tol)
+                        pair += 1
+                        for b in range(k):
+                            for a in range(k):
+                                joint = factors[a] * seed[a, b] * columns[b]
+                                V[s * k + b, t * k + a] = joint - p[other, a] * p[row, b]
+                    else:
+                        for b in range(k):
+                            for a in range(k):
+                                V[s * k + b, s * k + a] = p[row, a] * ((a == b) - p[row, b])
+            if not _whiten(V, D, together * k):
+                out[FAILURES] += 1
+                return
+            for r in range(together * k):
+                for a in range(size):
+                    score[a] += D[r, a] * D[r, size]
+                    for b in range(a + 1):
+                        out[HEAD + size + a * size + b] += D[r, a] * D[r, b]
+        for a in range(size):
+            out[HEAD + a] += score[a]
+            for b in range(a + 1):
+                out[HEAD + size + (size + a) * size + b] += score[a] * score[b]
+
+
+@kernel
+def _derivatives(p: Floats, x: Floats, y: int, ordinal: bool, terms: Ints, D: Floats) -> None:
+    """Of one row's probabilities by the coefficients; and in the last column, its residuals."""
+    D.fill(0.0)
+    for a in range(len(D)):
+        D[a, -1] = (y == a) - p[a]
+    last, below, above = -1, 0.0, 0.0
+    for term in range(len(terms)):
+        j, column, coefficient = terms[term, 0], terms[term, 1], terms[term, 2]
+        if not ordinal:
+            for a in range(len(D)):
+                D[a, coefficient] += p[a] * ((a == j) - p[j]) * x[column]
+            continue
+        if j != last:
+            last, below, above = j, 0.0, 0.0
+            for a in range(len(p)):
+                below, above = below + p[a] * (a <= j), above + p[a] * (a > j)
+        D[j, coefficient] += below * above * x[column]
+        if j + 1 < len(D):
+            D[j + 1, coefficient] -= below * above * x[column]
+
+
+@kernel
+def _scale(seed: Floats, p: Floats, q: Floats, rows: Floats, columns: Floats, tol: float) -> int:
+    """Proportional fitting to the margins `p` and `q`. Returns one if it fails."""
+    for _ in range(_SWEEPS):
+        for a in range(len(p)):
+            total = 0.0
+            for b in range(len(q)):
+                total += seed[a, b] * columns[b]
+            rows[a] = p[a] / total
+        worst = 0.0
+        for b in range(len(q)):
+            total = 0.0
+            for a in range(len(p)):
+                total += seed[a, b] * rows[a]
+            worst = max(worst, abs(total * columns[b] - q[b]) - tol * q[b])
+            columns[b] = q[b] / total
+        if worst <= 0.0:
+            return 0
+    return 1
+
+
+@kernel
+def _whiten(V: Floats, D: Floats, n: int) -> bool:
+    """Overwrite `D` with `L^-1 D`, where `L L'` is `V`. False unless that is positive definite."""
+    for i in range(n):
+        for j in range(i + 1):
+            left = V[i, j]
+            for r in range(j):
+                left -= V[i, r] * V[j, r]
+            if j == i and not left > 0.0:
+                return False
+            V[i, j] = left * V[j, j] if j < i else 1.0 / np.sqrt(left)  # the diagonal is inverted
+        for j in range(i):
+            factor = V[i, j]
+            for a in range(D.shape[1]):
+                D[i, a] -= factor * D[j, a]
+        for a in range(D.shape[1]):
+            D[i, a] *= V[i, i]
+    return True

@@ -1,0 +1,257 @@
+"""Graphical models (Rudas and Bergsma, 9.1 and 9.2). Each is a chain graph of some kind.
+
+A graph is given as a dict from a node to its parents or its neighbours, as a list of edges, or as
+a networkx graph. An arrow in a list is `(parent, child)`.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+from .. import limits
+from ..errors import ModelError
+from ..tables.table import Table
+from .association import Independent
+from .base import Model, Names, Shorthand, Term, Unrestricted, as_given, as_margin, name_text
+from .coefficients.base import Coefficient
+from .effects import Effects
+from .independences import Independences
+from .loglinear import Loglinear
+from .scheme import Scheme
+
+Edges = tuple[Names, ...]
+
+
+def dag(parents: Any) -> Model:
+    """Each variable is independent of its other non-descendants, given its parents.
+
+    `parents` is a dict from a child to its parents, a list of `(parent, child)`, or a networkx
+    graph.
+    """
+    return _graph("dag", parents, ())
+
+
+def path_model(parents: Any) -> Model:
+    """A `dag` in which parents have no joint influence: each child's logits are additive in
+    them."""
+    return _graph("path_model", parents, ())
+
+
+def bidirected(edges: Any) -> Model:
+    """Sets of variables that no edge joins are marginally independent.
+
+    `edges` is a list of pairs, a dict from a node to its neighbours, or a networkx graph.
+    """
+    return _graph("IV", (), edges)
+
+
+def chain_graph(arrows: Any, lines: Any = None, *, type: str = "I") -> Model:
+    """Arrows between blocks of variables, and lines within them.
+
+    Args:
+        arrows: As in `dag`. If there are no `lines`, an arrow each way is a line.
+        lines: As in `bidirected`.
+        type: "I", where a missing line is independence given the rest of the block and its parents;
+            or "IV", where it is independence given the parents alone.
+    """
+    if (kind := {"1": "I", "4": "IV"}.get(str(type), str(type).upper())) not in ("I", "IV"):
+        raise ModelError(f"type must be 'I' or 'IV', not {type!r}")
+    if lines is None:
+        nodes, listed = _read(arrows, directed=True)
+        lines = [edge for edge in listed if edge[::-1] in listed]
+        arrows = {b: [a for a, c in listed if c == b and (a, b) not in lines] for b in nodes}
+    return _graph(kind, arrows, lines)
+
+
+@dataclass(frozen=True)
+class Component:
+    """Variables that lines join, with all their parents."""
+
+    nodes: Names
+    parents: Names
+
+    @property
+    def family(self) -> Names:
+        return self.parents + self.nodes
+
+
+@dataclass(frozen=True)
+class Graph(Shorthand):
+    kind: str  # "dag", "path_model", "I" or "IV"
+    nodes: Names
+    arrows: Edges
+    lines: Edges
+
+    def margins(self) -> Sequence[Names]:
+        return [component.family for component in self.components]
+
+    def spelt_out(self, table: Table) -> Sequence[Term]:
+        table._axes(self.nodes)
+        if generators := self._generators():
+            return [Loglinear(generators, self.nodes, title=str(self))]
+        statements, before = [], list[str]()
+        for one in self.components:
+            if others := tuple(name for name in before if name not in one.parents):
+                statements.append(Independent(one.nodes, others, one.parents))
+            before += one.nodes
+        within = [term for one in self.components for term in self.conditional(one)]
+        statements += [s for t in within if isinstance(t, Independences) for s in t.statements]
+        designs = [term for term in within if isinstance(term, Loglinear)]
+        listed = Independences(tuple(statements)).spelt_out(table) if statements else []
+        return [*listed, *designs] or [Unrestricted(self.nodes)]
+
+    def parameters(self, table: Table) -> Sequence[Coefficient]:
+        return [self.effects(one, table) for one in self.components]
+
+    @cached_property
+    def components(self) -> list[Component]:
+        """Parents before children."""
+        import networkx as nx
+
+        joined = nx.Graph(self.lines)
+        joined.add_nodes_from(self.nodes)
+        rank = {name: i for i, name in enumerate(self.nodes)}
+        blocks = [
+            tuple(sorted(block, key=rank.__getitem__)) for block in nx.connected_components(joined)
+        ]
+        block_of = {name: block for block in blocks for name in block}
+        order = nx.DiGraph([(block_of[a], block_of[b]) for a, b in self.arrows])
+        order.add_nodes_from(blocks)
+        if not nx.is_directed_acyclic_graph(order):
+            cycle = [" - ".join(block) for block, _ in nx.find_cycle(order)]
+            raise ModelError(
+                f"The graph has a cycle, {' -> '.join([*cycle, cycle[0]])}; remove or turn an arrow"
+            )
+        ordered = nx.lexicographical_topological_sort(order, key=lambda block: rank[block[0]])
+        return [Component(block, self._parents(block)) for block in ordered]
+
+    def conditional(self, one: Component) -> list[Term]:
+        """What holds of a component given its parents, as a model for their margin."""
+        if len(one.nodes) == 1 and (self.kind != "path_model" or len(one.parents) < 2):
+            return []
+        if self.kind != "IV":
+            return [Loglinear(self._cliques(one), one.family)]
+        statements = []
+        for nodes in self._connected(one):
+            near, parents = self._with_neighbours(nodes), self._parents(nodes)
+            if apart := tuple(name for name in one.nodes if name not in near):
+                statements.append(Independent(nodes, apart, one.parents))
+            if others := tuple(name for name in one.parents if name not in parents):
+                statements.append(Independent(nodes, others, parents))
+        return [Independences(tuple(statements))] if statements else []
+
+    def effects(self, one: Component, table: Table) -> Effects:
+        """The parameters of that conditional distribution."""
+        levels = table._levels_of(sorted(table._axes(one.family)))
+        sets = list(self._connected(one)) if self.kind == "IV" else []
+        scheme = Scheme.checked(levels, [one.parents + nodes for nodes in sets], "baseline")
+        listed = [nodes + more for nodes in sets for more in _subsets(self._parents(nodes))]
+        if self.kind != "IV":
+            subsets = (names for clique in self._cliques(one) for names in _subsets(clique))
+            listed = [names for names in subsets if not set(names) <= set(one.parents)]
+        return Effects(
+            scheme, tuple(sorted(set(map(scheme.axes, listed)), key=lambda e: (len(e), e)))
+        )
+
+    def ancestral(self, names: Iterable[str]) -> "Graph":
+        """The part that these variables depend on."""
+        kept = set(names)
+        for one in reversed(self.components):
+            if not kept.isdisjoint(one.nodes):
+                kept.update(one.family)
+        arrows, lines = (
+            tuple(e for e in edges if e[1] in kept) for edges in (self.arrows, self.lines)
+        )
+        return replace(
+            self, nodes=tuple(n for n in self.nodes if n in kept), arrows=arrows, lines=lines
+        )
+
+    def __str__(self) -> str:
+        line = " <-> " if self.kind == "IV" else " - "
+        edges = [
+            *(" -> ".join(map(name_text, edge)) for edge in self.arrows),
+            *(line.join(map(name_text, edge)) for edge in self.lines),
+        ]
+        linked = {name for edge in self.arrows + self.lines for name in edge}
+        inner = ", ".join([*edges, *(name_text(name) for name in self.nodes if name not in linked)])
+        if self.kind in ("dag", "path_model"):
+            return f"{self.kind}({inner})"
+        if self.kind == "IV" and not self.arrows:
+            return f"bidirected({inner})"
+        return f"chain_graph({inner}; type {self.kind})"
+
+    def _parents(self, nodes: Names) -> Names:
+        return tuple(dict.fromkeys(a for a, b in self.arrows if b in nodes))
+
+    def _with_neighbours(self, nodes: Iterable[str]) -> set[str]:
+        inside = set(nodes)
+        return inside.union(*(edge for edge in self.lines if not inside.isdisjoint(edge)))
+
+    def _connected(self, one: Component) -> Iterator[Names]:
+        """The subsets that lines hold together, smallest first."""
+        limits.MARGINAL_BLOCK.check(len(one.nodes), f"The block of {one.nodes[0]}")
+        sets = [{name} for name in one.nodes]
+        while sets:
+            yield from (listed := sorted({tuple(n for n in one.nodes if n in s) for s in sets}))
+            sets = [{*s, new} for s in listed for new in self._with_neighbours(s) - set(s)]
+
+    def _cliques(self, one: Component) -> tuple[Names, ...]:
+        """Of a component with its parents, which are joined to each other."""
+        import networkx as nx
+
+        if self.kind == "path_model" and one.parents:
+            return one.parents, *((parent, *one.nodes) for parent in one.parents)
+        moral = nx.Graph([edge for edge in self.arrows + self.lines if edge[1] in one.nodes])
+        moral.add_nodes_from(one.family)
+        moral.add_edges_from(combinations(one.parents, 2))
+        return tuple(sorted(tuple(sorted(c, key=one.family.index)) for c in nx.find_cliques(moral)))
+
+    def _generators(self) -> tuple[Names, ...]:
+        """Those of a log-linear model that is the same, if the parents are always joined."""
+        found: list[Names] = []
+        for one in self.components:
+            is_plain = self.kind == "I" or not self.conditional(one)
+            if not is_plain or not any(set(one.parents) <= set(g) for g in [(), *found]):
+                return ()
+            found += self._cliques(one)
+        return tuple(found)
+
+
+def _subsets(names: Names) -> Iterator[Names]:
+    return (subset for k in range(len(names) + 1) for subset in combinations(names, k))
+
+
+def _graph(kind: str, arrows: Any, lines: Any) -> Model:
+    (first, directed), (second, undirected) = _read(arrows, True), _read(lines, False)
+    if not (nodes := tuple(dict.fromkeys([*first, *second]))):
+        raise ModelError("The graph has no nodes")
+    once = {frozenset(edge): edge for edge in reversed(undirected)}
+    graph = Graph(kind, nodes, directed, tuple(reversed(once.values())))
+    graph.components  # noqa: B018 - a cycle is refused at once
+    return Model(graph)
+
+
+def _read(given: Any, directed: bool) -> tuple[Names, Edges]:
+    """The nodes and the edges."""
+    nodes: list[Any] = []
+    if hasattr(given, "is_directed"):
+        if directed and not given.is_directed():
+            raise ModelError("Arrows need a directed graph, such as a networkx DiGraph")
+        nodes, given = list(given.nodes), list(given.edges())
+    elif isinstance(given, Mapping):
+        ordered = {k: sorted(v) if isinstance(v, set | frozenset) else v for k, v in given.items()}
+        nodes = list(given)
+        given = [(other, node) for node, others in ordered.items() for other in as_given(others)]
+    if not isinstance(given, Iterable) or isinstance(given, str):
+        raise ModelError(f"A graph is a dict, a list of edges or a networkx graph, not {given!r}")
+    edges = []
+    for edge in given:
+        if isinstance(edge, str) or not isinstance(edge, Iterable) or len(ends := list(edge)) != 2:
+            raise ModelError(f"An edge is a pair of names, such as ('A', 'B'), not {edge!r}")
+        if ends[0] == ends[1]:
+            raise ModelError(f"The graph has a cycle, from {ends[0]} to itself")
+        edges.append(as_margin(ends))
+    named = [*as_given(nodes), *(name for edge in edges for name in edge)]
+    return tuple(dict.fromkeys(named)), tuple(dict.fromkeys(edges))

@@ -1,0 +1,133 @@
+"""Several conditional independences as one marginal log-linear model (Rudas and Bergsma, 7)."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from ..errors import ModelError
+from ..tables.table import Table
+from .association import Independent, independent
+from .base import Model, Names, Shorthand, Term
+from .coefficients.base import Coefficient
+from .effects import Effects, Restricted
+from .scheme import Scheme
+
+_MOST_EFFECTS = 200_000
+_Set = frozenset[str]
+_Bounds = dict[_Set, tuple[_Set, _Set]]  # what each effect's margin must hold, and may
+
+
+def independences(*statements: Any) -> Model:
+    """Conditional independences, as zeros of marginal log-linear parameters (Theorem 9).
+
+    Each statement is `independent(a, b, given)`, or a tuple of those arguments. The order of the
+    margins is found for you, and a fit's `parameters()` are those that are left. If no order meets
+    the theorem's condition, the statements are fitted as they stand, with a warning.
+    """
+    found: list[Term] = []
+    is_list = len(statements) == 1 and isinstance(statements[0], list)
+    for given in statements[0] if is_list else statements:
+        if isinstance(given, tuple | list) and len(given) in (2, 3):
+            given = independent(*given)
+        if not isinstance(given, Model) or not all(
+            isinstance(t, Independent) for t in given._terms
+        ):
+            raise ModelError(
+                f"A statement is independent(a, b, given) or such a tuple, not {given!r}"
+            )
+        found += given._terms
+    if not found:
+        raise ModelError("independences needs at least one statement")
+    return Model(Independences(tuple(found)))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Independences(Shorthand):
+    statements: tuple[Independent, ...]
+
+    def margins(self) -> Sequence[Names]:
+        return [statement.margins()[0] for statement in self.statements]
+
+    def spelt_out(self, table: Table) -> Sequence[Term]:
+        table._axes(name for names in self.margins() for name in names)
+        if (found := self.order) is None:
+            return self.statements
+        scheme = Scheme.checked(table.levels, [sorted(m) for m in found[0]], "baseline")
+        held = Effects(scheme, tuple(sorted(scheme.axes(sorted(effect)) for effect in found[1])))
+        return [Restricted(held, np.zeros(1), replace(held, all_but=True), str(self))]
+
+    def parameters(self, table: Table) -> Sequence[Coefficient]:
+        return [one for term in self.spelt_out(table) for one in term.parameters(table)]
+
+    @cached_property
+    def order(self) -> tuple[list[_Set], list[_Set]] | None:
+        """Margins that meet (14), and the effects that are zero in them. `None` if there are none.
+
+        To place a margin that suits every effect that it defines never does harm, so the search
+        need not go back.
+        """
+        if not self.is_listable:
+            return None
+        waiting, margins = self._bounds(), []
+        zeros, stated = list(waiting), sorted(map(frozenset, self.margins()), key=len)
+        while waiting:
+            if (margin := next(_suitable(stated, waiting), None)) is None:
+                return None
+            margins.append(margin)
+            waiting = {effect: bounds for effect, bounds in waiting.items() if not effect <= margin}
+            stated = [other for other in stated if not other <= margin]
+        return margins, zeros
+
+    @property
+    def is_listable(self) -> bool:
+        return sum(2 ** len(names) for names in self.margins()) <= _MOST_EFFECTS
+
+    def _bounds(self) -> _Bounds:
+        bounds: _Bounds = {}
+        for statement in self.statements:
+            whole = frozenset(names := statement.margins()[0])
+            for effect in (
+                frozenset(e) for k in range(len(names)) for e in combinations(names, k + 1)
+            ):
+                if not (effect.isdisjoint(statement.a) or effect.isdisjoint(statement.b)):
+                    least, most = bounds.get(effect, (effect, whole))
+                    bounds[effect] = least.union(statement.given), most & whole
+        return bounds
+
+    def __str__(self) -> str:
+        return "; ".join(map(str, self.statements))
+
+
+def doubt_of_smoothness(model: Model) -> str | None:
+    """About the independences that a model states, whether in one list or not."""
+    lists = (t.statements if isinstance(t, Independences) else [t] for t in model._terms)
+    together = Independences(
+        tuple(t for terms in lists for t in terms if isinstance(t, Independent))
+    )
+    if len(together.statements) < 2 or not together.is_listable or together.order:
+        return None
+    return (
+        "No order of margins makes these independences a marginal log-linear model (condition (14)"
+        " of Rudas and Bergsma), so the model may not be smooth, and the p-value may not hold"
+    )
+
+
+def _suitable(stated: Sequence[_Set], waiting: _Bounds) -> Iterator[_Set]:
+    """A statement's own margin if one will do, and otherwise the least around some effect."""
+
+    def within(margin: _Set) -> list[tuple[_Set, _Set]]:
+        return [bounds for effect, bounds in waiting.items() if effect <= margin]
+
+    def suits(margin: _Set) -> bool:
+        return bool(new := within(margin)) and all(least <= margin <= most for least, most in new)
+
+    yield from filter(suits, stated)
+    for margin in sorted(waiting, key=lambda effect: (len(effect), sorted(effect))):
+        while (wider := margin.union(*(least for least, _ in within(margin)))) != margin:
+            margin = wider
+        if suits(margin):
+            yield margin

@@ -39,7 +39,8 @@ def sweep(
     for i in range(len(ends) - 1):
         most = max(most, ends[i + 1] - ends[i])
     k = c - 1
-    V = np.empty((most * k if len(seeds) else k,) * 2)
+    side = most * k if len(seeds) else k
+    V = np.empty((side, side))
     D, score, factors = np.empty((len(V), size + 1)), np.empty(size), np.empty(c)
     for i in range(len(ends) - 1):
         score.fill(0.0)

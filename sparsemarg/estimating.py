@@ -80,7 +80,7 @@ def gee(
     owner = records.codes[cluster]
     order = np.lexsort([*(records.codes[name] for name in times), owner])
     ends = np.flatnonzero(np.diff(owner[order], prepend=-1, append=-1))
-    occasion = np.arange(len(order)) - np.repeat(ends[:-1], np.diff(ends))
+    occasion: Ints = np.arange(len(order)) - np.repeat(ends[:-1], np.diff(ends))
     if times:
         is_later, occasion = occasion[1:] > 0, records.codes[times[0]][order]
         if len(twice := np.flatnonzero(is_later & (np.diff(occasion) == 0))):

@@ -18,6 +18,11 @@ def sparse(waves=3, people=60):
     return sm.Table.from_records(panel(waves, 3, people), list("ABCDEFGH"[:waves]))
 
 
+def incomplete():
+    records = np.where(panel(3, 8, 200, seed=2) == 0, np.nan, panel(3, 3, 200))
+    return sm.Table.from_records(records, list("ABC"), missing="ignorable")
+
+
 def designed():
     return sm.loglinear(
         "A",
@@ -51,6 +56,10 @@ FITS = {
     "relational": lambda: sm.fit(
         sm.Table.from_array([36, 2, 11]), sm.relational([[1, 1], [1, 0], [0, 1]])
     ),
+    "graph": lambda: sm.fit(sparse(4, 300), "path_model(A -> C, B -> C, C -> D)"),
+    "independences": lambda: sm.fit(sparse(3, 200), sm.independences(("A", "B"), ("A", "C", "B"))),
+    "latent": lambda: sm.fit(sparse(4, 300), sm.latent_class(2), starts=2),
+    "missing": lambda: sm.fit(incomplete(), "A = B"),
     "decomposable": lambda: sm.fit(sparse(4), "[A B][B C]"),
     "pairs": lambda: sm.fit(sparse(), "[A B][B C][A C]"),
     "designed": lambda: sm.fit(sparse(), designed()),

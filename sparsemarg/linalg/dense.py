@@ -17,7 +17,12 @@ def spectrum(symmetric: Floats) -> tuple[Floats, Floats]:
     """Eigenvalues, least first, and eigenvectors in columns."""
     if not np.isfinite(symmetric).all():
         raise Breakdown
-    return eigh(symmetric, driver="evd") if len(symmetric) else (np.empty(0), symmetric)
+    if not len(symmetric):
+        return np.empty(0), symmetric
+    try:
+        return eigh(symmetric, driver="evd")
+    except np.linalg.LinAlgError:  # divide and conquer can fail on a cluster of eigenvalues
+        return eigh(symmetric, driver="ev")
 
 
 def inverse(square: Floats) -> Floats:

@@ -55,6 +55,10 @@ class Model:
         return f"<Model {self}>"
 
 
+def spelt_out(model: Model, table: Table) -> Sequence["Term"]:
+    return [part for term in model._terms for part in term.spelt_out(table)]
+
+
 @dataclass(frozen=True)
 class Layout:
     """Where named margins stand in the stack, for a table with these levels and this total."""

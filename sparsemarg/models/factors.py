@@ -5,10 +5,9 @@ from math import prod
 
 from ..memory import in_figures, require
 from ..tables.table import Table
-from .base import Model, Names, margin_text
+from .base import Model, Names, margin_text, spelt_out
 from .coefficients.base import Coefficient
 from .graphs import Graph
-from .joint import spelt_out
 from .matching import wider_levels
 from .problem import Sampling, Scoped
 
@@ -41,10 +40,10 @@ def lower_factorised(data: Table, model: Model, sampling: Sampling) -> Factorise
     if (graph := next((t for t in model._terms if isinstance(t, Graph)), None)) is None:
         return None
     others = [term for term in model._terms if term is not graph]
-    spelt = spelt_out(Model(*others), data)._terms
+    spelt = spelt_out(Model(*others), data)
     tied = {*sampling.strata, *(name for t in spelt for names in t.margins() for name in names)}
     axes = tuple(sorted(data._axes(graph.nodes)))
-    if not tied <= set(graph.nodes):
+    if not tied <= set(graph.nodes) or any(term.is_inequality for term in spelt):
         return None
     first, factors = graph.ancestral(tied), []
     if first.nodes:

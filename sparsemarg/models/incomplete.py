@@ -18,8 +18,8 @@ from ..tables.incomplete import IncompleteTable, coded
 from ..tables.levels import Levels
 from ..tables.records import Tabulated
 from ..tables.table import Table
-from .base import Model, Names, Term, Unrestricted
-from .joint import JointProblem, lower_joint, spelt_out
+from .base import Model, Names, Term, Unrestricted, spelt_out
+from .joint import JointProblem, lower_joint
 from .latent import Latent
 from .loglinear import Loglinear
 from .matching import wider_levels
@@ -54,7 +54,7 @@ def lower_incomplete(data: Table, model: Model, sampling: Sampling) -> Incomplet
         if term.name in data.names or term.levels != hidden[term.name]:
             raise ModelError(f"The latent variable {term.name} needs a name of its own")
     skeleton = _skeleton(data, data.names, hidden)[0]
-    terms, names = spelt_out(model, skeleton)._terms, data.names
+    terms, names = spelt_out(model, skeleton), data.names
     mentioned = [
         name for term in terms for margin in (*term.margins(), *term.shown()) for name in margin
     ]

@@ -10,7 +10,7 @@ from ..tables.cells import Cells
 from ..tables.stack import Stack
 from ..tables.table import Table, cell_text
 from .association import Independent
-from .base import Model, Names, Term
+from .base import Model, Names, Term, spelt_out
 from .family import Family, family_of
 from .loglinear import Loglinear
 from .matching import wider_levels
@@ -29,10 +29,6 @@ class JointProblem(Scoped):
     marginal: Problem | None
 
 
-def spelt_out(model: Model, table: Table) -> Model:
-    return Model(*(part for term in model._terms for part in term.spelt_out(table)))
-
-
 def lower_joint(
     data: Table, model: Model, sampling: Sampling, insist: bool, check: bool = True
 ) -> JointProblem | None:
@@ -41,7 +37,7 @@ def lower_joint(
     Independence is such a term too, if its margin is huge or if we `insist`. `check` refuses a
     count in a structural zero.
     """
-    terms = spelt_out(model, data)._terms
+    terms = spelt_out(model, data)
     in_play = {name for term in terms for margin in term.margins() for name in margin}
     in_play.update(sampling.strata)
     huge = prod(data.shape[axis] for axis in data._axes(sorted(in_play))) > _HUGE_MARGIN

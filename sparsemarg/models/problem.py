@@ -16,7 +16,18 @@ from ..tables.cells import Cells
 from ..tables.operators import Operator, operator
 from ..tables.stack import Stack
 from ..tables.table import Table, cell_text
-from .base import Block, Layout, Margin, Model, Names, Term, as_given, by_stratum, margin_text
+from .base import (
+    Block,
+    Layout,
+    Margin,
+    Model,
+    Names,
+    Term,
+    as_given,
+    by_stratum,
+    margin_text,
+    spelt_out,
+)
 from .constraints import Constraints, Rows
 from .forms import Form
 from .matching import wider_levels
@@ -145,10 +156,11 @@ class Problem(Scoped):
 
 
 def lower(data: Table, model: Model, sampling: Sampling) -> Problem:
-    margins = [margin for term in model._terms for margin in term.margins()]
+    terms = spelt_out(model, data)
+    margins = [margin for term in terms for margin in term.margins()]
     margins += [sampling.strata] if sampling.strata else []
     axes = tuple(sorted({axis for margin in margins for axis in data._axes(margin)}))
-    table = data._with_levels(wider_levels(data.levels, model._terms))
+    table = data._with_levels(wider_levels(data.levels, terms))
 
     names, shape = table.names, table.shape
     axis = {names[kept]: i for i, kept in enumerate(axes)}
@@ -164,7 +176,7 @@ def lower(data: Table, model: Model, sampling: Sampling) -> Problem:
     layout = Layout(table.levels, axis, stack, table.total)
 
     cells = table._cells.collapse(axes)
-    blocks = sorted(((term, term.lower(layout)) for term in model._terms), key=lambda b: b[1].kind)
+    blocks = sorted(((term, term.lower(layout)) for term in terms), key=lambda b: b[1].kind)
     fixed = _fixed_totals(table, layout, sampling.strata)
     constraints = _joined(fixed, blocks, layout)
     limits.CONSTRAINTS.check(len(constraints) - len(fixed), "The model")

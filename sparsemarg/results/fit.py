@@ -20,7 +20,6 @@ from ..models.base import Model, Names
 from ..models.coefficients.base import Coefficient
 from ..models.effects import Effects
 from ..models.independences import doubt_of_smoothness
-from ..models.joint import spelt_out
 from ..models.problem import Sampling, Scoped, lower
 from ..solvers.certificate import Certificate, Solved
 from ..solvers.control import Control
@@ -345,9 +344,7 @@ class Fit(ABC):
         return np.where((m < tiny) & (cells.margin(axes) == 0), 0.0, m)
 
     def _observed(self) -> Covariance:
-        problem = lower(
-            self._data, spelt_out(self.model, self._data), Sampling(self.sampling, self._strata)
-        )
+        problem = lower(self._data, self.model, Sampling(self.sampling, self._strata))
         m = self._exact_margin(self.table._array_axes(self.table.names, copies=8))
         slack = np.setdiff1d(problem.constraints.bounded, self._active_rows())
         rows = np.delete(np.arange(len(problem.constraints)), slack)

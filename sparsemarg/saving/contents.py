@@ -14,7 +14,7 @@ from ..fitting import fit_once
 from ..models.base import Model
 from ..models.factors import lower_factorised
 from ..models.incomplete import lower_incomplete
-from ..models.joint import lower_joint, spelt_out
+from ..models.joint import lower_joint
 from ..models.problem import Sampling, lower
 from ..models.relational import lower_relational
 from ..results.factorised import FactorisedFit, FactorisedSolution
@@ -114,7 +114,7 @@ def _of_marginal(fit: MarginalFit) -> Content:
 def _marginal(
     content: Content, data: Table, model: Model, sampling: Sampling, control: Control
 ) -> Fit:
-    problem = lower(data, spelt_out(model, data), sampling)
+    problem = lower(data, model, sampling)
     stack, where = problem.stack, content["empty_cells"]
     solution = Solution(
         m=parallel_to(problem.cells, content["observed_cells"]),
@@ -166,7 +166,7 @@ def _of_moments(fit: MomentFit) -> Content:
 def _moments(
     content: Content, data: Table, model: Model, sampling: Sampling, control: Control
 ) -> Fit:
-    problem = lower(data, spelt_out(model, data), sampling)
+    problem = lower(data, model, sampling)
     mu = np.concatenate([content["margins"][axes] for axes in problem.stack.margins])
     return MomentFit(problem, MomentSolution(mu=mu, **content["outcome"]), control)
 

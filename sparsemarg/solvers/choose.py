@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ..errors import ModelError
 from ..models.base import Model
-from ..models.joint import lower_joint, spelt_out
+from ..models.joint import lower_joint
 from ..models.problem import Problem, Sampling, Scoped, lower
 from ..models.relational import Relational, lower_relational
 from ..tables.table import Table
@@ -39,7 +39,7 @@ def solve(
         raise ModelError("A relational model for intensities is fitted alone, with method='auto'")
     joint = None if by_constraints else lower_joint(table, model, sampling, method != "auto")
     if joint is None and (by_constraints or method == "auto"):
-        problem = lower(table, spelt_out(model, table), sampling)
+        problem = lower(table, model, sampling)
         if method in ("gsk", "gee"):
             return problem, moments.solve(problem, control)
         solver = regression if method == "regression" else lagrangian

@@ -86,13 +86,14 @@ class _Equations:
 
     def solve(self, beta: Floats, control: Control, tol: float) -> Estimate:
         link, X, size = self._link, self._rows.X, len(beta)
-        found = Estimate(beta, *np.full((2, size, size), np.nan), np.inf, "it could not start")
+        unknown = np.full((size, size), np.nan)
+        found = Estimate(beta, unknown, unknown, np.inf, None)
         p, accuracy = link.probabilities(X, beta), 1e-5
         while True:
             out = self._sums(p, accuracy)
             score, information, meat = np.split(out[kernels.HEAD :], [size, size + size * size])
             if out[kernels.FAILURES] or not np.isfinite(out).all():
-                why = "some working covariance is not positive definite; try association='independence'"
+                why = "a working covariance is not definite; try association='independence'"
                 break
             try:
                 T = linalg.whitener(information.reshape(size, size), 1e-15)

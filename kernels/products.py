@@ -34,3 +34,25 @@ def add_gram(indptr: Ints, indices: Ints, data: Floats, weights: Floats, square:
             weight, target = weights[i] * data[j], square[indices[j]]
             for k in range(indptr[i], indptr[i + 1]):
                 target[indices[k]] += weight * data[k]
+
+
+@kernel
+def add_moments(
+    indptr: Ints, indices: Ints, data: Floats, theta: Floats, first: Floats, second: Floats
+) -> None:
+    """With `m = exp((1 A) theta)`, add `(1 A)'m` to `first`; and unless `second` is empty, add to
+    it the lower triangle of `A' diag(m) A`. The indices are sorted."""
+    total = 0.0
+    for i in range(len(indptr) - 1):
+        start, stop, log = np.uint64(indptr[i]), np.uint64(indptr[i + 1]), theta[0]
+        for j in range(start, stop):
+            log += data[j] * theta[np.uint32(indices[j] + 1)]
+        m = np.exp(log)
+        total += m
+        for j in range(start, stop):
+            first[np.uint32(indices[j] + 1)] += m * data[j]
+        for j in range(start, stop if len(second) else start):
+            weight, row = m * data[j], np.uint32(indices[j])
+            for k in range(start, j + np.uint64(1)):
+                second[row, np.uint32(indices[k])] += weight * data[k]
+    first[0] += total

@@ -42,6 +42,7 @@ def table(rng):
         (sm.constrain(np.eye(3), "A", value=-np.log(3)), probability(np.eye(3), "A", 1 / 3), 2),
     ],
 )
+@pytest.mark.filterwarnings("ignore:No order of margins")
 def test_redundant_constraints_change_neither_the_fit_nor_df(table, redundant, plain, df):
     fit, expected = sm.fit(table, redundant), sm.fit(table, plain)
     assert (fit.nominal_df, expected.nominal_df) == (df, df)
@@ -56,7 +57,8 @@ def test_symmetry_is_homogeneity_of_a_margin_with_its_transpose(vision):
 def test_the_rank_is_that_of_a_general_point_of_a_model_that_is_not_smooth(rng):
     # At the uniform table the marginal odds ratio is the mean of the conditional ones.
     n = problems.counts(rng, (2, 2, 2), zeros=0)
-    fit = sm.fit(problems.table(n), "A _||_ B; A _||_ B | C")
+    with pytest.warns(sm.SparsemargWarning, match="may not be smooth"):
+        fit = sm.fit(problems.table(n), "A _||_ B; A _||_ B | C")
     branches = [sm.fit(problems.table(n), text).deviance for text in ("A _||_ B,C", "B _||_ A,C")]
     assert fit.df == 3
     assert any(fit.deviance == pytest.approx(branch) for branch in branches)

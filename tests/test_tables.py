@@ -129,7 +129,7 @@ def test_a_column_that_looks_like_counts_is_pointed_out():
         (RECORDS, {"levels": {"A": ["a"]}}, "A holds 'b', not among its levels"),
         (RECORDS, {"levels": {"A": ["a", "b", "a"]}}, "list 'a' twice"),
         (RECORDS, {"count": "A"}, "'b', which is not a number"),
-        (RECORDS, {"missing": "keep"}, "'drop' or 'error'"),
+        (RECORDS, {"missing": "keep"}, "'drop', 'error' or"),
         ({"A": [1, None]}, {"missing": "error"}, "1 of 2 rows have a missing value"),
         ({"A": [None]}, {}, "empty"),
         ({"A": []}, {}, "empty"),

@@ -42,6 +42,7 @@ def relational(
     """
     matrix = checked_matrix(X, "X")
     matrix = matrix.T.tocsr() if np.ndim(X) == 1 else matrix
+    matrix.sum_duplicates()
     matrix.eliminate_zeros()
     if (matrix.data < 0).any():
         raise ModelError("X says which subsets a cell is in, so it cannot be negative")

@@ -59,6 +59,10 @@ class Design(ABC):
     def extent(self, t: Floats) -> tuple[float, float]:
         """The least and the greatest `a` for which some distribution has `X'p = a t`."""
 
+    def bounds(self, t: Floats) -> tuple[float, float]:
+        """A range that holds `extent`, and is cheap."""
+        return self.extent(t)
+
     @abstractmethod
     def margin(self, theta: Floats, axes: Sequence[int]) -> Floats:
         """Of `m`, with its axes in the order asked."""
@@ -88,6 +92,7 @@ class Listed(Design):
             X = X[np.delete(np.arange(X.shape[0]), zeros)]
             self._gram, self.columns, self.constant = _analysed(X)
         self.X = X[:, self.columns] if len(self.columns) < X.shape[1] else X
+        self.X.sort_indices()
         self.n_cells = len(self.flat)
 
     def rows(self, codes: Ints) -> Matrix:
@@ -101,18 +106,15 @@ class Listed(Design):
         return theta
 
     def margins(self, theta: Floats) -> Floats:
-        m = self._m(theta)
-        return np.append(m.sum(), m @ self.X)
+        return _moments(self.X, theta, 0)[0]
 
     def gram(self, theta: Floats) -> Matrix:
-        m = self._m(theta)
-        inner, sums = _weighted_gram(self.X, m), (m @ self.X)[None]
-        blocks = [[np.array([[m.sum()]]), sums], [sums.T, inner]]
-        return (
-            np.block(blocks)
-            if isinstance(inner, np.ndarray)
-            else sparse.block_array(blocks, format="csr")
-        )
+        return _gram(self.X, theta)
+
+    def bounds(self, t: Floats) -> tuple[float, float]:
+        largest = np.zeros(len(t))
+        np.maximum.at(largest, self.X.indices, self.X.data)
+        return float((self.X @ np.ones(len(t))).min() / t.sum()), float((largest / t).min())
 
     def extent(self, t: Floats) -> tuple[float, float]:
         return self._furthest(t, 1.0), self._furthest(t, -1.0)
@@ -255,8 +257,8 @@ def zeros_of(problem: RelationalProblem) -> Ints:
         return np.flatnonzero(~cells.codes.any(axis=0))
     seen = np.zeros(len(problem.flat), bool)
     seen[np.searchsorted(problem.flat, sort_keys(cells.shape, cells.codes))] = True
-    size = problem.X.shape[1]
-    if seen.all() or len(linalg.independent_rows(_weighted_gram(problem.X, 1.0 * seen))) == size:
+    size, rows = problem.X.shape[1], problem.X[np.flatnonzero(seen)]
+    if seen.all() or len(linalg.independent_rows(rows.T @ rows)) == size:
         return np.empty(0, np.int64)
     return np.flatnonzero(Cone(problem.X, sparse.eye_array(size, format="csr"), seen).zeros()[0])
 
@@ -269,7 +271,7 @@ def design_of(problem: RelationalProblem, zeros: Ints) -> Design:
 
 def _analysed(X: Sparse) -> tuple[Sparse, Ints, Floats | None]:
     """`X'X`, its independent columns, and how those make a constant if they do."""
-    gram = sparse.csr_array(_weighted_gram(X, np.ones(X.shape[0])))
+    gram = sparse.csr_array(_gram(X, np.zeros(X.shape[1] + 1))[1:, 1:])
     columns, c = linalg.independent_rows(gram), np.zeros(X.shape[1])
     solve = linalg.Factoriser().factor(linalg.dense_if_full(gram[columns][:, columns])).solve
     for _ in range(2):  # the second round removes rounding
@@ -277,14 +279,20 @@ def _analysed(X: Sparse) -> tuple[Sparse, Ints, Floats | None]:
     return gram, columns, c[columns] if np.abs(X @ c - 1).max() < 1e-9 else None
 
 
-def _weighted_gram(X: Sparse, weights: Floats) -> Matrix:
-    if (size := X.shape[1]) > _DENSE:
-        return (X.multiply(weights[:, None]).T @ X).tocsr()
+def _gram(X: Sparse, theta: Floats) -> Matrix:
+    if X.shape[1] > _DENSE:
+        whole = sparse.hstack([np.ones((X.shape[0], 1)), X], format="csr")
+        return (whole.multiply(np.exp(whole @ theta)[:, None]).T @ whole).tocsr()
+    first, lower = _moments(X, theta, X.shape[1])
+    return np.block([[first[None]], [first[1:, None], lower + np.tril(lower, -1).T]])
+
+
+def _moments(X: Sparse, theta: Floats, side: int) -> tuple[Floats, Floats]:
+    size = len(theta)
 
     def add(start: int, stop: int, out: Floats) -> None:
-        square = out.reshape(size, size)
-        products.add_gram(
-            X.indptr[start : stop + 1], X.indices, X.data, weights[start:stop], square
-        )
+        ends, second = X.indptr[start : stop + 1], out[size:].reshape(side, side)
+        products.add_moments(ends, X.indices, X.data, theta, out[:size], second)
 
-    return accumulate(add, len(weights), (X.nnz // len(weights)) ** 2, size**2).reshape(size, size)
+    out = accumulate(add, X.shape[0], 10 + X.nnz // X.shape[0], size + side**2)
+    return out[:size], out[size:].reshape(side, side)

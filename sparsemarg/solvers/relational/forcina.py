@@ -7,8 +7,9 @@ of `f`, which rises, and whose derivative is his Lemma 1.
 With an overall effect, or for intensities, `gamma` is one and the inner fit needs no constant.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -57,7 +58,11 @@ def solve(problem: RelationalProblem, control: Control) -> RelationalSolution:
         else:
             start[0] -= np.log(design.margins(start)[0])
             free = inner.fit(1.0, start)
-            gamma, at = _adjusted(inner, free, start)
+            # The exact range takes a linear program, which few fits need.
+            for extent, may_scale in ((design.bounds, False), (design.extent, True)):
+                gamma, at = _adjusted(replace(inner, may_scale=may_scale), free, start, extent)
+                if max(at.error, abs(at.theta[0])) <= control.tol:
+                    break
         violation = abs(float(at.theta[0]))
         off = inner.target(gamma) - at.margins
         gap = (
@@ -91,11 +96,13 @@ def slope(design: Design, theta: Floats, t: Floats) -> Floats:
     return linalg.Factoriser().factor(design.gram(theta)).solve(np.append(0.0, t))
 
 
-def _adjusted(inner: "_Inner", at: Outcome, start: Floats) -> tuple[float, Outcome]:
+def _adjusted(
+    inner: "_Inner", at: Outcome, start: Floats, extent: Callable[[Floats], tuple[float, float]]
+) -> tuple[float, Outcome]:
     """Newton's steps stay within a bracket, which begins as the feasible range."""
     design, t, gamma, tol = inner.design, inner.observed[1:], 1.0, inner.control.tol
     with suppress(linalg.Breakdown):
-        low, high = design.extent(t)
+        low, high = extent(t)
         if min(1 - low, high - 1) < _EDGE:  # the log-linear model has no MLE, but this one has
             gamma = (low + high) / 2
             at = inner.fit(gamma, start)
@@ -122,6 +129,7 @@ class _Inner:
     saturated: float
     total: float
     control: Control
+    may_scale: bool = True
 
     def target(self, gamma: float) -> Floats:
         return np.append(self.observed[0], gamma * self.observed[1:])
@@ -136,12 +144,13 @@ class _Inner:
             raise ModelError(
                 "IPF needs a listed X of zeros and ones, and a fixed total; use 'auto'"
             )
-        outcome, tol = Outcome("newton", theta, design.margins(theta), np.inf), 1e-3 * control.tol
+        outcome, tol = Outcome("newton", theta, design.margins(theta), np.inf), 0.01 * control.tol
         if control.method != "ipf":
             with suppress(linalg.Breakdown):
                 steps = min(_INNER_STEPS, control.max_iter - control.n_iter)
                 outcome = newton(design, Z, target, theta, max(tol, 1e-14), steps, self._report)
-        if outcome.error <= control.tol or control.method == "newton" or not can_scale:
+        is_wanted = control.method == "ipf" or (control.method == "auto" and self.may_scale)
+        if outcome.error <= control.tol or not (can_scale and is_wanted):
             return outcome
         assert isinstance(design, Listed)
         theta = self._scaled(design, target, theta, max(tol, 1e-14))

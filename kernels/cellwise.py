@@ -31,6 +31,35 @@ def begin(n: Floats, m: Floats, z: Floats, floor: float) -> None:
 
 
 @kernel
+def fitted(n: Floats, w: Floats) -> float:
+    """Turn `M'w` into `n / z`, which is infinite where `z` is not positive. Returns a rough
+    deviance."""
+    rough = 0.0
+    for i in range(len(n)):
+        z = 1.0 + w[i]
+        ratio = 1.0 / z if z > 0 else np.inf
+        ratio = ratio if n[i] > 0 else 1.0
+        w[i], off = n[i] * ratio, abs(ratio - 1.0)
+        rough += n[i] * off * (off if off < 1.0 else 1.0)
+    return rough
+
+
+@kernel
+def squared_over(n: Floats, m: Floats, out: Floats) -> None:
+    """`m / z`, where `m = n / z`."""
+    for i in range(len(n)):
+        out[i] = m[i] * (m[i] / n[i]) if n[i] > 0 else 0.0
+
+
+@kernel
+def n_positive(n: Floats) -> int:
+    count = 0
+    for i in range(len(n)):
+        count += n[i] > 0
+    return count
+
+
+@kernel
 def weights(m: Floats, z: Floats, out: Floats) -> None:
     """`D = m / z`."""
     for i in range(len(m)):

@@ -1,10 +1,12 @@
 """How every kernel is compiled, and the array types they pass around."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -23,3 +25,25 @@ def kernel(function: _Function) -> _Function:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # a read-only install, and no writable home
         return numba.njit(**options)(function)
+
+
+def inlined(function: _Function) -> _Function:
+    """For a part of a kernel that is too short to be worth a call."""
+    return numba.njit(inline="always")(function)
+
+
+@contextmanager
+def on_compiling(say: Callable[[], None]) -> Iterator[None]:
+    """Call `say` the first time that a kernel is not in the cache."""
+    waiting = [say]
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: object) -> None:
+            while waiting:
+                waiting.pop()()
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield

@@ -11,7 +11,7 @@ from math import prod
 import numpy as np
 
 from .jit import Floats, Ints, kernel
-from .strided import INDEXED, TOTAL, WHOLE, Axes, layout, locate, tail_start
+from .strided import INDEXED, TOTAL, WHOLE, Axes, layout, locate, tail_start, turn
 from .threads import accumulate
 
 _TAIL = 128  # short, so that most factors hold all of the tail or none of it
@@ -57,12 +57,8 @@ def _sum_products(
     out: Floats,
 ) -> None:
     bases, out_bases = np.empty(len(starts), np.int64), np.empty(len(out_starts), np.int64)
-    locate(start, outer, starts, strides, bases)
-    locate(start, outer, out_starts, out_strides, out_bases)
-    levels, number = np.empty(len(outer), np.int64), start
-    for axis in range(len(outer) - 1, -1, -1):
-        number, levels[axis] = divmod(number, outer[axis])
-
+    levels = locate(start, outer, starts, strides, bases)
+    out_levels = locate(start, outer, out_starts, out_strides, out_bases)
     row, along = np.empty(length), np.uint64(length)
     for _ in range(start, stop):
         constant, filled = 1.0, False
@@ -101,13 +97,5 @@ def _sum_products(
                 for j in range(along):
                     out[base + np.uint64(out_offsets[piece, j])] += constant * row[j]
 
-        # On to the next row, as an odometer turns: rows are too short to divide for each.
-        for axis in range(len(outer) - 1, -1, -1):
-            turn = 1 if levels[axis] + 1 < outer[axis] else 1 - outer[axis]
-            levels[axis] += turn
-            for piece in range(len(starts)):
-                bases[piece] += turn * strides[piece, axis]
-            for piece in range(len(out_starts)):
-                out_bases[piece] += turn * out_strides[piece, axis]
-            if turn == 1:
-                break
+        turn(levels, outer, strides, bases)
+        turn(out_levels, outer, out_strides, out_bases)

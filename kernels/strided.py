@@ -12,7 +12,7 @@ from math import prod
 
 import numpy as np
 
-from .jit import Floats, Ints, kernel
+from .jit import Floats, Ints, inlined, kernel
 from .threads import accumulate, over_chunks
 
 Axes = tuple[int, ...]
@@ -55,15 +55,28 @@ class Strided:
             self._length += size(axes)
         self._layout = layout(shape, split, pieces)
 
+        # One large result is too dear to copy for each chunk, so they share out its first axis.
+        self._parted: tuple[int, int] | None = None
+        if len(pieces) == 1 and self._length > _BUNDLE and (axis := pieces[0][0][0]) < split:
+            self._parted = prod(shape[axis:split]), prod(shape[axis + 1 : split])
+
     def sums(self, table: Floats) -> Floats:
         """The stacked margins of a flat table."""
         rows = table.reshape(self.n_rows, self.row_length)
-        out = accumulate(
-            lambda start, stop, out: _sum_rows(rows[start:stop], start, *self._layout, out),
-            self.n_rows,
-            self.row_length,
-            self._length,
-        )
+
+        def add(start: int, stop: int, out: Floats) -> None:
+            _sum_rows(rows[start:stop], start, *self._layout, out)
+
+        if self._parted is None:
+            out = accumulate(add, self.n_rows, self.row_length, self._length)
+        else:
+            out, (period, stride) = np.zeros(self._length), self._parted
+
+            def add_levels(start: int, stop: int) -> None:
+                for first in range(0, self.n_rows, period):
+                    add(first + start * stride, first + stop * stride, out)
+
+            over_chunks(add_levels, period // stride, len(table) * stride // period)
         for place, inner, members in self._bundles:
             out[members] = inner.sums(out[place])
         return out[: self.size]
@@ -142,15 +155,28 @@ def layout(
 
 
 @kernel
-def locate(row: int, outer: Ints, starts: Ints, strides: Ints, bases: Ints) -> None:
-    """Where each piece meets `row`."""
+def locate(row: int, outer: Ints, starts: Ints, strides: Ints, bases: Ints) -> Ints:
+    """Where each piece meets `row`. Returns that row's levels."""
+    levels = np.empty(len(outer), np.int64)
     for piece in range(len(starts)):
         bases[piece] = starts[piece]
     for axis in range(len(outer) - 1, -1, -1):
-        level = row % outer[axis]
-        row //= outer[axis]
+        row, levels[axis] = divmod(row, outer[axis])
         for piece in range(len(starts)):
-            bases[piece] += level * strides[piece, axis]
+            bases[piece] += levels[axis] * strides[piece, axis]
+    return levels
+
+
+@inlined
+def turn(levels: Ints, outer: Ints, strides: Ints, bases: Ints) -> None:
+    """On to the next row, as an odometer turns: rows are too short to divide for each."""
+    for axis in range(len(outer) - 1, -1, -1):
+        step = 1 if levels[axis] + 1 < outer[axis] else 1 - outer[axis]
+        levels[axis] += step
+        for piece in range(len(bases)):
+            bases[piece] += step * strides[piece, axis]
+        if step == 1:
+            break
 
 
 @kernel
@@ -165,11 +191,13 @@ def _sum_rows(
     out: Floats,
 ) -> None:
     bases = np.empty(len(starts), np.int64)
+    levels, wants_total = locate(first, outer, starts, strides, bases), False
+    for kind in kinds:
+        wants_total |= kind == TOTAL
     for i in range(len(rows)):
-        locate(first + i, outer, starts, strides, bases)
         row = rows[i]
         total = 0.0
-        for j in range(len(row)):
+        for j in range(len(row) * wants_total):
             total += row[j]
         for piece in range(len(starts)):
             target = out[bases[piece] :]
@@ -180,7 +208,8 @@ def _sum_rows(
                     target[j] += row[j]
             else:
                 for j in range(len(row)):
-                    target[offsets[piece, j]] += row[j]
+                    target[np.uint64(offsets[piece, j])] += row[j]
+        turn(levels, outer, strides, bases)
 
 
 @kernel
@@ -195,8 +224,8 @@ def _fill_rows(
     terms: Floats,
 ) -> None:
     bases = np.empty(len(starts), np.int64)
+    levels = locate(first, outer, starts, strides, bases)
     for i in range(len(rows)):
-        locate(first + i, outer, starts, strides, bases)
         row = rows[i]
         constant = 0.0
         for piece in range(len(starts)):
@@ -211,4 +240,5 @@ def _fill_rows(
                     row[j] += source[j]
             elif kinds[piece] == INDEXED:
                 for j in range(len(row)):
-                    row[j] += source[offsets[piece, j]]
+                    row[j] += source[np.uint64(offsets[piece, j])]
+        turn(levels, outer, strides, bases)

@@ -6,12 +6,15 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from sparsemarg_kernels.jit import on_compiling
+
 from .. import __version__
 from ..errors import SparsemargError
 from ..solvers.control import MAX_ITER, TOL
 from . import fit, rake, regress
 from .terminal import Exit, StatusLine
 
+_COMPILING = "compiling kernels, which takes some seconds; they are kept for next time"
 _STATUSES = """
 exit status:
   0 done; 2 bad input; 3 not converged
@@ -27,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):  # a label that the terminal lacks is no reason to stop
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), on_compiling(lambda: status.say(_COMPILING)):
             warnings.showwarning = lambda message, *_, **__: status.say(f"warning: {message}")
             return int(arguments.run(arguments, status))
     except SparsemargError as error:

@@ -1,6 +1,6 @@
 """The one place that factorises."""
 
-from .cholesky import Breakdown, Factoriser, backend, definite_solve, whitener
+from .cholesky import Breakdown, Factoriser, Solve, backend, definite_solve, whitener
 from .dense import Square, Tangent, inverse, least_squares, orthonormal, spectrum
 from .matrices import (
     Matrix,
@@ -9,7 +9,9 @@ from .matrices import (
     as_dense,
     congruence,
     dense_if_full,
+    left_times,
     product,
+    right_times,
     selection,
     stack_rows,
     times,
@@ -28,6 +30,7 @@ __all__ = [
     "Breakdown",
     "Factoriser",
     "Matrix",
+    "Solve",
     "Sparse",
     "Square",
     "Tangent",
@@ -43,9 +46,11 @@ __all__ = [
     "inverse",
     "least_squares",
     "left_null_space",
+    "left_times",
     "null_space",
     "orthonormal",
     "product",
+    "right_times",
     "row_space",
     "selection",
     "spectrum",

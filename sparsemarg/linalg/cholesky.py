@@ -1,7 +1,7 @@
 """Symmetric systems.
 
-Dense matrices go to LAPACK. Sparse ones go to CHOLMOD where a usable scikit-sparse imports, and to
-SciPy's SuperLU otherwise, or when `SPARSEMARG_BACKEND=scipy`.
+Dense matrices go to LAPACK, unless they are small. Sparse ones go to CHOLMOD where a usable
+scikit-sparse imports, and to SciPy's SuperLU otherwise, or when `SPARSEMARG_BACKEND=scipy`.
 """
 
 import os
@@ -14,12 +14,12 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
-from sparsemarg_kernels import fill
+from sparsemarg_kernels import fill, small
 from sparsemarg_kernels.jit import Floats, Ints
 
 from ..errors import SparsemargError
 from ..memory import available, require
-from .matrices import Matrix, Sparse
+from .matrices import SMALL, Matrix, Sparse
 
 Solve: TypeAlias = Callable[[Floats], Floats]
 
@@ -68,6 +68,10 @@ class Factoriser:
         but zero is then doubled, so that the matrix is not left nearly singular.
         """
         size = gram.shape[0]
+        if isinstance(gram, np.ndarray) and not convex + concave:  # the usual case, with less ado
+            diagonal = gram.diagonal() * (1.0 + _RIDGES[0])
+            if size <= SMALL and (factor := self._dense(gram, diagonal, size, dampings)):
+                return factor
         split = size - concave
         diagonal = gram.diagonal().copy()
         if not np.isfinite(diagonal).all():
@@ -87,6 +91,13 @@ class Factoriser:
         gram: Floats, diagonal: Floats, split: int, dampings: Sequence[float]
     ) -> Factor | None:
         """Two Cholesky factors: of the leading block, and of minus its Schur complement."""
+        if split == len(gram) <= SMALL:
+            L = small.cholesky(np.ascontiguousarray(gram), diagonal)
+            return (
+                Factor(lambda b: small.solve(L, np.ascontiguousarray(b)))
+                if len(L) == split
+                else None
+            )
         np.fill_diagonal(gram, diagonal)
         upper = gram.T
         first, failed = lapack.dpotrf(upper[:split, :split], clean=0)
@@ -208,7 +219,7 @@ def _with_diagonal(symmetric: Sparse) -> Any:
     """A symmetric matrix by columns, with sorted indices and a place for all of its diagonal."""
     if not (symmetric.diagonal() != 0).all():
         symmetric = symmetric + sparse.eye_array(symmetric.shape[0], format="csr")
-    by_columns = sparse.csc_matrix(symmetric.tocsc())
+    by_columns = sparse.csc_matrix(symmetric.T if symmetric.format == "csr" else symmetric)
     by_columns.sort_indices()
     return by_columns
 

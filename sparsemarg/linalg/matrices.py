@@ -9,11 +9,13 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from sparsemarg_kernels import products
+from sparsemarg_kernels import products, small
 from sparsemarg_kernels.jit import Floats, Ints
 
 Sparse: TypeAlias = Any  # a scipy.sparse.csr_array
 Matrix: TypeAlias = Any  # that, or a two-way array
+
+SMALL = 256  # rows of a dense matrix
 
 
 def congruence(rows: Sparse, square: Matrix) -> Matrix:
@@ -24,8 +26,10 @@ def congruence(rows: Sparse, square: Matrix) -> Matrix:
 
 
 def times(square: Matrix, vector: Floats) -> Floats:
-    """A symmetric matrix times a vector."""
+    """A symmetric matrix times a vector. Of a dense one, the lower triangle is read."""
     if isinstance(square, np.ndarray):
+        if len(square) <= SMALL:
+            return small.times(np.ascontiguousarray(square), np.ascontiguousarray(vector))
         # NumPy has a BLAS of its own, whose threads would fight with those of SciPy's.
         return blas.dsymv(1.0, square.T, vector)
     return square @ vector
@@ -46,6 +50,18 @@ def stack_rows(matrices: Sequence[Sparse], width: int) -> Sparse:
     data = np.concatenate([np.empty(0), *(matrix.data for matrix in matrices)])
     indices = np.concatenate([np.empty(0, np.int32), *(matrix.indices for matrix in matrices)])
     return sparse.csr_array((data, indices, indptr), shape=(len(indptr) - 1, width))
+
+
+def left_times(vector: Floats, matrix: Sparse) -> Floats:
+    """`vector @ matrix`, without making the transpose."""
+    return products.transposed_times(
+        matrix.indptr, matrix.indices, matrix.data, vector, matrix.shape[1]
+    )
+
+
+def right_times(matrix: Sparse, vector: Floats) -> Floats:
+    """`matrix @ vector`. Anything in the vector past the matrix's width is ignored."""
+    return products.times(matrix.indptr, matrix.indices, matrix.data, vector)
 
 
 def selection(columns: Ints, weights: Floats, width: int) -> Sparse:

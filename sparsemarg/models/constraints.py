@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from sparsemarg_kernels import products
 from sparsemarg_kernels.jit import Floats, Ints
 
-from ..linalg import Sparse, selection, stack_rows
+from ..linalg import Sparse, right_times, selection, stack_rows
 from .forms import Bends, Form, Lumps
 
 
@@ -148,9 +149,9 @@ class Constraints:
 
     def value(self, mu: Floats) -> Floats:
         """`h(mu)`."""
-        parts = [self.linear.matrix @ mu - self.linear.value]
+        parts = [right_times(self.linear.matrix, mu) - self.linear.value]
         if len(self.log):
-            parts.append(self.contrasts @ np.log(self.under_log(mu)) - self.log.value)
+            parts.append(right_times(self.contrasts, np.log(self.under_log(mu))) - self.log.value)
         if self.smooth:
             parts.append(self.smooth.value(mu))
         return np.concatenate(parts)
@@ -186,10 +187,8 @@ class Constraints:
 
     def scales(self, mu: Floats, slack: float) -> Floats:
         """What each row's violation is relative to: the size of its terms if linear, or else 1."""
-        scales = np.ones(len(self))
-        scales[: len(self.linear)] = self._magnitudes @ (np.abs(mu) + slack) + 1e-300
+        scales, A = np.ones(len(self)), self.linear.matrix
+        scales[: len(self.linear)] = (
+            products.times(A.indptr, A.indices, np.abs(A.data), np.abs(mu) + slack) + 1e-300
+        )
         return scales
-
-    @cached_property
-    def _magnitudes(self) -> Sparse:
-        return abs(self.linear.matrix)

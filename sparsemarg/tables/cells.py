@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from sparsemarg_kernels import scatter
+from sparsemarg_kernels import cellwise, scatter
 from sparsemarg_kernels.jit import Floats, Ints
+from sparsemarg_kernels.sorting import sorted_keys
 from sparsemarg_kernels.strided import Strided
 
 from .stack import arrange, widen
@@ -95,7 +96,7 @@ class DenseCells:
 
     @cached_property
     def n_observed(self) -> int:
-        return int(np.count_nonzero(self.counts > 0))
+        return int(sum(cellwise.each(cellwise.n_positive, (self.counts,))))
 
     def margin(self, axes: Sequence[int]) -> Floats:
         ordered = tuple(sorted(axes))
@@ -141,18 +142,15 @@ def tabulate(shape: tuple[int, ...], codes: Ints, counts: Floats | None = None) 
     """Add up rows that name the same cell. A row counts once unless `counts` says otherwise."""
     if counts is not None and not counts.all():
         codes, counts = codes[counts > 0], counts[counts > 0]
-    keys = sort_keys(shape, codes)
+    keys, span = _keys(shape, codes)
     if prod(shape) <= 4 * len(keys):
         whole = np.bincount(keys, counts)
         observed = np.flatnonzero(whole > 0)
         return SparseCells(shape, decode(shape, observed), whole[observed].astype(np.float64))
-    # Sorting alone is several times quicker than finding the order, and a key that is a flat
-    # index can be turned back into its cell.
-    order = None if counts is None and prod(shape) <= _KEY_LIMIT else np.argsort(keys)
-    if order is not None:
-        keys = keys[order]
-    else:
-        keys = np.sort(keys.astype(np.int32) if prod(shape) < 2**31 else keys)
+
+    # A key that is a flat index can be turned back into its cell, so the order may not be needed.
+    with_order = counts is not None or prod(shape) > _KEY_LIMIT
+    keys, order = sorted_keys(keys, span, with_order)
     is_first = np.ones(len(keys), bool)
     np.not_equal(keys[1:], keys[:-1], out=is_first[1:])
     firsts = np.flatnonzero(is_first)
@@ -160,25 +158,33 @@ def tabulate(shape: tuple[int, ...], codes: Ints, counts: Floats | None = None) 
         totals = np.diff(firsts, append=len(keys)).astype(np.float64)
     else:
         totals = np.add.reduceat(counts[order], firsts)
-    distinct = decode(shape, keys[firsts]) if order is None else codes.take(order[firsts], axis=0)
+    distinct = codes.take(order[firsts], axis=0) if with_order else decode(shape, keys[firsts])
     return SparseCells(shape, distinct, totals)
 
 
 def sort_keys(shape: Sequence[int], codes: Ints) -> Ints:
     """Integers that order cells as C order does. They are the flat indices, where those fit."""
+    return _keys(shape, codes)[0]
+
+
+def _keys(shape: Sequence[int], codes: Ints) -> tuple[Ints, int]:
+    """Those, and a number that they are all below."""
     keys: Ints = np.zeros(len(codes), np.int64)
     span, axis = 1, 0
     while axis < len(shape):
         if axis:  # out of bits: the ranks so far say as much, in fewer
-            distinct, keys = np.unique(keys, return_inverse=True)
-            span = len(distinct)
+            ordered, order = sorted_keys(keys, span, with_order=True)
+            keys[order] = ranks = np.cumsum(np.diff(ordered, prepend=ordered[:1]) > 0)
+            if (span := int(ranks.max(initial=0)) + 1) >= len(keys):
+                break
         first, radix = axis, 1
         while axis < len(shape) and span * radix * shape[axis] <= _KEY_LIMIT:
             radix *= shape[axis]
             axis += 1
         digits = scatter.locate(codes, shape, [range(first, axis)], [0], np.int64)[:, 0]
         keys = keys * radix + digits if first else digits
-    return keys
+        span *= radix
+    return keys, span
 
 
 def decode(shape: Sequence[int], flat: Ints) -> Ints:

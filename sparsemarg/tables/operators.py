@@ -18,6 +18,8 @@ from .stack import Axes, Stack, incidence, project
 
 _ALWAYS_DENSE = 300  # margin cells
 _DENSE_FILL = 0.1
+_WORTH_BUNDLING = 300_000  # places
+_MOST_BUNDLED = 1200  # cells
 _FEWER = "use fewer or smaller margins, or merge levels"
 
 
@@ -49,6 +51,32 @@ class ScatterOperator:
     def _pattern(self) -> tuple[Sparse, Sparse]:
         by_cell = incidence(self.places, self.stack.size)
         return by_cell.T.tocsr(), by_cell
+
+
+class BundledOperator:
+    """M for many listed cells, through fewer and larger margins from which the stack's are
+    summed."""
+
+    def __init__(self, codes: Ints, stack: Stack, bundles: Stack, homes: list[int]) -> None:
+        self.stack, self._inner = stack, ScatterOperator(codes, bundles)
+        places = [
+            (start + project(stack.shape, bundles.margins[home], axes), bundles.span(home))
+            for axes, start, home in zip(stack.margins, stack.starts, homes)
+        ]
+        rows = np.concatenate([row for row, _ in places])
+        columns = np.concatenate([np.arange(span.start, span.stop) for _, span in places])
+        self._sums = sparse.csr_array((np.ones(len(rows)), (rows, columns)))
+        self._spread = self._sums.T
+
+    def margins(self, values: Floats) -> Floats:
+        return self._sums @ self._inner.margins(values)
+
+    def broadcast(self, stacked: Floats, out: Floats) -> None:
+        self._inner.broadcast(self._spread @ stacked, out)
+
+    def gram(self, values: Floats, dense: bool) -> Matrix:
+        V = self._sums @ (self._sums @ self._inner.gram(values, dense=True)).T
+        return V if dense else sparse.csr_array(V)
 
 
 class StridedOperator:
@@ -98,13 +126,31 @@ def union_entries(stack: Stack) -> tuple[Stack, Ints, Ints, Ints]:
     return unions, rows, columns, sources
 
 
-Operator = ScatterOperator | StridedOperator
+Operator = ScatterOperator | BundledOperator | StridedOperator
 
 
 def operator(cells: Cells, stack: Stack) -> Operator:
     if isinstance(cells, DenseCells):
         return StridedOperator(stack)
+    if len(cells.counts) * len(stack.margins) >= _WORTH_BUNDLING:
+        bundles, homes = _bundled(stack, most=int(len(cells.counts) ** 0.5 / 8))
+        if 3 * len(bundles.margins) <= 2 * len(stack.margins) and bundles.size <= _MOST_BUNDLED:
+            return BundledOperator(cells.codes, stack, bundles, homes)
     return ScatterOperator(cells.codes, stack)
+
+
+def _bundled(stack: Stack, most: int) -> tuple[Stack, list[int]]:
+    """Runs of margins, each with up to `most` cells in their union; and the run that each is in."""
+    runs: list[Axes] = []
+    chosen = []
+    for axes in stack.margins:
+        if runs and prod(stack.shape_of(union := tuple(sorted({*runs[-1], *axes})))) <= most:
+            runs[-1] = union
+        else:
+            runs.append(axes)
+        chosen.append(len(runs) - 1)
+    bundles = Stack(stack.shape, runs)
+    return bundles, [bundles.margins.index(runs[i]) for i in chosen]
 
 
 def gram_is_dense(stack: Stack, n_observed: int, extra: int = 0) -> bool:

@@ -13,7 +13,7 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from sparsemarg_kernels.jit import Floats, Ints
+from sparsemarg_kernels.jit import Floats
 
 from ... import linalg
 from ...linalg import Sparse
@@ -73,9 +73,8 @@ class _Listed:
 
     empty: EmptyCells
 
-    def least(self, w: Floats, most: int = 1) -> tuple[float, Ints, bool]:
-        z = self.empty.cost + self.empty.effects @ w
-        return float(z.min()), np.argsort(z)[:most], True
+    def least_value(self, w: Floats) -> tuple[float, bool]:
+        return float((self.empty.cost + self.empty.effects @ w).min()), True
 
 
 def membership(records: Completions) -> Sparse:

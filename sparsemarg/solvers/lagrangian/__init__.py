@@ -2,4 +2,5 @@
 
 Read `iterate` for the equations, `system` for the step that solves them, `stepper` for its length,
 and `path` for when to stop. `empty` holds the mass on empty cells, and `certify` checks the result.
+`dual` is a short cut for linear equalities.
 """

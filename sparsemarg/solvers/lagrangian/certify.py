@@ -36,18 +36,33 @@ def certify(at: Iterate, search: Finder, concave: bool, tol: float) -> Verdict:
     if len(at.empty):
         least = np.nan
         if np.isfinite(w).all():
-            least, _, checked = search.least(w + ROUNDING * np.abs(w))
+            least, checked = search.least_value(w + ROUNDING * np.abs(w))
         terms = w * (at.to_margins @ at.nu)[:size]
         idle = max(abs(at.mass + terms.sum()) - ROUNDING * np.abs(terms).sum(), 0.0)  # sum(m z)
         stationarity = max(stationarity, idle / scale)
         gap += idle + max(-least, 0.0) * at.mass
-    convex = problem.constraints.is_linear
     worth = _worth_of_violation(at) + _worth_of_slacks(at)
     gap += worth
     stationarity = max(stationarity, worth / scale)
 
     links = np.abs(at.h / at.scales)[len(at.constraints) :].max(initial=0.0)
     violation = max(violation_of_all(problem, at.mu[:size], tol), links)
+    return judged(problem, deviance, violation, stationarity, (least, checked), gap, concave, tol)
+
+
+def judged(
+    problem: Problem,
+    deviance: float,
+    violation: float,
+    stationarity: float,
+    least_z: tuple[float, bool],
+    gap: float,
+    concave: bool,
+    tol: float,
+) -> Verdict:
+    """`least_z` comes with whether it is proved. `gap` is in the log-likelihood."""
+    (least, checked), convex = least_z, problem.constraints.is_linear
+    scale = gap_scale(problem, deviance)
     checks = {
         f"the constraints are violated by {violation:.1e}": violation <= tol,
         f"the stationarity residual is {stationarity:.1e}": stationarity <= tol,
@@ -97,6 +112,8 @@ def violation_of_all(problem: Problem, mu: Floats, tol: float) -> float:
     """Including the constraints that were set aside as redundant."""
     constraints, span = problem.constraints, problem.constraints.log_rows
     errors = np.abs(constraints.violations(mu)) / constraints.scales(mu, problem.slack)
+    if constraints.is_linear:
+        return float(errors.max())
     others, log = np.delete(errors, span).max(), errors[span].max(initial=0.0)
     if others <= tol < log < np.inf:
         log = min(log, _violation_nearby(constraints, mu, tol * problem.slack))

@@ -1,51 +1,89 @@
 """From the last iterate to a solution: what is zero in the limit, and what is not."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 
+from sparsemarg_kernels.jit import Floats, Ints
+
+from ...linalg import left_times
+from ...models.problem import Problem
 from ..rank import Rank
 from ..solution import Solution
+from .certify import Verdict
+from .empty import EmptyCells
 from .path import Run
 
 _NEGLIGIBLE = 1e-8  # of the total
 _TOUCHING = 1e-7  # a relative slack
 
 
-def conclude(run: Run, rank: Rank, n_iter: int, method: str = "lagrangian") -> Solution:
+@dataclass(frozen=True, eq=False)
+class Ending:
+    problem: Problem
+    m: Floats
+    observed_part: Floats  # `M m`
+    empty: EmptyCells
+    nu: Floats
+    falling: NDArray[np.bool_]  # which `nu` tend to zero with the barrier
+    active: Ints
+    loose: bool  # whether other optima have other margins
+    verdict: Verdict
+    failure: str | None
+
+
+def conclude(end: Ending, rank: Rank, n_iter: int, method: str = "lagrangian") -> Solution:
+    problem, size, effects = end.problem, end.problem.stack.size, end.empty.effects
+    nu = np.where(end.falling & (end.nu < _NEGLIGIBLE * problem.table.total), 0.0, end.nu)
+    vanishing = problem.observed == 0
+    if vanishing.any():
+        vanishing &= left_times((~end.falling).astype(float), effects)[:size] == 0
+    why = [f"{end.failure} after {n_iter} iterations"] if end.failure else []
+    return Solution(
+        method=method,
+        n_iter=n_iter,
+        m=end.m,
+        empty=end.empty,
+        nu=nu,
+        mu=end.observed_part[:size] + left_times(nu, effects)[:size],
+        vanishing=vanishing,
+        margins_unique=not end.loose,
+        active=end.active,
+        deviance=end.verdict.deviance,
+        rank=rank,
+        certificate=end.verdict.certificate,
+        failure="; ".join(why + end.verdict.failures) or None,
+    )
+
+
+def ending(run: Run) -> Ending:
     at, problem = run.at, run.at.problem
-    size, effects = problem.stack.size, at.empty.effects
     falling, (nu, slacks) = _falling(run)[: len(at.empty)], np.split(at.nu, [len(at.empty)])
-    nu = np.where(falling & (nu < _NEGLIGIBLE * problem.table.total), 0.0, nu)
-    held = ((~falling).astype(float) @ effects)[:size]
     active = problem.constraints.bounded
     if len(active):  # a slack times its price is the barrier, so one of the two is next to nothing
         price = at.s[len(nu) :] * at.slack_units / problem.table.total
         active = active[slacks / at.slack_units < np.maximum(price, _TOUCHING)]
     loose = run.system is not None and not falling.all() and run.system.margins_are_loose()
-
-    why = [f"{run.failure} after {n_iter} iterations"] if run.failure else []
-    return Solution(
-        method=method,
-        n_iter=n_iter,
-        m=at.m,
-        empty=at.empty,
-        nu=nu,
-        mu=at.observed_part[:size] + (nu @ effects)[:size],
-        vanishing=(problem.observed == 0) & (held == 0),
-        margins_unique=not loose,
-        active=active,
-        deviance=run.verdict.deviance,
-        rank=rank,
-        certificate=run.verdict.certificate,
-        failure="; ".join(why + run.verdict.failures) or None,
+    return Ending(
+        problem,
+        at.m,
+        at.observed_part,
+        at.empty,
+        nu,
+        falling,
+        active,
+        loose,
+        run.verdict,
+        run.failure,
     )
 
 
 def _falling(run: Run) -> NDArray[np.bool_]:
-    """Which `nu` tend to zero with the barrier.
+    """Mostly the `nu` that are below their slack.
 
-    Mostly they are those below their slack. But a log constraint can give an unobserved margin cell
-    a count that is tiny and real, and only its answer to a step with no barrier tells it apart.
+    But a log constraint can give an unobserved margin cell a count that is tiny and real, and only
+    its answer to a step with no barrier tells it apart.
     """
     at = run.at
     if run.system is None or at.problem.observed.all():

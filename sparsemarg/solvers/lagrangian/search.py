@@ -21,13 +21,21 @@ _STARTS = 2000
 
 
 class Finder(Protocol):
-    def least(self, w: Floats, most: int = 1) -> tuple[float, Ints, bool]: ...
+    def least_value(self, w: Floats) -> tuple[float, bool]: ...
 
 
 class Search:
     def __init__(self, stack: Stack, tree: JunctionTree) -> None:
         self._stack, self._tree = stack, tree
         self._calls = 0
+
+    def least_value(self, w: Floats) -> tuple[float, bool]:
+        """The least `z`, and whether that is proved."""
+        stack = self._stack
+        if sum(map(len, stack.margins)) == len(stack.shape):  # no two margins meet
+            return 1 + float(np.minimum.reduceat(w, stack.starts).sum()), True
+        least, _, exact = self.least(w)
+        return least, exact
 
     def least(self, w: Floats, most: int = 1) -> tuple[float, Ints, bool]:
         """The least `z`, up to `most` cells that have it or come near, and whether that is proved.

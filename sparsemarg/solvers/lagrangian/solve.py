@@ -7,7 +7,8 @@ from ...tables.junction import JunctionTree
 from ..control import Control
 from ..rank import Rank, contradiction
 from ..solution import Solution
-from .conclude import conclude
+from . import dual
+from .conclude import conclude, ending
 from .empty import EmptyCells, all_empty_cells
 from .feasibility import require_feasible
 from .path import Run, maximise
@@ -24,14 +25,18 @@ def solve(problem: Problem, control: Control, start: Start | None) -> Solution:
     if empty is None:
         empty = WorkingSet(problem.stack, search, control.tol)
 
-    run = maximise(problem, problem.constraints.take(rank.needed), empty, search, control, start)
+    needed = problem.constraints.take(rank.needed)
+    is_plain = needed.is_linear and not len(needed.bounded) and isinstance(empty, EmptyCells)
+    if is_plain and (end := dual.maximise(problem, needed.linear, empty, search, control)):  # type: ignore[arg-type]
+        return conclude(end, rank, control.n_iter)
+    run = maximise(problem, needed, empty, search, control, start)
     if run.failure is not None:
         diagnose(run, rank, tree, control)
         if not control.exhausted and len(rank.needed) < len(problem.constraints):
             # Where the model is not smooth, a constraint can be needed and yet add no rank.
             again = maximise(problem, problem.constraints, empty, search, control, start)
             run = again if again.failure is None else run
-    return conclude(run, rank, control.n_iter)
+    return conclude(ending(run), rank, control.n_iter)
 
 
 def diagnose(run: Run, rank: Rank, tree: JunctionTree, control: Control) -> None:

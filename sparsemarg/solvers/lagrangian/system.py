@@ -28,7 +28,7 @@ from .iterate import Direction, Iterate
 
 # Added to the slack `s` as a proximal term. It moves no solution, and it keeps `nu / s` from
 # drowning the observed cells in V.
-_PROXIMAL = 1e-12
+PROXIMAL = 1e-12
 _WEAK = 0.2  # a curvature below this share of the cell's information is left to refinement
 _WORTH_LEAVING_OUT = 100  # rows
 FLAT = 1e-3  # damping below this is rounding along a flat direction
@@ -40,6 +40,11 @@ class Curvature(Enum):
     STRONG = "those that matter; refinement makes up for the rest"
     CONCAVE = "those, and every concave one: enough to prove a maximum"
     ALL = "all"
+
+
+def probe(size: int, width: int) -> Floats:
+    """A push on the margins, with no pattern that a model could share."""
+    return np.append(np.cos(np.arange(size) ** 2.0), np.zeros(width - size))
 
 
 class NewtonSystem:
@@ -54,7 +59,7 @@ class NewtonSystem:
         last_damping: float = 0.0,
     ) -> None:
         self._at = at
-        self._slack = at.s + _PROXIMAL
+        self._slack = at.s + PROXIMAL
         self._V = self._covariance(dense)
 
         constraints = at.constraints
@@ -135,9 +140,7 @@ class NewtonSystem:
     def margins_are_loose(self) -> bool:
         """Whether the margins give way to the slightest push, so that other optima lie beside."""
         at, size = self._at, self._at.problem.stack.size
-        push = np.zeros(len(at.w))
-        push[:size] = np.cos(np.arange(size) ** 2.0)  # no pattern that a model could share
-        moved = linalg.times(self._V, push)
+        moved = linalg.times(self._V, probe(size, len(at.w)))
         moved -= linalg.times(self._V, self._At @ self._factor.solve(self._A @ moved))
         return bool((np.abs(moved) > 1e5 * (at.mu + at.problem.unit))[:size].any())
 
@@ -196,7 +199,7 @@ class NewtonSystem:
         at = self._at
         ds = at.effects @ dw
         dnu = pull - at.nu / self._slack * ds
-        ds += r_s + _PROXIMAL * dnu / at.nu
+        ds += r_s + PROXIMAL * dnu / at.nu
         constraints, domega, dkappa, dpsi = at.constraints, at.omega, at.kappa, at.psi
         if not constraints.is_linear:
             bent = np.zeros(len(self._bends.weights))

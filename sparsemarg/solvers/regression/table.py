@@ -25,7 +25,7 @@ from ...tables.junction import JunctionTree
 from ..control import Control
 from ..lagrangian import empty
 from ..lagrangian.certify import gap_scale
-from ..lagrangian.conclude import conclude
+from ..lagrangian.conclude import conclude, ending
 from ..lagrangian.iterate import Iterate
 from ..lagrangian.path import examine
 from ..lagrangian.search import Search
@@ -145,4 +145,4 @@ def solve(problem: Problem, control: Control, start: Start | None) -> Solution:
             control.step_taken(at.deviance, at.violation, at.stationarity)
     if why:
         diagnose(run, rank, tree, control)
-    return conclude(run, rank, control.n_iter, "regression")
+    return conclude(ending(run), rank, control.n_iter, "regression")

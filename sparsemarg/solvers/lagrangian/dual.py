@@ -1,0 +1,211 @@
+"""Linear equalities, by Newton's method on the dual. It is tried first, being several times
+quicker.
+
+Here `m = n / z` always, so the multipliers are all that is kept of the observed cells, and a step
+takes one pass over them. Their part of `J V J'` is only a guide to the step: it is worked out again
+when the margins stop moving as it says. The mass on empty cells follows the barrier, as in
+`iterate`.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from sparsemarg_kernels import barrier, cellwise, products
+from sparsemarg_kernels.jit import Floats
+
+from ... import linalg
+from ...linalg import Matrix, left_times, right_times
+from ...memory import require
+from ...models.constraints import Rows
+from ...models.problem import Problem
+from ...tables.operators import gram_is_dense
+from ..control import Control
+from .certify import ROUNDING, Verdict, gap_scale, judged, violation_of_all
+from .conclude import Ending
+from .empty import EmptyCells
+from .search import Search
+from .system import PROXIMAL, probe
+
+_MOST_STEPS = 40
+_MASS = 0.1  # on the empty cells at the start, as a share of the total
+_STALE = 0.02  # error in the predicted move of the margins, as a share of the move
+_CHEAP = 300_000  # operations for V, below which it is always worked out again
+
+
+def maximise(
+    problem: Problem, rows: Rows, empty: EmptyCells, search: Search, control: Control
+) -> Ending | None:
+    """`None` unless the certificate passes."""
+    dual = _Dual(problem, rows, empty, control.tol)
+    try:
+        with np.errstate(all="ignore"):  # a step that overflows is rejected
+            for _ in range(min(_MOST_STEPS, (control.max_iter - control.n_iter) // 2)):
+                if dual.is_close() and not (verdict := dual.verdict(search)).failures:
+                    return dual.ending(verdict)
+                if not dual.step():
+                    break
+                control.step_taken(dual.deviance, dual.violation, dual.stationarity)
+    except linalg.Breakdown:
+        pass
+    return None
+
+
+class _Dual:
+    """`A` has the constraints and then the links, and `B` what each `nu` adds to those."""
+
+    def __init__(self, problem: Problem, rows: Rows, empty: EmptyCells, tol: float) -> None:
+        self.problem, self.empty, self.tol, size = problem, empty, tol, problem.stack.size
+        self.n = problem.cells.counts
+        way_out = "leave variables out of the model, or merge levels"
+        require(self.n.nbytes, f"Fitting {len(self.n):,} stored cells", way_out)
+        self.m, self._room = self.n, np.empty_like(self.n)
+        n_listed = problem.cells.n_observed + (0 if empty.tree else len(empty))
+        self._dense = gram_is_dense(problem.stack, n_listed, empty.n_links)
+        self._is_cheap = len(self.n) * len(problem.stack.margins) ** 2 < 2 * _CHEAP
+
+        self._rows, self.A = rows.matrix, _with_links(rows.matrix, empty.n_links)
+        self.b, self.B = np.append(rows.value, np.zeros(empty.n_links)), empty.effects @ self.A.T
+        self.lam, self.s = np.zeros(len(self.b)), empty.cost
+        self.nu = _MASS * problem.table.total / max(len(empty), 1) / self.s
+        self.observed = np.append(problem.observed, np.zeros(empty.n_links))
+        self._reached, self._rough = right_times(self.A, self.observed), 0.0
+        arrays = self.A.indptr, self.A.indices, np.abs(self.A.data)
+        self._scales = products.times(*arrays, self.observed + problem.slack)
+        self._factoriser, self._size = linalg.Factoriser(), size
+        self._K: Matrix = None
+        self._measure()
+
+    def is_close(self) -> bool:
+        return self.violation < 4 * self.tol and self.stationarity < self.tol
+
+    def step(self) -> bool:
+        """By Mehrotra's rule. False if no step keeps the fitted counts positive."""
+        nu, s, total, solve = self.nu, self.s, self.problem.table.total, self._factorised()
+        target = np.zeros(len(nu))
+        if len(nu):
+            _, dnu, ds, primal, dual, left = self._direction(solve, target)
+            target += max(left**3 / self._gap**2, 0.002 * self.tol * self._scale) / len(nu)
+            if min(primal, dual) > 0.1:
+                target -= dnu * ds
+        dlam, dnu, ds, primal, dual, _ = self._direction(solve, target)
+        share = 1 - min(max(self._gap / total, self.violation, 1e-5), 0.01)
+        primal, dual = min(share * primal, 1.0), min(share * dual, 1.0)
+
+        before, most = self._reached, 1.3 * max(total, self._total())
+        for _ in range(12):
+            self._evaluate(lam := self.lam + dual * dlam)
+            if self._total() < most:
+                break
+            dual /= 2
+            primal = min(primal, dual)
+        else:
+            return False
+        self.lam, self.nu, self.s = lam, nu + primal * dnu, s + dual * ds
+        self._measure()
+        if self.violation > self.tol and (self._is_cheap or self._misled(dual * dlam, before)):
+            self._K = None
+        return math.isfinite(self.stationarity)
+
+    def deviance(self) -> float:
+        return sum(cellwise.each(cellwise.deviance, (self.n, self.m))) + 2 * self._mass
+
+    def verdict(self, search: Search) -> Verdict:
+        """The conditions of `iterate`, afresh from the multipliers, over all cells."""
+        problem, size, deviance = self.problem, self._size, self.deviance()
+        w, of_empty = left_times(self.lam, self.A)[:size], left_times(self.nu, self.empty.effects)
+        least, checked = search.least_value(w + ROUNDING * np.abs(w))
+        terms, mu = w * of_empty[:size], self.observed + of_empty
+        idle = max(abs(self._mass + terms.sum()) - ROUNDING * np.abs(terms).sum(), 0.0)
+        links = np.abs(mu[size:]).max(initial=0.0) / (self._mass + problem.slack)
+        violation = max(violation_of_all(problem, mu[:size], self.tol), links)
+        stationarity = max(idle, self._worth) / gap_scale(problem, deviance)
+        gap = idle + self._worth + max(-least, 0.0) * self._mass
+        return judged(
+            problem, deviance, violation, stationarity, (least, checked), gap, True, self.tol
+        )
+
+    def ending(self, verdict: Verdict) -> Ending:
+        problem, nu, effects = self.problem, self.nu, self.empty.effects
+        falling, loose, m = nu < problem.unit * self.s, False, self.m
+        if len(nu) and not (problem.observed.all() and falling.all()):
+            self._room = self._room if self._K is not None else np.empty_like(m)
+            solve, weights = self._factorised(), nu / (self.s + PROXIMAL)
+            if not problem.observed.all():
+                falling = self._direction(solve, np.zeros(len(nu)))[1] < -0.2 * nu
+            moved = weights * right_times(effects, probe(self._size, len(self.observed)))
+            moved -= weights * right_times(self.B, solve(left_times(moved, self.B)))
+            room = 1e5 * (self.observed + left_times(nu, effects) + problem.unit)
+            gives_way = (np.abs(left_times(moved, effects)) > room)[: self._size]
+            loose = bool(gives_way.any() and not falling.all())
+        none = np.empty(0, np.int64)
+        return Ending(
+            problem, m, self.observed, self.empty, nu, falling, none, loose, verdict, None
+        )
+
+    def _total(self) -> float:
+        return float(self.observed[: self.problem.stack.sizes[0]].sum())
+
+    def _evaluate(self, lam: Floats) -> None:
+        M, self.m = self.problem.operator, self._room
+        M.broadcast(left_times(lam, self._rows), self.m)
+        self._rough = sum(cellwise.each(cellwise.fitted, (self.n, self.m)))
+        self.observed[: self._size] = M.margins(self.m)
+        self._reached = right_times(self.A, self.observed)
+
+    def _measure(self) -> None:
+        nu = self.nu
+        self._h = self._reached + left_times(nu, self.B) - self.b
+        self._mass, self._gap = float((self.empty.cost * nu).sum()), float((nu * self.s).sum())
+        self._scale = gap_scale(self.problem, self._rough + 2 * self._mass)
+        self.violation, self._worth = barrier.errors(
+            self._h, self.lam, self._scales, self._mass, ROUNDING
+        )
+        self.stationarity = 4 * (self._gap + self._worth) / self._scale
+
+    def _misled(self, dlam: Floats, before: Floats) -> bool:
+        predicted, variances = -linalg.times(self._K, dlam), self._K.diagonal() + self.problem.unit
+        off, moved = (
+            (x * x / variances).sum() for x in (self._reached - before - predicted, predicted)
+        )
+        return bool(off > _STALE**2 * moved)
+
+    def _factorised(self) -> linalg.Solve:
+        """`m` may be overwritten, by `m / z`."""
+        if self._K is None:
+            weights = self.n
+            if self.m is not self.n:
+                cellwise.each(cellwise.squared_over, (self.n, self.m, weights := self._room))
+            V, rows = self.problem.operator.gram(weights, self._dense), self._rows
+            if self._dense:  # the links are rows with no entries
+                ends = np.minimum(self.A.indptr, rows.nnz)
+                self._K = products.congruence(ends, rows.indices, rows.data, V)
+            else:
+                self._K = sparse.csr_array(linalg.congruence(rows, V))
+                self._K.resize((len(self.b), len(self.b)))
+                self._K.sort_indices()
+        B, D = self.B, self.nu / (self.s + PROXIMAL)
+        if self._dense:
+            products.add_gram(B.indptr, B.indices, B.data, D, whole := self._K.copy())
+            return self._factoriser.factor(whole).solve
+        of_empty = (B.T.tocsr() @ (sparse.diags_array(D) @ B)).T.tocsr()  # which sorts it
+        return self._factoriser.factor(self._K + of_empty).solve
+
+    def _direction(
+        self, solve: linalg.Solve, target: Floats
+    ) -> tuple[Floats, Floats, Floats, float, float, float]:
+        """`dlam`, and what `barrier.moves` makes of it."""
+        given = self.B.indptr, self.B.indices, self.B.data, self.nu, self.s, target, PROXIMAL
+        dlam = solve(barrier.right_side(*given, self._h))
+        return dlam, *barrier.moves(*given, dlam)
+
+
+def _with_links(rows: linalg.Sparse, n_links: int) -> linalg.Sparse:
+    steps, (height, width) = np.arange(n_links, dtype=np.int32), rows.shape
+    arrays = (
+        np.append(rows.data, np.ones(n_links)),
+        np.append(rows.indices, width + steps),
+        np.append(rows.indptr, rows.nnz + 1 + steps),
+    )
+    return sparse.csr_array(arrays, shape=(height + n_links, width + n_links))

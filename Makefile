@@ -1,4 +1,4 @@
-# make demo | test | bench | lint | clean. Each sets up .venv as it needs.
+# make demo | test | bench | sweep | lint | clean. Each sets up .venv as it needs.
 
 PYTHON ?= python3
 VENV ?= .venv
@@ -9,7 +9,7 @@ PREFIXES := /usr /usr/local /opt/homebrew $(CONDA_PREFIX)
 CHOLMOD_H := $(firstword $(wildcard $(foreach prefix,$(PREFIXES), \
 	$(prefix)/include/suitesparse/cholmod.h $(prefix)/include/cholmod.h)))
 
-.PHONY: demo test bench lint clean cholmod
+.PHONY: demo test bench sweep lint clean cholmod
 
 demo: cholmod
 	$(BIN)/python bench/demo.py
@@ -20,6 +20,9 @@ test: $(VENV)/has-test cholmod
 # ARGS=--slow-peer adds the peers that take minutes.
 bench: $(VENV)/has-bench cholmod
 	$(BIN)/python -m pytest bench --quiet --benchmark-quiet $(ARGS)
+
+sweep: cholmod
+	$(BIN)/python bench/sweep.py $(ARGS)
 
 # mypy finds the kernels only under the name that they are installed by.
 lint: $(VENV)/has-lint

@@ -66,14 +66,17 @@ def pytest_terminal_summary(terminalreporter):
         elif "pass" in runs:
             peer = f"one pass {_time(runs['pass'])}"
             ratio = f"{ours['seconds'] / runs['pass']['seconds']:.0f} passes,"
-            ratio += f" {ours['peak_bytes'] / (8 * ours['cells']):.1f} tables"
+            ratio += (
+                f" {(ours['peak_bytes'] - ours['idle_bytes']) / (8 * ours['cells']):.1f} tables"
+            )
         elif job in ("L1", "L2", "L3") and ipf:
             who = min(ipf, key=lambda who: ipf[who]["seconds"])
             peer = f"{who} on L1 {_time(ipf[who])}"
             ratio = f"{ipf[who]['seconds'] / ours['seconds']:.1f} times faster"
         elif others := [who for who in runs if who != "sparsemarg"]:
             peer = f"{others[0]} {_time(runs[others[0]])}"
-            ratio = f"{runs[others[0]]['seconds'] / ours['seconds']:.1f} times faster"
+            times = runs[others[0]]["seconds"] / ours["seconds"]
+            ratio = f"{times:.1f} times faster" if times >= 1 else f"{1 / times:.2f} times as long"
         sizes = in_figures(ours["cells"]), str(ours.get("iterations", "-"))
         memory = f"{ours['peak_bytes'] / 1e6:.0f} MB" if "peak_bytes" in ours else "-"
         rows.append((job, *sizes, _time(ours), memory, peer, ratio))

@@ -68,6 +68,7 @@ JOBS = {
     "M6": Job(partial(panel, 40, 5, 100000), homogeneity, 211.5046777),
     "M7": Job(partial(flows, 20000, 2000000), homogeneity, 20012.44566),
     "D1": Job(partial(filled, 7, 10), homogeneity, 891.5112136, is_table=True),
+    "D2": Job(partial(filled, 8, 10), homogeneity, None, is_table=True),
     # Its margins are below 20,000, so this tolerance meets them to the peers' 1e-6.
     "L1": Job(partial(panel, 6, 10, 200000), all_pairs, 178724.78421, tol=5e-11),
     "L2": Job(partial(panel, 30, 4, 20000), cycle, 769259.62780),
@@ -82,3 +83,8 @@ JOBS = {
 
 def run(name: str) -> sm.Fit:
     return JOBS[name].run(JOBS[name].make())
+
+
+def run_small(name: str) -> sm.Fit:
+    """The same model on a small full table, for the memory that Python and its libraries take."""
+    return JOBS[name].run(filled(5, 8))

@@ -32,6 +32,8 @@ def test_sparsemarg(measure, name):
     facts.update(
         cells=fit.table.n_cells, iterations=fit.n_iter, peak_bytes=peak_bytes(jobs.run, name)
     )
+    if job.is_table:
+        facts["idle_bytes"] = peak_bytes(jobs.run_small, name)
 
 
 @pytest.mark.parametrize("name", [name for name in JOBS if name.startswith("M")])

@@ -1,10 +1,8 @@
-"""Products of a sparse matrix `A`, given by its CSR arrays, that end in a dense square."""
+"""Products of a sparse matrix `A`, given by its CSR arrays."""
 
 import numpy as np
 
 from .jit import Floats, Ints, kernel
-
-_LANES = 32
 
 
 @kernel
@@ -29,33 +27,22 @@ def transposed_times(indptr: Ints, indices: Ints, data: Floats, x: Floats, width
 
 @kernel
 def congruence(indptr: Ints, indices: Ints, data: Floats, square: Floats) -> Floats:
-    """The lower triangle of `A square A'`, with zeros above it.
-
-    A band of rows of `A square` is turned on its side, so that both products run along vectors.
-    """
-    rows, side = len(indptr) - 1, len(square)
-    out, product, sums = np.zeros((rows, rows)), np.empty(side), np.empty(_LANES)
-    band = np.zeros((side, _LANES))
-    for first in range(0, rows, _LANES):
-        last = min(first + _LANES, rows)
-        for i in range(first, last):
-            for j in range(side):
-                product[j] = 0.0
-            for k in range(indptr[i], indptr[i + 1]):
-                weight, source = data[k], square[indices[k]]
-                for j in range(side):
-                    product[j] += weight * source[j]
-            for j in range(side):
-                band[j, np.uint64(i - first)] = product[j]
-        for j in range(last):
-            for lane in range(len(sums)):
-                sums[lane] = 0.0
-            for k in range(indptr[j], indptr[j + 1]):
-                weight, source = data[k], band[indices[k]]
-                for lane in range(len(sums)):
-                    sums[lane] += weight * source[lane]
-            for i in range(max(first, j), last):
-                out[np.uint64(i), j] = sums[np.uint64(i - first)]
+    """The lower triangle of `A square A'`, with zeros above it."""
+    rows = len(indptr) - 1
+    out = np.zeros((rows, rows))
+    product = np.empty(len(square))
+    for i in range(rows):
+        for j in range(len(square)):
+            product[j] = 0.0
+        for k in range(indptr[i], indptr[i + 1]):
+            weight, source = data[k], square[indices[k]]
+            for j in range(len(square)):
+                product[j] += weight * source[j]
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(np.uint32(indptr[j]), np.uint32(indptr[j + 1])):
+                total += data[k] * product[np.uint32(indices[k])]
+            out[i, j] = total
     return out
 
 

@@ -10,7 +10,9 @@ def mark_seen(records: Ints, least: int, seen: Ints) -> None:
     """Set `seen[column, value - least]` for every value that a column holds."""
     for row in range(len(records)):
         for column in range(records.shape[1]):
-            seen[column, np.uint64(records[row, column] - least)] = 1
+            value = np.uint64(records[row, column] - least)
+            if not seen[column, value]:  # threads share `seen`, and a store would take it from them
+                seen[column, value] = 1
 
 
 @kernel

@@ -22,11 +22,11 @@ def locate(
 ) -> Ints:
     """Each cell's C-order index in each margin, plus that margin's start."""
     width = max(map(len, margins), default=0)
-    # Short margins are padded with axis 0 and a radix of 0, which the kernel skips.
+    # Short margins are padded with axis 0 and a stride of 0, which the kernel skips.
     terms = np.zeros((len(margins), width, 2), np.int64)
     for i, margin in enumerate(margins):
         if len(margin):
-            terms[i, : len(margin)] = [(axis, shape[axis]) for axis in margin]
+            terms[i, : len(margin)] = list(zip(margin, _strides(shape, margin)))
     first = np.array(starts, np.int64)
     places = np.empty((len(codes), len(margins)), dtype)
     over_chunks(
@@ -71,16 +71,25 @@ def unions(places: Ints, values: Floats, size: int) -> Floats:
     return square
 
 
+def _strides(shape: Sequence[int], margin: Sequence[int]) -> list[int]:
+    strides = [1]
+    for axis in reversed(margin[1:]):
+        strides.append(strides[-1] * shape[axis])
+    return strides[::-1]
+
+
 @kernel
 def _locate(codes: Ints, terms: Ints, starts: Ints, places: Ints) -> None:
-    for cell in range(len(codes)):
+    for start in range(0, len(codes), 512):
+        cells = range(np.uint64(start), np.uint64(min(start + 512, len(codes))))
         for margin in range(len(starts)):
-            index = 0
+            for cell in cells:
+                places[cell, margin] = starts[margin]
             for term in range(terms.shape[1]):
-                radix = terms[margin, term, 1]
-                if radix:
-                    index = index * radix + codes[cell, np.uint64(terms[margin, term, 0])]
-            places[cell, margin] = starts[margin] + index
+                axis, stride = np.uint64(terms[margin, term, 0]), terms[margin, term, 1]
+                if stride:
+                    for cell in cells:
+                        places[cell, margin] += stride * codes[cell, axis]
 
 
 @kernel
@@ -102,16 +111,18 @@ def _gather(places: Ints, stacked: Floats, out: Floats) -> None:
 
 @kernel
 def _unions(places: Ints, values: Floats, lower: Floats) -> None:
-    for cell in range(len(places)):
-        value = values[cell]
+    """A block of cells at a time and a margin at a time, so that its rows stay in cache."""
+    for start in range(0, len(places), 2048):
         for first in range(places.shape[1]):
-            row = places[cell, first]
-            for second in range(first + 1):
-                lower[row, places[cell, second]] += value
+            for cell in range(np.uint64(start), np.uint64(min(start + 2048, len(places)))):
+                value, row = values[cell], places[cell, first]
+                for second in range(first + 1):
+                    lower[row, places[cell, second]] += value
 
 
 @kernel
 def _mirror(square: Floats) -> None:
-    for i in range(len(square)):
-        for j in range(i):
-            square[j, i] = square[i, j]
+    for first in range(0, len(square), 16):
+        for j in range(min(first + 16, len(square))):
+            for i in range(max(first, j), min(first + 16, len(square))):
+                square[j, np.uint64(i)] = square[np.uint64(i), j]

@@ -15,10 +15,13 @@ from workloads import filled, panel
 
 import sparsemarg as sm
 import sparsemarg_kernels
-from sparsemarg.tables.cells import DenseCells, decode
+from sparsemarg.tables import operators
+from sparsemarg.tables.cells import DenseCells, decode, tabulate
 from sparsemarg.tables.operators import ScatterOperator, StridedOperator
+from sparsemarg.tables.product import ProductTable
 from sparsemarg.tables.stack import Stack
-from sparsemarg_kernels import descent, strided, threads
+from sparsemarg_kernels import descent, small, strided, threads
+from sparsemarg_kernels.sorting import sorted_keys
 
 
 def random_stack(rng):
@@ -118,3 +121,49 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
         [sys.executable, "-c", script], cwd=tmp_path, env=os.environ | blocked, capture_output=True
     )
     assert result.stdout.decode().strip() == f"4.0 {package / 'cellwise.py'}", result.stderr
+
+
+@pytest.mark.parametrize("span", [3, 1000, 2**20, 2**62])
+def test_the_radix_sort_is_stable(rng, span):
+    keys = rng.integers(span, size=30_000) >> rng.integers(3, size=30_000) * 9
+    ordered, order = sorted_keys(keys, span, with_order=True)
+    assert np.array_equal(order, np.argsort(keys, kind="stable"))
+    assert np.array_equal(ordered, sorted_keys(keys, span, with_order=False)[0])
+
+
+@pytest.mark.parametrize("size", [1, 2, 5, 16, 39])
+def test_small_systems_are_solved(rng, size):
+    X, b = rng.standard_normal((size, 2 * size)), rng.standard_normal(size)
+    S = X @ X.T
+    assert np.allclose(
+        small.solve(small.cholesky(np.tril(S), S.diagonal().copy()), b), np.linalg.solve(S, b)
+    )
+    assert np.allclose(small.times(np.tril(S), b), S @ b)
+    assert not len(small.cholesky(S, -S.diagonal()))
+
+
+def test_bundles_give_the_same_margins(rng):
+    cells = tabulate(shape := (3,) * 14, rng.integers(3, size=(40_000, 14)).astype(np.uint8))
+    stack = Stack(shape, [*([axis] for axis in range(14)), (0, 1), (5, 9)])
+    bundled, plain = operators.operator(cells, stack), operators.ScatterOperator(cells.codes, stack)
+    x, w, (a, b) = (
+        rng.random(cells.n_observed),
+        rng.random(stack.size),
+        np.empty((2, cells.n_observed)),
+    )
+    bundled.broadcast(w, a)
+    plain.broadcast(w, b)
+    assert isinstance(bundled, operators.BundledOperator)
+    assert np.allclose(a, b)
+    assert np.allclose(bundled.margins(x), plain.margins(x))
+    assert np.allclose(bundled.gram(x, True), plain.gram(x, True))
+
+
+@pytest.mark.parametrize("axes", [(0, 1, 2, 3), (1, 3, 4, 5, 6), (2,), (0, 1, 2, 3, 4, 5)])
+def test_a_large_margin_of_a_stored_table_and_of_a_product(rng, axes):
+    shape, factors = (8, 7, 9, 8, 7, 9, 8), [(0, 1, 2), (2, 3, 4), (4, 5, 6), (0, 6), (1, 5)]
+    arrays = [rng.random([shape[axis] for axis in over]) for over in factors]
+    whole = np.einsum(*(x for pair in zip(arrays, factors) for x in pair), range(7))
+    product = ProductTable(shape, factors, np.concatenate([array.ravel() for array in arrays]))
+    assert np.allclose(product.margin(axes), np.einsum(whole, range(7), axes))
+    assert np.allclose(DenseCells(shape, whole.ravel()).margin(axes), product.margin(axes))

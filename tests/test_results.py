@@ -218,3 +218,9 @@ def test_fits_that_cannot_be_compared_are_refused(vision):
         sm.compare(homogeneous, sm.fit(other, "(right,left) = (left,right)"))
     with pytest.raises(sm.SparsemargError, match="two or more"):
         sm.compare(homogeneous)
+
+
+@pytest.mark.parametrize("df", [1, 2, 3, 50, 199, 200, 201])
+def test_the_tail_is_scipys(df):
+    for x in (1e-9, 0.5, df, 3.0 * df, 999.0, 1001.0):
+        assert ChiSquareTest(x, df).pvalue == pytest.approx(stats.chi2.sf(x, df), rel=1e-11, abs=0)

@@ -1,6 +1,7 @@
 """The `sparsemarg` command."""
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -19,6 +20,16 @@ _STATUSES = """
 exit status:
   0 done; 2 bad input; 3 not converged
 """
+
+
+def command() -> int:
+    """`main`, in a process of its own. Python's collector would walk Numba's objects again and
+    again, and once more at the end."""
+    gc.freeze()
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -51,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"sparsemarg {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, module in {"fit": fit, "rake": rake, "regress": regress}.items():
-        command = commands.add_parser(
+        own = commands.add_parser(
             name,
             help=module.__doc__,
             description=module.__doc__,
@@ -59,10 +70,10 @@ def _parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,  # a new flag must not break an abbreviation that a script relies on
         )
-        module.add_arguments(command)
-        command.add_argument("--tol", type=float, default=TOL, help="the relative tolerance")
-        command.add_argument(
+        module.add_arguments(own)
+        own.add_argument("--tol", type=float, default=TOL, help="the relative tolerance")
+        own.add_argument(
             "--max-iter", type=int, default=MAX_ITER, metavar="N", help="the most iterations"
         )
-        command.set_defaults(run=module.run)
+        own.set_defaults(run=module.run)
     return parser

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from ..memory import in_figures
 
+_FEW = 200  # degrees of freedom
+
 
 @dataclass(frozen=True)
 class ChiSquareTest:
@@ -16,15 +18,15 @@ class ChiSquareTest:
     @property
     def pvalue(self) -> float:
         """The upper tail. Below about 1e-308 it is 0, and `log_pvalue` has it."""
-        from scipy.special import chdtrc
-
         if math.isnan(self.statistic):
             return math.nan
-        return (
-            float(chdtrc(min(as_float(self.df), 1e300), max(self.statistic, 0.0)))
-            if self.df
-            else 1.0
-        )
+        if not self.df or self.statistic <= 0:
+            return 1.0
+        if self.df <= _FEW and self.statistic < 1000:
+            return _finite_sum(self.df, self.statistic / 2)
+        from scipy.special import chdtrc
+
+        return float(chdtrc(min(as_float(self.df), 1e300), self.statistic))
 
     @property
     def log_pvalue(self) -> float:
@@ -50,6 +52,13 @@ def pvalue_text(test: ChiSquareTest) -> str:
     exponent, fraction = divmod(test.log_pvalue / math.log(10), 1)
     digits, _, carry = f"{10**fraction:.3e}".partition("e")
     return f"{digits}e{int(exponent) + int(carry)}"
+
+
+def _finite_sum(df: int, x: float) -> float:
+    """`Q(df / 2, x)`. To import SciPy's would add a tenth to the time of a command."""
+    powers = (k / 2 for k in range(df % 2, df - 1, 2))
+    terms = (math.exp(a * math.log(x) - x - math.lgamma(a + 1)) for a in powers)
+    return min(df % 2 * math.erfc(math.sqrt(x)) + math.fsum(terms), 1.0)
 
 
 def _log_upper_gamma(a: float, x: float) -> float:

@@ -16,6 +16,7 @@ from sparsemarg_kernels import cellwise, scatter
 from sparsemarg_kernels.jit import Floats, Ints
 from sparsemarg_kernels.sorting import sorted_keys
 from sparsemarg_kernels.strided import Strided
+from sparsemarg_kernels.threads import over_chunks
 
 from .stack import arrange, widen
 
@@ -158,7 +159,7 @@ def tabulate(shape: tuple[int, ...], codes: Ints, counts: Floats | None = None) 
         totals = np.diff(firsts, append=len(keys)).astype(np.float64)
     else:
         totals = np.add.reduceat(counts[order], firsts)
-    distinct = codes.take(order[firsts], axis=0) if with_order else decode(shape, keys[firsts])
+    distinct = _rows(codes, order[firsts]) if with_order else decode(shape, keys[firsts])
     return SparseCells(shape, distinct, totals)
 
 
@@ -199,6 +200,12 @@ def decode(shape: Sequence[int], flat: Ints) -> Ints:
 
 def code_type(shape: Sequence[int]) -> type[np.integer[Any]]:
     return np.uint8 if max(shape, default=1) <= 256 else np.uint32
+
+
+def _rows(codes: Ints, which: Ints) -> Ints:
+    out = np.empty((len(which), codes.shape[1]), codes.dtype)
+    over_chunks(lambda a, b: codes.take(which[a:b], 0, out[a:b], "clip"), len(which), cost=16)
+    return out
 
 
 def _add_up(index: Ints, counts: Floats, size: int) -> Floats:

@@ -17,9 +17,7 @@ from ..linalg import Sparse
 from ..memory import require
 from .cells import SparseCells, code_type, tabulate
 from .junction import JunctionTree
-from .stack import Axes, Stack, arrange, narrow, widen
-
-_Piece = tuple[Axes, Floats]  # an array with the sorted axes that it is over
+from .stack import Axes, Piece, Stack, arrange, narrow, widen
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,13 +112,13 @@ class Factored:
             for table, clique, separator in parts[1:]
         ]
 
-    def _inward(self, axes: Axes) -> tuple[list[_Piece], dict[int, _Piece]]:
+    def _inward(self, axes: Axes) -> tuple[list[Piece], dict[int, Piece]]:
         """Sum out from the leaves, keeping `axes`: each clique's product, and what it passes on.
 
         A branch with none of `axes` in it sums to one, and passes on nothing.
         """
         tree = self.tree
-        pieces: list[_Piece] = list(zip(tree.cliques, self._given))
+        pieces: list[Piece] = list(zip(tree.cliques, self._given))
         passed = {}
         for i in reversed(range(len(pieces))):
             over, table = pieces[i]
@@ -131,7 +129,7 @@ class Factored:
                     pieces[tree.parents[i]] = self._product(pieces[tree.parents[i]], passed[i])
         return pieces, passed
 
-    def _with_each_clique(self, axes: Axes) -> Iterator[_Piece]:
+    def _with_each_clique(self, axes: Axes) -> Iterator[Piece]:
         """The margin over `axes` and a clique together, for each clique."""
         tree = self.tree
         pieces, passed = self._inward(axes)
@@ -144,7 +142,7 @@ class Factored:
             pieces[i] = self._product(pieces[i], (shared, above))
             yield pieces[i]
 
-    def _product(self, a: _Piece, b: _Piece) -> _Piece:
+    def _product(self, a: Piece, b: Piece) -> Piece:
         union = tuple(sorted({*a[0], *b[0]}))
         size = prod(len(self.levels[axis]) for axis in union)
         require(16 * size, "Spreading the mass on empty cells", "ask for a smaller margin")

@@ -13,7 +13,7 @@ from ..memory import in_figures, require
 from . import sampling
 from .cells import Cells, DenseCells, code_type
 from .operators import ScatterOperator
-from .stack import Axes, Stack, arrange, narrow, widen
+from .stack import Axes, Piece, Stack, arrange, narrow, widen
 
 _BATCH = 1 << 22  # places that are held at once
 
@@ -96,6 +96,6 @@ class Network:
         return order, largest
 
 
-def _product(a: tuple[Axes, Floats], b: tuple[Axes, Floats]) -> tuple[Axes, Floats]:
+def _product(a: Piece, b: Piece) -> Piece:
     union = tuple(sorted({*a[0], *b[0]}))
     return union, widen(a[1], a[0], union) * widen(b[1], b[0], union)

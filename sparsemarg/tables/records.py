@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparsemarg_kernels import records as kernels
+from sparsemarg_kernels.threads import over_chunks
 
 from .. import limits
 from ..errors import DataError, listing, warn
@@ -85,17 +86,21 @@ def _from_integers(data: Any, columns: Any, options: Options) -> Tabulated | Non
     if not names or options.count or options.levels or len(options.absent) > 1:
         return None
     limits.VARIABLES.check(len(names), "The table")
-    least = int(data.min())
-    span = int(data.max()) - least + 1
+    ends = over_chunks(lambda a, b: (data[a:b].min(), data[a:b].max()), len(data), len(names) // 2)
+    least = int(np.min(ends))
+    span = int(np.max(ends)) - least + 1
     if span > min(max(len(data), 1024), limits.LEVELS.most):
         return None
     data = np.ascontiguousarray(data, data.dtype.newbyteorder("="))
     seen = np.zeros((len(names), span), np.uint8)
-    kernels.mark_seen(data, least, seen)
+    over_chunks(lambda a, b: kernels.mark_seen(data[a:b], least, seen), len(data), len(names))
     levels: dict[str, Levels] = {
         name: tuple((row.nonzero()[0] + least).tolist()) for name, row in zip(names, seen)
     }
     shape = tuple(map(len, levels.values()))
     codes = np.empty(data.shape, code_type(shape))
-    kernels.recode(data, least, seen.cumsum(axis=1, dtype=np.int64) - 1, codes)
+    numbers = seen.cumsum(axis=1, dtype=np.int64) - 1
+    over_chunks(
+        lambda a, b: kernels.recode(data[a:b], least, numbers, codes[a:b]), len(data), len(names)
+    )
     return Tabulated(levels, tabulate(shape, codes).packed())

@@ -14,6 +14,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 from ..linalg import Matrix, Sparse
 
 Axes = tuple[int, ...]
+Piece = tuple[Axes, Floats]  # an array, with the sorted axes that it is over
 
 
 class Stack:

@@ -11,7 +11,6 @@ from math import prod
 import numpy as np
 
 from sparsemarg_kernels.jit import Floats, Ints
-from sparsemarg_kernels.product import summer
 
 from ...linalg import Matrix
 from ...memory import in_figures, require
@@ -20,7 +19,7 @@ from ...tables.factored import ratio
 from ...tables.junction import JunctionTree
 from ...tables.markov import Clique, MarkovTable
 from ...tables.operators import ScatterOperator, StridedOperator, gram_is_dense
-from ...tables.product import ProductTable
+from ...tables.product import ProductTable, margin_of_product
 from ...tables.stack import Axes, Stack, narrow, project, widen
 
 Base = Sequence[tuple[Axes, Floats]]  # fixed factors, which may hold zeros
@@ -147,7 +146,7 @@ class TableCarrier(Carrier):
 
 
 class ProductCarrier(TableCarrier):
-    """The whole table, as a product of a factor on each group. A group's margin takes one pass."""
+    """The whole table, as a product of a factor on each group. It is never stored."""
 
     def __init__(self, stack: Stack, base: Base) -> None:
         super().__init__(stack, _groups(stack), base)
@@ -157,7 +156,9 @@ class ProductCarrier(TableCarrier):
         self._cuts = np.cumsum(sizes)
         self._terms = np.concatenate([np.empty(sum(sizes)), *(array.ravel() for _, array in base)])
         self._views = np.split(self._terms, self._cuts)[:-1]
-        self._summers = [summer(stack.shape, self._factors, [group]) for group in self.groups]
+        self._summers = [
+            margin_of_product(stack.shape, self._factors, group) for group in self.groups
+        ]
 
     def load(self, theta: Floats) -> None:
         for view, logs in zip(self._views, self._group_logs(theta)):
@@ -191,11 +192,6 @@ class ProductCarrier(TableCarrier):
     def _table(self, theta: Floats) -> ProductTable:
         self.load(theta)
         return ProductTable(self.stack.shape, self._factors, self._terms.copy())
-
-    def _all_groups(self) -> list[Floats]:
-        return np.split(
-            summer(self.stack.shape, self._factors, self.groups)(self._terms), self._cuts
-        )
 
 
 class TreeCarrier(TableCarrier):

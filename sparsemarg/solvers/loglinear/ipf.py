@@ -10,7 +10,7 @@ from .carriers import Carrier
 from .outcome import Outcome, Report
 
 _MEMORY = 12  # sweeps that an extrapolation draws on
-_ROUNDS = 3  # through a group's margins, for each visit to it
+_ROUNDS = 5  # through a group's margins, for each visit to it
 
 
 def proportional_fitting(

@@ -179,6 +179,21 @@ def _symmetry(d):
     return sm.symmetry(*d.named(pair)), lambda p: (_margin(p, pair) - _margin(p, pair).T)[upper]
 
 
+def _bidirected(d):
+    a, b, c, e = d.axes(4)
+    model = sm.bidirected([d.named(pair) for pair in pairwise([a, b, c, e])])
+    splits = ([a, c, e], [e, a, b])
+    return model, lambda p: [_odds(_margin(p, axes).reshape(d.c, -1)) for axes in splits]
+
+
+def _relational(d):
+    axes = d.axes(2)
+    X = d.rng.integers(2, size=(d.c**2, d.c))
+    X[:, 0] |= ~X.any(axis=1) | (not d.alone)
+    C = null_space(X.T).T
+    return sm.relational(X, margin=d.named(axes)), lambda p: C @ np.log(_margin(p, axes).ravel())
+
+
 def _moment(q, i, j=0):
     x = np.arange(len(q))
     q = q.reshape(len(q), -1)
@@ -233,6 +248,8 @@ KINDS = {  # with the fewest variables that each needs
     "log-linear margin": (2, _loglinear),
     "Markov chain": (3, _markov_chain),
     "symmetry": (2, _symmetry),
+    "bidirected": (4, _bidirected),
+    "relational": (2, _relational),
     "means": (2, _means),
     "variances": (2, _variances),
     "pair coefficients": (2, _pair_coefficients),

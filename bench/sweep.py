@@ -40,7 +40,7 @@ def outcome(seed):
 
 
 def fault_of(posed, fit):
-    n, ours = posed.table.to_array().ravel(), fit.to_array().ravel() / posed.table.total
+    n, ours = posed.table.to_array().ravel(), fit.to_array().ravel() / fit.margin()
 
     def deviance(p):
         return 2 * n[n > 0] @ np.log(n[n > 0] / (n.sum() * p[n > 0]))

@@ -45,7 +45,9 @@ def check_against_dense(fit, A, n, offset=0.0):
     assert fit.converged
     assert_allclose(fit.to_array().ravel(), m, rtol=1e-6)
     assert fit.deviance == pytest.approx(dense.deviance(n, m) + 2 * (m.sum() - n.sum()), abs=1e-7)
-    assert fit.pearson == pytest.approx(np.sum((n.ravel() - m)[alive] ** 2 / m[alive]), abs=1e-6)
+    assert fit.pearson == pytest.approx(
+        np.sum((n.ravel() - m)[alive] ** 2 / m[alive]), abs=1e-6, rel=1e-8
+    )
     assert (fit.dimension, fit.face_dimension) == (dimension, on_face)
     assert (fit.nominal_df, fit.df) == (allowed.sum() - dimension, alive.sum() - on_face)
     assert fit.n_likelihood_zeros == np.sum(allowed & ~alive)

@@ -14,7 +14,7 @@ from .control import Control
 from .lagrangian import solve as lagrangian
 from .lagrangian.start import Start
 from .loglinear import solve as loglinear
-from .loglinear.constrained import solve_constrained
+from .loglinear.joint import solve_constrained
 from .regression import table as regression
 from .relational import forcina
 

@@ -23,6 +23,7 @@ from ..control import Control
 from ..loglinear.carriers import carrier_for
 from ..loglinear.constrained import Programme
 from ..loglinear.ipf import proportional_fitting
+from ..loglinear.joint import maximise
 
 _EXTRA = 1e-4  # of the total, spread evenly: it keeps EM off the boundary
 _CYCLES = 60
@@ -105,7 +106,7 @@ def solve(
                 logliks.append(same[0] if same else solver.loglik(theta))
                 continue
             solver.control, solver.theta = replace(control, n_iter=cycles, history=[]), theta
-            why = solver.run(_EXTRA)
+            why = maximise(solver, _EXTRA)
             logliks.append(np.nan if why else solver.loglik(solver.theta))
             outcome = solver.outcome(why)
             found = DesignedSolution(

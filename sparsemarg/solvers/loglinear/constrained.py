@@ -25,7 +25,6 @@ from ...memory import require
 from ...models.joint import JointProblem
 from ...tables.junction import JunctionTree
 from ...tables.markov import MarkovTable
-from ...tables.operators import operator
 from ...tables.stack import Stack
 from ..certificate import Certificate, Solved
 from ..control import Control
@@ -42,6 +41,7 @@ _REDUNDANT = 1e-6  # share of a constraint's standard deviation that is left wit
 _FLAT = 1e-4  # curvature, relative to the information
 _LONGEST = 3.0  # change in any `theta` in one step
 _PATIENCE = 60  # steps at one level of the extra counts
+_WILD = 1e4  # a stationarity residual, which only runaway multipliers reach
 _EM_STEPS = 8  # with incomplete data and constraints, before Newton's
 
 
@@ -57,7 +57,7 @@ class Evidence(Protocol):
 
 
 @dataclass(frozen=True)
-class _Complete:
+class Complete:
     margins: Floats
     is_complete = True
 
@@ -76,27 +76,27 @@ class JointSolution(LoglinearSolution):
 
 
 @dataclass(frozen=True)
+class Expansion:
+    """The problem near one point, in coordinates where the information is the identity."""
+
+    T: Floats  # from those to `beta`
+    V: Floats
+    score: Floats
+    H: Floats  # minus the Hessian of the Lagrangian
+    rows: Floats  # the Jacobian of the constraints
+    spread: Floats  # their standard deviations, were there no design
+
+
+@dataclass(frozen=True)
 class _Step:
+    local: Expansion
     change: Floats  # in theta
     lam: Floats
     decrement: float  # the step's squared length, in the information
     concave: bool
     rows: Ints  # the constraints that are independent within the model
-    V: Floats
-    directions: Floats  # along the model, in whitened parameters; `T` takes them to `beta`
-    T: Floats
+    directions: Floats  # along the model
     curvatures: Floats
-
-
-def solve_constrained(joint: JointProblem, control: Control) -> JointSolution:
-    def evidence(stack: Stack) -> Evidence:
-        return _Complete(operator(joint.cells, stack).margins(joint.cells.counts))
-
-    solver = Programme(joint, control, evidence)
-    with np.errstate(all="ignore"):  # a step that overflows is rejected
-        if why := solver.run(0.1):
-            solver.diagnose()
-        return solver.solution(why)
 
 
 class Programme:
@@ -123,7 +123,7 @@ class Programme:
             "use smaller generators",
         )
         self.theta = self.inside = self.carrier.level(self.problem.table.total)
-        self._uniform = self.carrier.margins(self.theta) / self.problem.table.total
+        self.uniform = self.carrier.margins(self.theta) / self.problem.table.total
         information = linalg.congruence(
             self.columns, linalg.as_dense(self.carrier.gram(self.theta))
         )
@@ -131,6 +131,7 @@ class Programme:
         self.step: _Step | None = None
         self.violation = self.stationarity = np.inf
         self.n_independent: int | None = None
+        self.concave = False
 
     def run(self, share: float) -> str | None:
         """Iterate from `theta`, with that `share` of extra counts. Say why if it does not pass."""
@@ -143,34 +144,42 @@ class Programme:
         while True:
             seen, em_steps = self.evidence.expected(self.theta)[0], em_steps - 1
             try:
-                target = seen + extra * self._uniform
+                target = seen + extra * self.uniform
                 self.step = step = self._step(self.theta, mu, target, lam, newton=em_steps < 0)
             except linalg.Breakdown:
                 return "the Newton system could not be factorised"
-            self.violation, self.stationarity = self._errors(mu, seen, step)
             settled = em_steps < 0 and step.concave and step.decrement < 0.05 * extra
             if settled and self.n_independent is None:  # a point of the model, well inside it
                 self.n_independent, self.inside = len(step.rows), self.theta
-            if (
-                step.concave
-                and extra == least
-                and max(self.violation, self.stationarity) <= control.tol
-            ):
+            if self.passes(mu, seen, step.local.V, step.lam, step.concave) and extra == least:
                 return None
             if control.exhausted:
                 return "it reached max_iter"
-            if (waited := waited + 1) > _PATIENCE:
+            if (waited := waited + 1) > _PATIENCE or self.stationarity > _WILD:
                 return "it stopped making progress"
 
-            self.theta, mu = self._search(self.theta, mu, extra * self._uniform, step)
+            self.theta, mu = self._search(self.theta, mu, extra * self.uniform, step)
             lam = step.lam
             if settled and extra > least:
                 fall = 0.1 if step.decrement > 1e-4 * extra else 1e-3
                 extra, waited = max(fall * extra, least), 0
-            control.step_taken(self._deviance, self.violation, self.stationarity)
+            self.report()
+
+    def passes(self, mu: Floats, seen: Floats, V: Floats, lam: Floats, concave: bool) -> bool:
+        """Whether the certificate does, with these multipliers."""
+        (self.violation, self.stationarity), self.concave = self._errors(mu, seen, V, lam), concave
+        return concave and max(self.violation, self.stationarity) <= self.control.tol
+
+    def report(self) -> None:
+        self.control.step_taken(self._deviance, self.violation, self.stationarity)
+
+    def note_rank(self) -> None:
+        """Which constraints are independent, at a point that was found by other means."""
+        mu, self.inside = self.carrier.margins(self.theta), self.theta
+        self.step = self._step(self.theta, mu, mu, np.zeros(0), newton=False)
 
     def outcome(self, why: str | None) -> Solved:
-        control, concave = self.control, self.step is not None and self.step.concave
+        control, concave = self.control, self.concave
         errors = self.violation, self.stationarity
         failure = why and (
             f"{why} after {control.n_iter} iterations; the constraints are violated by"
@@ -187,7 +196,7 @@ class Programme:
     def tangent_at(self, theta: Floats) -> Floats:
         """Directions of `theta` along the model, orthonormal in the complete information."""
         step = self._step(theta, mu := self.carrier.margins(theta), mu, np.zeros(0), newton=False)
-        return self.columns.T @ linalg.product(step.T.T, step.directions)
+        return self.columns.T @ linalg.product(step.local.T.T, step.directions)
 
     def information_at(self, theta: Floats) -> tuple[Floats, Floats]:
         """Those in which the observed information is diagonal too, at a maximum; and that
@@ -195,7 +204,7 @@ class Programme:
         mu, seen = self.carrier.margins(theta), self.evidence.expected(theta)[0]
         lam = self._step(theta, mu, seen, np.zeros(0), newton=False).lam
         step = self._step(theta, mu, seen, lam, newton=True)
-        return self.columns.T @ linalg.product(step.T.T, step.directions), step.curvatures
+        return self.columns.T @ linalg.product(step.local.T.T, step.directions), step.curvatures
 
     def solution(self, why: str | None) -> JointSolution:
         family, step = self.joint.family, self.step
@@ -214,46 +223,45 @@ class Programme:
             n_constraints=(self.n_independent or len(rows)) - self.problem.n_fixed,
         )
 
-    def _step(self, theta: Floats, mu: Floats, target: Floats, lam: Floats, newton: bool) -> _Step:
-        """In coordinates where the information is the identity."""
+    def expansion(
+        self, theta: Floats, mu: Floats, target: Floats, lam: Floats, newton: bool
+    ) -> Expansion:
+        """Unless for `newton`, the data are taken to be complete."""
         constraints, columns, own = self.constraints, self.columns, mu[self.places]
         V, J = linalg.as_dense(self.carrier.gram(theta)), constraints.jacobian(own)
         T = linalg.whitener(linalg.congruence(columns, V), _RIDGE)
         G = linalg.product(T, columns @ V[:, self.places]).T  # d mu
-        spread = np.sqrt(linalg.congruence(J, V[np.ix_(self.places, self.places)]).diagonal())
-        tangent = linalg.Tangent(J @ G, _REDUNDANT, spread)
+
+        def whitened(square: linalg.Matrix) -> Floats:
+            inner = columns @ (columns @ linalg.as_dense(square)).T
+            return linalg.product(linalg.product(T, inner), T.T)
 
         H = np.eye(len(T))
         if newton and not self.evidence.is_complete:
-            lost = columns @ (columns @ self.evidence.missing(theta)).T
-            H -= linalg.product(linalg.product(T, lost), T.T)
+            H -= whitened(self.evidence.missing(theta))
         if len(lam) == 1:  # the total's multiplier tilts every cell alike
             H += lam[0] * np.eye(len(T))
         elif lam.any():
-            w = J.T @ lam
-            tilted = (
-                columns
-                @ (columns @ linalg.as_dense(self.carrier.tilted_gram(theta, self.select.T @ w))).T
-            )
-            H += linalg.product(linalg.product(T, tilted), T.T)
+            H += whitened(self.carrier.tilted_gram(theta, self.select.T @ (J.T @ lam)))
             H += constraints.curvature(own, lam).between(G)
+        spread = np.sqrt(linalg.congruence(J, V[np.ix_(self.places, self.places)]).diagonal())
+        return Expansion(T, V, np.einsum("ij,j", T, columns @ (target - mu)), H, J @ G, spread)
 
-        score = np.einsum("ij,j", T, columns @ (target - mu))
-        d, N = tangent.reaching(-constraints.value(own)), tangent.null
+    def _step(self, theta: Floats, mu: Floats, target: Floats, lam: Floats, newton: bool) -> _Step:
+        local = self.expansion(theta, mu, target, lam, newton)
+        T, H, score, columns = local.T, local.H, local.score, self.columns
+        tangent = linalg.Tangent(local.rows, _REDUNDANT, local.spread)
+        d, N = tangent.reaching(-self.constraints.value(mu[self.places])), tangent.null
         values, vectors = linalg.spectrum(linalg.product(N.T, linalg.product(H, N)))
         along = linalg.product(N, vectors)
         # Where the likelihood curves the wrong way, the step goes the other way; at a saddle, away.
         lengths = (score - H @ d) @ along / np.maximum(np.abs(values), _FLAT)
-        if concave := bool(values.min(initial=1.0) > -_FLAT):
-            d += along @ lengths
-        else:
+        if not (concave := bool(values.min(initial=1.0) > -_FLAT)):
             away = 0.3 / np.abs(columns.T @ (along[:, 0] @ T)).max()
             lengths[0] = np.copysign(max(abs(lengths[0]), away), lengths[0])
-            d += along @ lengths
-        new = tangent.multipliers(score - H @ d)
-        return _Step(
-            columns.T @ (d @ T), new, float(d @ d), concave, tangent.kept, V, along, T, values
-        )
+        d += along @ lengths
+        new, change = tangent.multipliers(score - H @ d), columns.T @ (d @ T)
+        return _Step(local, change, new, float(d @ d), concave, tangent.kept, along, values)
 
     def _search(
         self, theta: Floats, mu: Floats, extra: Floats, step: _Step
@@ -281,11 +289,11 @@ class Programme:
             length /= 2
         return theta + length * step.change, trial
 
-    def _errors(self, mu: Floats, seen: Floats, step: _Step) -> tuple[float, float]:
+    def _errors(self, mu: Floats, seen: Floats, V: Floats, lam: Floats) -> tuple[float, float]:
         """The violation, and the worst of `A'(n - m z)` relative to its terms."""
-        problem, own, lam = self.problem, mu[self.places], step.lam
+        problem, own = self.problem, mu[self.places]
         w = self.select.T @ (self.constraints.jacobian(own).T @ lam)
-        score = self.columns @ (seen - mu - linalg.times(step.V, w))
+        score = self.columns @ (seen - mu - linalg.times(V, w))
         terms = abs(self.columns) @ (seen + mu) + problem.slack
         stationarity = float(np.abs(score / terms).max())
         errors = problem.constraints.value(own) / problem.constraints.scales(own, problem.slack)

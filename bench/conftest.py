@@ -4,6 +4,7 @@ import time
 from collections import defaultdict
 from statistics import geometric_mean
 
+import chart
 import pytest
 
 from sparsemarg.linalg import backend
@@ -20,6 +21,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--slow-peer", action="store_true", help="also run the peers that take minutes"
     )
+    parser.addoption("--chart", metavar="FILE", help="draw the ratios")
 
 
 @pytest.fixture
@@ -85,6 +87,8 @@ def pytest_terminal_summary(terminalreporter):
     if ratios:
         mean = geometric_mean(ratios.values())
         terminalreporter.line(f"Geometric mean over {', '.join(ratios)}: {mean:.1f} times faster")
+    if path := terminalreporter.config.getoption("chart"):
+        chart.draw(measured, path)
     if ipf:
         terminalreporter.line("On L1: " + ", ".join(f"{who} {_time(ipf[who])}" for who in ipf))
 

@@ -87,7 +87,7 @@ def test_lasso(measure, lasso):
     facts.update(cells=table.n_cells)
 
 
-def test_plain_lasso(measure, lasso):
+def test_plain_lasso(measure, lasso, slow):
     table, p, margins = lasso
     ours, y = sm.lasso_path(table, p), table.to_array().ravel()
     weights = np.array([":" in name for name in p.names], float)

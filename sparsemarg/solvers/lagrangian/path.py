@@ -148,7 +148,10 @@ class _Path:
         concave = system is not None and system.whole and system.damping < FLAT
         verdict = certify(self.at, self.search, concave, self.control.tol)
         errors = [self._suboptimality(), verdict.certificate.constraint_violation]
-        return Run(self.at, float(np.nan_to_num(np.max(errors), nan=np.inf)), verdict, why)
+        error = float(np.nan_to_num(np.max(errors), nan=np.inf))
+        if not verdict.failures:  # the certificate is the judge, however the steps went
+            return Run(self.at, error, verdict, None, system)
+        return Run(self.at, error, verdict, why)
 
     def _suboptimality(self) -> float:
         at = self.at

@@ -7,6 +7,7 @@ on the work alone, so a result does not depend on the number of threads.
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -43,9 +44,26 @@ def over_chunks(
         return [task(0, size)]
     chunks = 1 << (wanted.bit_length() - 1)  # a power of two divides evenly among threads
     cuts = [size * i // chunks for i in range(chunks + 1)]
-    if thread_count() == 1:
-        return list(map(task, cuts[:-1], cuts[1:]))
-    return list(_shared_pool().map(task, cuts[:-1], cuts[1:]))
+    waiting, results = deque(range(chunks)), dict[int, _Result]()
+
+    def work() -> None:
+        while True:
+            try:
+                i = waiting.popleft()
+            except IndexError:
+                return
+            results[i] = task(cuts[i], cuts[i + 1])
+
+    # The caller works too, so that nothing waits on a thread that is slow to wake.
+    helpers = [_shared_pool().submit(work) for _ in range(min(thread_count(), chunks) - 1)]
+    try:
+        work()
+    finally:
+        waiting.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return [results[i] for i in range(chunks)]
 
 
 def accumulate(

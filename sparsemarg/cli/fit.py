@@ -53,6 +53,8 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     )
     add("--strata", nargs="+", default=[], metavar="NAME", help="variables with fixed totals")
     add("--method", choices=METHODS, default="auto", help="the solver")
+    add("--starts", type=int, metavar="N", help="starting points (default: 1, or 20 if latent)")
+    add("--seed", type=int, default=0, help="for those")
     add("--json", action="store_true", help="print the result as JSON")
     add("--plot", metavar="FILE", help="draw the margins, residuals and convergence: png, svg, pdf")
     add("--save", metavar="FILE", help="save the fit, for sparsemarg.load")
@@ -80,6 +82,8 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
         sampling=arguments.sampling,
         strata=reading.split(arguments.strata),
         callback=status.show if sys.stderr.isatty() else None,
+        starts=arguments.starts,
+        seed=arguments.seed,
         tol=arguments.tol,
         max_iter=arguments.max_iter,
     )

@@ -19,7 +19,7 @@ from .stack import Axes, Stack, incidence, project
 _ALWAYS_DENSE = 300  # margin cells
 _DENSE_FILL = 0.1
 _WORTH_BUNDLING = 300_000  # places
-_MOST_BUNDLED = 1200  # cells
+_IN_CACHE, _MOST_BUNDLED = 1200, 3000  # cells of the bundles
 _FEWER = "use fewer or smaller margins, or merge levels"
 
 
@@ -133,8 +133,14 @@ def operator(cells: Cells, stack: Stack) -> Operator:
     if isinstance(cells, DenseCells):
         return StridedOperator(stack)
     if len(cells.counts) * len(stack.margins) >= _WORTH_BUNDLING:
-        bundles, homes = _bundled(stack, most=int(len(cells.counts) ** 0.5 / 8))
-        if 3 * len(bundles.margins) <= 2 * len(stack.margins) and bundles.size <= _MOST_BUNDLED:
+
+        def cost(choice: tuple[Stack, list[int]]) -> int:
+            """Of V: an addition for each cell and pair of margins, and then the result's own."""
+            pairs, size = (k := len(choice[0].margins)) * (k + 1) // 2, choice[0].size
+            return len(cells.counts) * pairs * (1 + (size > _IN_CACHE)) + 10 * size**2
+
+        bundles, homes = min((_bundled(stack, most) for most in (0, 16, 32, 64, 128)), key=cost)
+        if len(bundles.margins) < len(stack.margins) and bundles.size <= _MOST_BUNDLED:
             return BundledOperator(cells.codes, stack, bundles, homes)
     return ScatterOperator(cells.codes, stack)
 

@@ -8,6 +8,7 @@ when the margins stop moving as it says. The mass on empty cells follows the bar
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
@@ -37,18 +38,17 @@ _CHEAP = 300_000  # operations for V, below which it is always worked out again
 def maximise(
     problem: Problem, rows: Rows, empty: EmptyCells, search: Search, control: Control
 ) -> Ending | None:
-    """`None` unless the certificate passes."""
+    """`None` if another method should try."""
     dual = _Dual(problem, rows, empty, control.tol)
-    try:
-        with np.errstate(all="ignore"):  # a step that overflows is rejected
-            for _ in range(min(_MOST_STEPS, (control.max_iter - control.n_iter) // 2)):
-                if dual.is_close() and not (verdict := dual.verdict(search)).failures:
+    with suppress(linalg.Breakdown), np.errstate(all="ignore"):  # a step may overflow
+        for _ in range(_MOST_STEPS):
+            if dual.is_close() or control.exhausted:
+                verdict = dual.verdict(search)
+                if control.exhausted or not verdict.failures:
                     return dual.ending(verdict)
-                if not dual.step():
-                    break
-                control.step_taken(dual.deviance, dual.violation, dual.stationarity)
-    except linalg.Breakdown:
-        pass
+            if not dual.step():
+                break
+            control.step_taken(dual.deviance, dual.violation, dual.stationarity)
     return None
 
 
@@ -129,7 +129,10 @@ class _Dual:
     def ending(self, verdict: Verdict) -> Ending:
         problem, nu, effects = self.problem, self.nu, self.empty.effects
         falling, loose, m = nu < problem.unit * self.s, False, self.m
-        if len(nu) and not (problem.observed.all() and falling.all()):
+        why = "it reached max_iter" if verdict.failures else None
+        if why:
+            falling[:] = False
+        elif len(nu) and not (problem.observed.all() and falling.all()):
             self._room = self._room if self._K is not None else np.empty_like(m)
             solve, weights = self._factorised(), nu / (self.s + PROXIMAL)
             if not problem.observed.all():
@@ -140,9 +143,7 @@ class _Dual:
             gives_way = (np.abs(left_times(moved, effects)) > room)[: self._size]
             loose = bool(gives_way.any() and not falling.all())
         none = np.empty(0, np.int64)
-        return Ending(
-            problem, m, self.observed, self.empty, nu, falling, none, loose, verdict, None
-        )
+        return Ending(problem, m, self.observed, self.empty, nu, falling, none, loose, verdict, why)
 
     def _total(self) -> float:
         return float(self.observed[: self.problem.stack.sizes[0]].sum())

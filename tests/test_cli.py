@@ -2,11 +2,13 @@ import json
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 
 import sparsemarg as sm
 from sparsemarg import cli
+from sparsemarg_kernels.jit import on_compiling
 
 
 @pytest.fixture
@@ -62,3 +64,10 @@ def test_a_long_fit_shows_progress_only_on_a_terminal(run, monkeypatch):
     err = run()[2]
     assert "\riteration 2: deviance 11.98" in err
     assert err.endswith(" \r")
+
+
+def test_the_first_fit_says_that_it_is_compiling():
+    said = []
+    with on_compiling(lambda: said.append(True)):
+        assert numba.njit(lambda: 1)() + numba.njit(lambda: 2)() == 3
+    assert said == [True]

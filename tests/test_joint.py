@@ -6,12 +6,14 @@ import dense
 import numpy as np
 import problems
 import pytest
+import sweep
 from numpy.testing import assert_allclose
 from scipy.linalg import null_space
 from workloads import panel
 
 import sparsemarg as sm
 from sparsemarg.solvers.loglinear import carriers
+from sparsemarg.solvers.loglinear.constrained import Programme
 
 MODELS = [
     "[A B][B C]; A = B = C",
@@ -127,3 +129,17 @@ def test_constraints_that_the_design_cannot_meet_do_not_converge(vision):
             sm.loglinear("right", "left")
             & sm.constrain([1, 0, 0, 0], "left", scale="probability", value=0),
         )
+
+
+@pytest.mark.parametrize("text", MODELS[:4])
+def test_the_method_of_multipliers_reaches_the_same_fit(rng, monkeypatch, text):
+    table = problems.table(problems.counts(rng, (3, 3, 3), zeros=0.2))
+    expected = sm.fit(table, text)
+    monkeypatch.setattr(Programme, "run", lambda *_: "it was not run")
+    fit = sm.fit(table, text)
+    assert (fit.df, fit.deviance) == (expected.df, pytest.approx(expected.deviance, rel=1e-7))
+
+
+@pytest.mark.parametrize("seed", [4691, 6025, 6507])
+def test_constraints_that_lose_rank_within_the_design_converge(seed):
+    assert sweep.outcome(seed)[:2] == ("checked", "")

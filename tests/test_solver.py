@@ -201,3 +201,15 @@ def test_the_callback_sees_every_iteration(vision):
 def test_a_bad_option_names_the_cause(vision, options, cause):
     with pytest.raises(sm.SparsemargError, match=cause):
         sm.fit(vision, "right = left", **options)
+
+
+@pytest.mark.parametrize("zeros", [0, 0.5])
+@pytest.mark.parametrize("text", ["A = B = C", "A = C | B", "(A,B) = (B,C)"])
+def test_the_dual_and_the_primal_dual_methods_agree(rng, monkeypatch, text, zeros):
+    table = problems.table(problems.counts(rng, (4, 4, 4), zeros))
+    quick = sm.fit(table, text)
+    monkeypatch.setattr("sparsemarg.solvers.lagrangian.dual._MOST_STEPS", 0)
+    general = sm.fit(table, text)
+    assert quick.n_iter < 20
+    assert (quick.deviance, quick.df) == (pytest.approx(general.deviance, rel=1e-8), general.df)
+    assert quick.empty_mass == pytest.approx(general.empty_mass, abs=1e-4)

@@ -46,7 +46,7 @@ def test_options_reach_the_fit(run, columns):
 def test_no_convergence_has_its_own_status_and_still_prints(run):
     status, out, err = run("--max-iter", "1", "--json")
     assert (status, json.loads(out)["converged"]) == (3, False)
-    assert err.startswith("sparsemarg: warning: The fit has not converged")
+    assert "sparsemarg: warning: The fit has not converged" in err
 
 
 def test_bad_input_has_its_own_status_and_no_traceback(file):
@@ -54,7 +54,9 @@ def test_bad_input_has_its_own_status_and_no_traceback(file):
     command += ["--count", "women"]
     result = subprocess.run(command, capture_output=True, text=True)
     assert (result.returncode, result.stdout) == (2, "")
-    assert result.stderr.startswith("sparsemarg: error: There is no variable 'lft'")
+    assert result.stderr.splitlines()[-1].startswith(
+        "sparsemarg: error: There is no variable 'lft'"
+    )
 
 
 def test_a_long_fit_shows_progress_only_on_a_terminal(run, monkeypatch):

@@ -160,3 +160,9 @@ def test_the_command_gives_the_same_fit(frame, tmp_path, capsys):
     for name, found in json.loads(capsys.readouterr().out)["parameters"].items():
         assert found["standard_error"] == pytest.approx(fit.parameters()[name].standard_error)
     assert "A|g=q" in fit.summary()
+
+
+def test_a_column_of_numbers_is_not_quietly_made_a_factor():
+    data = {"A": [0, 1, 0, 1], "x": [0.5, "(1.5)", "(0.2)", 2]}
+    with pytest.raises(sm.DataError, match="x holds numbers, and also"):
+        sm.regress(data, "A", "x")

@@ -185,7 +185,8 @@ def _frame(
 
 def _are_numbers(name: str, labels: Sequence[Any]) -> bool:
     others = [x for x in labels if x is not None and not isinstance(x, int | float)]
-    if others and len(labels) > 10 and 4 * len(others) < len(labels):
+    numbers = [x for x in labels if isinstance(x, int | float)]
+    if others and (len(numbers) > 8 or any(isinstance(x, float) for x in numbers)):
         raise DataError(
             f"{name} holds numbers, and also {shown(others)}; list those in missing_values, or to"
             " make it a factor give its levels"

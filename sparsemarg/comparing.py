@@ -67,7 +67,10 @@ def compare(*fits: Fit) -> Comparison:
     Raises `ModelError` unless each fit satisfies the constraints of every less restricted one.
     """
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
-        raise SparsemargError("compare takes two or more fits, as in compare(fit1, fit2)")
+        raise SparsemargError(
+            "compare takes two or more fits from `fit`, as in compare(fit1, fit2); regressions"
+            " have Wald tests"
+        )
     for fit in fits:
         if not fit.converged:
             raise SparsemargError(f"The fit of '{fit.model}' has not converged")

@@ -16,7 +16,7 @@ from .models.loglinear import loglinear
 from .results.gee import GEE
 from .solvers.control import MAX_ITER, TOL, Control, Progress
 from .solvers.gee import Clusters, Link, solve
-from .tables.levels import Label, Levels
+from .tables.levels import Label, Levels, shown
 from .tables.table import Table
 from .tables.tally import Options
 
@@ -59,6 +59,10 @@ def gee(
     ):
         if value not in choices:
             raise ModelError(f"{name} must be one of {listing(map(repr, choices))}, not {value!r}")
+    if not all(
+        isinstance(name, str | int) for name in (response, cluster, "" if time is None else time)
+    ):
+        raise ModelError("response, cluster and time are each the name of a column")
     control, text = Control(tol, max_iter, callback), right_hand_side(formula)
     response, cluster, *times = names = as_margin(
         [response, cluster, *([] if time is None else [time])]
@@ -73,6 +77,16 @@ def gee(
     if len(labels) < 2 or not counts.all():
         fault = "has only one level" if counts.all() else f"is never {labels[counts.argmin()]!r}"
         raise DataError(f"The response {response} {fault}, so it cannot be modelled; merge levels")
+    is_text = (
+        len(labels) > 2
+        and all(isinstance(x, str) for x in labels)
+        and list(labels) == sorted(map(str, labels))
+    )
+    if scale == "ordinal" and is_text and response not in (levels or {}):
+        warn(
+            f"The levels of {response} are taken in alphabetical order, {shown(labels)}; give"
+            f" levels="
+        )
     formulas, X = Formulas.fitted([text], records.covariates)
     formulas.require_independent(X, records.counts)
     link, coefficients, beta = _link(response, labels, formulas.names, scale == "ordinal", counts)
@@ -95,6 +109,11 @@ def gee(
         found = solve(link, rows, seeds, which, beta, control)
     if found.failure:
         warn(f"The fit has not converged: {found.failure}", ConvergenceWarning)
+    if len(ends) - 1 <= len(beta):
+        warn(
+            f"Sandwich errors need more clusters than the {len(beta)} coefficients; there are"
+            f" {len(ends) - 1}"
+        )
     facts = response, labels, association, len(order), len(ends) - 1, records.dropped
     return GEE(link, formulas, coefficients, found, control.n_iter, seeds, *facts)
 

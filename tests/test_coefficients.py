@@ -245,3 +245,20 @@ def test_a_coefficient_on_the_wrong_kind_of_margin_is_refused(make, message):
 def test_a_value_out_of_reach_is_an_error(vision, text):
     with pytest.raises(sm.ModelError, match="contradict"):
         sm.fit(vision, text)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        sm.equal(sm.mean("A", given="C")),
+        sm.equal(sm.probability({"A": 1}, given="C")),
+        sm.equal(sm.mean("A", given="C"), sm.mean("B", given="C"), 1),
+        sm.at_least(sm.kappa("A", "B", given="C"), 0.6),
+    ],
+    ids=str,
+)
+def test_a_stratum_with_no_data_changes_nothing(rng, model):
+    n = counts(rng)
+    plain, fit = (sm.fit(problems.table(x), model) for x in (n, np.insert(n, 1, 0, axis=2)))
+    assert (fit.df, fit.deviance) == (plain.df, pytest.approx(plain.deviance))
+    assert "strata that have no data" in fit.summary()

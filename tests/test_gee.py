@@ -83,3 +83,23 @@ def test_separation_is_named():
 def test_a_repeated_occasion_is_named():
     with pytest.raises(sm.DataError, match="id=0 has two rows with treated="):
         sm.gee(visits(20), "y", "dose", cluster="id", time="treated")
+
+
+def test_a_new_level_is_not_predicted():
+    fit = sm.gee(visits(50), "y", "C(time)", cluster="id")
+    assert fit.wald_test("C(time)").df == 2
+    with pytest.raises(sm.DataError, match="time holds 7"):
+        fit.predict({"time": [7]})
+
+
+def test_too_few_clusters_and_alphabetical_levels_are_pointed_out():
+    data = visits(50)
+    with pytest.warns(sm.SparsemargWarning, match="need more clusters"):
+        sm.gee(data, "y", "dose", cluster="treated")
+    with pytest.warns(sm.SparsemargWarning, match="alphabetical"):
+        sm.gee(
+            data | {"y": np.array(["poor", "fair", "good", "best"])[data["y"]]},
+            "y",
+            "1",
+            cluster="id",
+        )

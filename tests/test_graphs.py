@@ -166,3 +166,16 @@ def test_forcinas_independences_are_fitted_with_a_warning(rng):
 def test_a_bad_graph_is_named(make, message):
     with pytest.raises(sm.ModelError, match=message):
         sm.fit(problems.table(np.ones((2, 2, 2))), make())
+
+
+def test_a_decomposable_dag_has_the_corrected_df_of_its_log_linear_model(rng):
+    table = problems.table(problems.counts(rng, (4, 4, 4), 0.8))
+    fit = sm.fit(table, "dag(A -> B -> C)")
+    assert fit.df == sm.fit(table, "[A B][B C]").df < fit.nominal_df
+
+
+def test_an_unused_level_that_df_counts_is_pointed_out(rng):
+    table = problems.table(np.insert(problems.counts(rng, (2, 2, 2), 0), 1, 0, axis=0))
+    assert (
+        "A=1 is neither observed nor fitted" in sm.fit(table, "bidirected(A <-> B <-> C)").summary()
+    )

@@ -106,3 +106,17 @@ def test_a_latent_fit_can_be_bootstrapped(rng):
 def test_a_bad_latent_model_is_named(model, message):
     with pytest.raises(sm.ModelError, match=message):
         sm.fit(problems.table(np.ones((2, 2))), model)
+
+
+def test_groups_must_be_in_the_design(rng):
+    table = sm.Table.from_records(drawn(rng))
+    with pytest.raises(sm.ModelError, match="how X5 goes with the latent"):
+        sm.fit(table, "latent_class(2, X1, X2, X3, X4)", strata="X5")
+    fit = sm.fit(table, "latent_class(2)", strata="X5", starts=2)
+    assert (fit.df, fit.deviance) == (20, pytest.approx(sm.fit(table, "latent_class(2)").deviance))
+
+
+def test_a_dag_with_a_latent_collider_has_its_parameters_counted(rng):
+    model = "latent(U, 2); dag(X1 -> U, X2 -> U, U -> X3, U -> X4, U -> X5)"
+    fit = sm.fit(sm.Table.from_records(drawn(rng)), model, starts=2)
+    assert (fit.n_parameters, fit.identified, fit.df) == (12, True, 19)

@@ -1,5 +1,6 @@
 import dense
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
@@ -134,3 +135,21 @@ def test_the_rows_follow_the_order_of_the_margin(rng):
 def test_a_bad_design_is_named(make, message):
     with pytest.raises(sm.ModelError, match=message):
         sm.fit(baskets(BASKETS), make())
+
+
+def test_the_rows_of_a_dataframe_are_matched_by_label():
+    X, table = (
+        pd.DataFrame(items(3), list("abcdefg")),
+        sm.Table.from_array(BASKETS, ["basket"], [list("abcdefg")]),
+    )
+    assert sm.fit(table, sm.relational(X[::-1])).adjustment_factor == pytest.approx(0.99941963)
+    with pytest.raises(sm.ModelError, match="rows of X are labelled"):
+        sm.fit(table, sm.relational(X.rename({"a": "z"})))
+
+
+def test_the_probabilities_of_fitted_intensities_add_up_to_one():
+    fit = sm.fit(sm.Table.from_array(BASKETS / 100), sm.relational(items(3)), sampling="poisson")
+    found, m, X = sm.estimate(fit, sm.probability("X1")), fit.to_array(), items(3)
+    G = (np.diag(m) - np.outer(m, m) / m.sum()) @ X / m.sum()
+    assert_allclose(found.estimates, m / m.sum())
+    assert_allclose(found.covariance, G @ fit.parameters().covariance @ G.T)

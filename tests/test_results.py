@@ -120,7 +120,7 @@ def test_wald_and_score_tests_equal_their_definitions(rng, name):
     ("n", "model"), [([[0, 3], [4, 5]], "A _||_ B"), ([[0, 3], [0, 0]], "A = B")]
 )
 def test_a_wald_test_that_zeros_leave_undefined_says_so(n, model):
-    with pytest.warns(sm.SparsemargWarning, match="Wald test undefined"):
+    with pytest.warns(sm.SparsemargWarning, match="Wald test is undefined"):
         assert math.isnan(sm.fit(problems.table(n), model).wald_test().pvalue)
 
 

@@ -15,7 +15,9 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from ..errors import ModelError
 from ..linalg import Sparse
+from ..tables.cells import Cells
 from ..tables.levels import Levels, numbers_in
+from ..tables.operators import operator
 from ..tables.stack import Stack
 from ..tables.table import Table
 from .constraints import Rows
@@ -67,11 +69,19 @@ class Layout:
     axis: Mapping[str, int]
     stack: Stack
     total: float
+    cells: Cells | None = None  # the data, where they are complete
 
     @cached_property
     def lumps(self) -> Lumps:
         """Those that the terms have asked for so far."""
         return Lumps(self.stack.size)
+
+    @cached_property
+    def observed(self) -> Floats:
+        """The stacked margins of the data; or ones, where those are not known."""
+        if self.cells is None:
+            return np.ones(self.stack.size)
+        return operator(self.cells, self.stack).margins(self.cells.counts)
 
     def places(self, names: Names, like: Names = ()) -> Ints:
         """The places of a margin's cells, as an array with an axis for each name.
@@ -97,6 +107,7 @@ class Block:
     # constraints run through the strata fastest.
     strata: Ints | None = None
     names: Sequence[str] = ()  # of inequalities
+    skipped: Sequence[Ints] = ()  # the places of unobserved strata, in which nothing is imposed
 
     @property
     def kind(self) -> int:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..errors import DataError, ModelError, listing, warn
 from ..tables.columns import named_columns, read_column, read_counts, unknown
 from ..tables.levels import Levels, numbers_in, shown
 from ..tables.records import require_equal_lengths
+from ..tables.table import Table
 from ..tables.tally import Options, levels_of
 
 INTERCEPT = "intercept"
@@ -66,6 +68,7 @@ class Formulas:
         if holes := [name for name, missing in gaps.items() if missing.any()]:
             raise DataError(f"{listing(holes)} has missing values; drop those rows, or fill them")
         for text, spec in self.specs.items():
+            _require_known_levels(spec, frame)
             with _explained(text):
                 found.update(
                     zip(_names(spec), np.asarray(spec.get_model_matrix(frame, _CONTEXT)).T)
@@ -84,6 +87,11 @@ class Formulas:
 def read_records(
     data: Any, categorical: Sequence[str], formulas: Sequence[str], options: Options
 ) -> Records:
+    if isinstance(data, str | PathLike | Table):
+        raise DataError(
+            f"Covariates need a dataframe or a dict of columns, not a {type(data).__name__}; read a"
+            " file with pandas or Polars"
+        )
     raw = named_columns(data, None)
     for name in (*options.needed(categorical), *options.levels):
         if name not in raw:
@@ -192,6 +200,14 @@ def _are_numbers(name: str, labels: Sequence[Any]) -> bool:
             " make it a factor give its levels"
         )
     return not others
+
+
+def _require_known_levels(spec: Any, frame: Any) -> None:
+    """Formulaic would take a new level of `C(x)` for the first."""
+    for factor, (_, state) in spec.encoder_state.items():
+        name, known = re.sub(r"^C\((\w+)(,.*)?\)$", r"\1", factor), state.get("categories")
+        if known is not None and name in frame and (new := set(frame[name]) - set(known)):
+            raise DataError(f"{name} holds {shown(new)}, not among its levels {shown(known)}")
 
 
 def _names(spec: Any) -> list[str]:

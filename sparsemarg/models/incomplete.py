@@ -74,7 +74,7 @@ def lower_incomplete(data: Table, model: Model, sampling: Sampling) -> Incomplet
         raise ModelError(f"The strata must be known for every record, and {listing(gaps)} is not")
 
     terms = tuple(term for term in terms if hidden or not _is_saturated(term))
-    joint = _designed(skeleton, terms, sampling, insist=bool(hidden))
+    joint = _designed(skeleton, terms, sampling, tuple(hidden))
     marginal = joint.marginal if joint else lower(skeleton, _or_free(terms, skeleton), sampling)
     marginal = marginal or lower(skeleton, _or_free((), skeleton), sampling)
     joint = joint and replace(joint, marginal=marginal)
@@ -92,11 +92,12 @@ def _skeleton(data: Table, names: Names, hidden: dict[str, Levels]) -> tuple[Tab
     records[:, : len(names)], records[:, len(names) :] = cells.codes, shape[len(names) :]
     codes = (records * (records < np.array(shape, records.dtype))).astype(code_type(shape))
     table = Table._of(Tabulated(levels, tabulate(shape, codes, cells.counts), data._dropped))
+    table._has_counts = False
     return table, records, cells.counts
 
 
 def _designed(
-    table: Table, terms: Sequence[Term], sampling: Sampling, insist: bool
+    table: Table, terms: Sequence[Term], sampling: Sampling, latent: Names
 ) -> JointProblem | None:
     """A latent model that has no design of its own takes the saturated one."""
     joint = (
@@ -104,10 +105,30 @@ def _designed(
     )
     if joint is not None and len(joint.axes) == len(table.names):
         return joint
-    if not insist:
+    if not latent:
         return None
     if any(term.is_inequality for term in terms):
         raise ModelError("A model with latent variables takes no inequalities")
+    mentioned = {
+        name
+        for term in terms
+        if not isinstance(term, Loglinear)
+        for m in term.margins()
+        for name in m
+    }
+    for term in terms:
+        scope = term.scope if isinstance(term, Loglinear) else None
+        outside = [name for name in table.names if name not in (scope or table.names)]
+        if (
+            outside
+            and set(latent) <= set(scope or ())
+            and set(outside) <= {*mentioned, *sampling.strata}
+        ):
+            raise ModelError(
+                f"'{term}' does not say how {listing(outside)} goes with the latent variables,"
+                f" and the"
+                " data cannot tell; write one loglinear(...) that has them all"
+            )
     saturated = Loglinear((table.names,), table.names)
     return lower_joint(table, Model(saturated, *terms), sampling, insist=True, check=False)
 

@@ -173,9 +173,9 @@ def lower(data: Table, model: Model, sampling: Sampling) -> Problem:
         " variables in it, or merge levels",
     )
     limits.MARGIN_CELLS.check(stack.size, "The model")
-    layout = Layout(table.levels, axis, stack, table.total)
 
     cells = table._cells.collapse(axes)
+    layout = Layout(table.levels, axis, stack, table.total, cells if data._has_counts else None)
     blocks = sorted(((term, term.lower(layout)) for term in terms), key=lambda b: b[1].kind)
     fixed = _fixed_totals(table, layout, sampling.strata)
     constraints = _joined(fixed, blocks, layout)

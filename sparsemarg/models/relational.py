@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress, product
 from math import prod
 from typing import Any
 
@@ -15,7 +16,7 @@ from ..errors import ModelError
 from ..linalg import Sparse
 from ..memory import in_figures, require
 from ..tables.cells import decode, sort_keys
-from ..tables.levels import shown
+from ..tables.levels import Levels, numbers_in, plain, shown
 from ..tables.stack import Stack
 from ..tables.table import Table, cell_text
 from .base import Block, Layout, Margin, Model, Names, Term, as_given, checked_matrix, margin_text
@@ -34,7 +35,8 @@ def relational(
 
     Args:
         X: A dense or sparse matrix, with a row for each cell in C order and a column for each
-            subset. A table of one variable can hold any set of cells.
+            subset. A table of one variable can hold any set of cells. A dataframe's rows are
+            matched by label.
         margin: The margin whose cells those are. The default is the whole table.
         structural_zeros: A boolean array, true for cells that do not exist. `X` may lack their
             rows.
@@ -64,7 +66,12 @@ def relational(
             f"Row {bare[0]} of X is all zeros, which would give that cell probability one; put it"
             " in a subset, or among the structural_zeros"
         )
-    return Model(Relational(as_given(margin), matrix[rows], labels, zeros))
+    index = getattr(X, "index", None)
+    is_labelled = (
+        hasattr(X, "columns") and index is not None and type(index).__name__ != "RangeIndex"
+    )
+    cells = tuple(map(plain, index[rows])) if is_labelled else ()  # type: ignore[index]
+    return Model(Relational(as_given(margin), matrix[rows], labels, zeros, cells))
 
 
 def aitchison_silvey(*items: Margin) -> Model:
@@ -81,9 +88,28 @@ class Relational(Term):
     X: Sparse | None = None  # `None` for baskets
     labels: Names = ()
     zeros: "np.ndarray | None" = None
+    cells: Levels = ()  # the labels of the rows of `X`, if it came with any
 
-    def spelt_out(self, table: Table) -> Sequence[Term]:
-        return [replace(self, scope=self.scope or table.names)]
+    def spelt_out(self, table: Table) -> "Sequence[Relational]":
+        scope = self.scope or table.names
+        table._axes(scope)
+        if not self.cells or self.X is None:
+            return [replace(self, scope=scope)]
+        wanted: Sequence[Any] = (
+            list(product(*(table.levels[name] for name in scope)))
+            if len(scope) > 1
+            else table.levels[scope[0]]
+        )
+        if self.zeros is not None and len(self.zeros) == len(wanted):
+            wanted = list(compress(wanted, ~self.zeros))
+        order = numbers_in(self.cells, wanted)
+        if len(wanted) != len(self.cells) or (order < 0).any():
+            raise ModelError(
+                f"The rows of X are labelled {shown(self.cells)}, and the cells are"
+                f" {shown(wanted)};"
+                " to match them by position, pass X.to_numpy()"
+            )
+        return [replace(self, scope=scope, X=self.X[order], cells=())]
 
     def margins(self) -> Sequence[Names]:
         return [self.scope] if self.scope else []
@@ -143,7 +169,7 @@ def lower_relational(data: Table, model: Model, sampling: Sampling) -> Relationa
     (first, *others) = model._terms
     if others or sampling.strata or not isinstance(first, Relational):
         return None
-    term = replace(first, scope=first.scope or data.names)
+    (term,) = first.spelt_out(data)
     order = data._axes(term.scope)
     axes = tuple(sorted(order))
     cells, levels = data._cells.collapse(axes).listed(), data._levels_of(axes)

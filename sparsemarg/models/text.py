@@ -7,7 +7,7 @@ statement = "assoc" margin "=" "assoc" margin {"=" "assoc" margin}
           | generator {generator} ["in" margin]
           | ready-made call
           | graph "(" path {"," path} ")"
-          | "latent" "(" name "," number ")"
+          | "latent" "(" name "," number ")" | "latent_class" "(" number {"," name} ")"
           | sum ("=" | ">=" | "<=") sum {("=" | ">=" | "<=") sum}
 path      = name {("->" | "<->") name}
 sum       = ["-"] product {("+" | "-") product}
@@ -42,7 +42,7 @@ from .coefficients.comparisons import (
 from .coefficients.formulas import RECIPES
 from .graphs import bidirected, dag, path_model
 from .homogeneity import homogeneous
-from .latent import latent
+from .latent import latent, latent_class
 from .loglinear import loglinear
 from .relational import aitchison_silvey
 from .square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
@@ -123,6 +123,11 @@ class _Parser:
                     "A latent variable has a name and its number of classes: latent(X, 2)"
                 )
             return latent({words[0]: int(words[1])})
+        if self._at_call({"latent_class": latent_class}):
+            self._tokens.pop()
+            if not (words := self._margin())[0].isdecimal():
+                raise ModelError("latent_class takes a number of classes, and then any items")
+            return latent_class(int(words[0]), words[1:])
         if self._at_comparison():
             return self._comparison()
         if self._at_association():

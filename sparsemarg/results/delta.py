@@ -37,7 +37,10 @@ def delta_method(
     """`margin` gives counts, which are exactly zero where they vanish."""
     stack, names, form = lowered(table, coefficients)
     require(40 * len(names) ** 2, f"The covariance of {len(names):,} values", "ask for fewer")
-    values, J = evaluated(form, stacked(margin, stack), stack)
+    mu = stacked(margin, stack)
+    scale = table.total / mu[stack.span(0)].sum()  # fitted intensities have a total of their own
+    values, J = evaluated(form, scale * mu, stack)
+    J = scale * J
     every = tuple(sorted({axis for axes in stack.margins for axis in axes}))
     if len(stack.margins) > 1 and prod(stack.shape_of(every)) <= stack.size:
         # One margin that holds them all is then less work.

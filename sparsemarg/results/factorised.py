@@ -3,9 +3,9 @@
 The factors' estimates are independent in large samples, so a variance is a sum over them.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import prod
 
 import numpy as np
@@ -28,9 +28,9 @@ from ..tables.factored import ratio
 from ..tables.network import Conditional, Network
 from ..tables.stack import Axes, Stack, arrange, narrow, project, widen
 from ..tables.table import Table
-from .chisquare import ChiSquareTest
 from .estimates import Estimates
 from .fit import Fit, checked_errors
+from .notes import on_likelihood_zeros
 from .scoped import ScopedFit
 
 Fitter = Callable[[Table, Model, Sampling, Control], Fit]
@@ -88,9 +88,17 @@ class FactorisedFit(ScopedFit):
         self.nominal_df = prod(problem.cells.shape) - free
         self.boundary = not all(counts.all() for counts in solution.fitted)
 
-    @property
+    @cached_property
     def df(self) -> int:
-        return self.nominal_df
+        """A DAG's has the cells that are not zero, less the conditionals that the data show."""
+        is_dag = all(factor.model is None for factor in self._problem.factors)
+        if not (is_dag and self.boundary) or (cells := self._network.n_positive(_CHEAP)) is None:
+            return self.nominal_df
+        for counts, one in zip(self._solution.fitted, self._network.conditionals):
+            cells -= int(
+                np.count_nonzero(counts) - np.count_nonzero(narrow(counts, one.axes, one.parents))
+            )
+        return min(cells - 1, self.nominal_df)
 
     @property
     def mle_exists(self) -> bool:
@@ -127,10 +135,6 @@ class FactorisedFit(ScopedFit):
             np.concatenate([part.estimates for part in parts]),
             block_diag(*(np.nan_to_num(part.covariance) for part in parts)),
         )
-
-    @property
-    def _wald(self) -> ChiSquareTest:
-        return ChiSquareTest(math.nan, self.df)
 
     def _refit(self, factor: Factor, counts: Floats) -> Fit:
         """Counts that already follow the factor's model, as a fit that has their variances."""
@@ -196,6 +200,7 @@ class FactorisedFit(ScopedFit):
         )
 
     def _notes(self) -> Iterator[str]:
+        yield from on_likelihood_zeros(self, 0)
         if self._unseen:
             yield (
                 f"Some levels of the parents of"

@@ -185,10 +185,14 @@ class Fit(ABC):
     def wald_test(self) -> ChiSquareTest:
         """The constraints at the observed table, against their variance there.
 
-        The statistic is NaN, with a warning, where zeros in the data leave it undefined.
+        The statistic is NaN, with a warning, where zeros in the data leave it undefined, and for
+        the kinds of model that have no such test.
         """
         if math.isnan(self._wald.statistic):
-            warn("Zeros in the data leave the Wald test undefined; use the deviance")
+            warn(
+                "The Wald test is undefined, for this kind of model or with these zeros; use the"
+                " deviance"
+            )
         return self._wald
 
     def score_test(self) -> ChiSquareTest:
@@ -253,9 +257,9 @@ class Fit(ABC):
         return {"Deviance": self._test, "Score (Pearson)": self.score_test(), "Wald": self._wald}
 
     @property
-    @abstractmethod
     def _wald(self) -> ChiSquareTest:
         """NaN where it is undefined."""
+        return ChiSquareTest(math.nan, self.df)
 
     @abstractmethod
     def _margin(self, axes: Sequence[int]) -> Floats:

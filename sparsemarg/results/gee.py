@@ -67,7 +67,7 @@ class GEE:
         """That some terms, such as "time" or "time:trt", or some coefficients are zero. The default
         is every term."""
         by_term, names = self._by_term(), []
-        for term in terms or by_term:
+        for term in [re.sub(r"C\((\w+)\)", r"\1", term) for term in terms] or by_term:
             if term not in by_term and term not in self._names:
                 raise ModelError(unknown(term, [*by_term, *self._names], "term"))
             names += by_term.get(term, [term])

@@ -27,7 +27,6 @@ from ..tables.cells import SparseCells, tabulate
 from ..tables.records import Tabulated
 from ..tables.stack import Axes, Stack
 from ..tables.table import Table
-from .chisquare import ChiSquareTest
 from .delta import Covariance
 from .fit import Fit
 from .notes import on_sparseness
@@ -76,10 +75,6 @@ class IncompleteFit(Fit, ABC):
     @property
     def _reported(self) -> Table:
         return self._data
-
-    @property
-    def _wald(self) -> ChiSquareTest:
-        return ChiSquareTest(math.nan, self.df)
 
     @abstractmethod
     def _spread(self, stack: Stack, J: Sparse) -> tuple[Floats, "np.ndarray"]:

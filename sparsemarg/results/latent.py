@@ -142,6 +142,7 @@ class LatentFit(IncompleteFit):
         )
         means = evidence.means(np.nan_to_num(evidence.posterior(theta)[0]), slice(0, len(cells)))
         scores = linalg.product(means, directions)
+        scores /= np.linalg.norm(scores, axis=1, keepdims=True) + 1e-3  # a rare record's is long
         values = linalg.spectrum(linalg.product(scores.T, scores))[0]
         return len(values), int(np.count_nonzero(values > 1e-13 * values.max(initial=0.0)))
 

@@ -91,6 +91,16 @@ class MarginalFit(Fit):
     def _active_rows(self) -> Ints:
         return self._solution.active
 
+    def _doubts(self) -> Iterator[str]:
+        yield from super()._doubts()
+        if any(
+            self._solution.mu[cells].sum() > 1e-6 * self._problem.unit for cells in self._skipped()
+        ):
+            yield "A stratum with no data gets mass, and its coefficients were not constrained"
+
+    def _skipped(self) -> list[Ints]:
+        return [cells for _, block in self._problem.blocks for cells in block.skipped]
+
     def _notes(self) -> Iterator[str]:
         problem, solution = self._problem, self._solution
         if self.boundary:
@@ -102,6 +112,8 @@ class MarginalFit(Fit):
             )
         if (df := self.df - self._n_active) < self.nominal_df:
             yield f"Empty strata lower df from {self.nominal_df:,} to {df:,}."
+        if self._skipped():
+            yield "Coefficients are not constrained in strata that have no data, nor counted in df."
         if bounded := len(problem.constraints.bounded):
             active = self.active_constraints
             yield (

@@ -1,13 +1,14 @@
 """What a reader of a fit should be told: lost rows, zeros, and doubts about the p-value."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
-from ..errors import listing
+from ..errors import TooLargeError, listing
 from ..memory import in_figures
 from ..tables.levels import shown
 
@@ -21,6 +22,7 @@ def notes(fit: "Fit") -> list[str]:
         *(f"{doubt}." for doubt in fit._doubts()),
         *_on_the_data(fit),
         *fit._notes(),
+        *_on_unused_levels(fit),
     ]
 
 
@@ -43,6 +45,20 @@ def _on_the_data(fit: "Fit") -> Iterator[str]:
     ]
     if gained:
         yield f"To match levels by label, empty ones were added to {listing(gained)}."
+
+
+def _on_unused_levels(fit: "Fit") -> Iterator[str]:
+    if not (fit.boundary and 0 < fit.df == fit.nominal_df):
+        return
+    for axis in fit._scope.axes[:100]:
+        name, unseen = fit.table.names[axis], fit.table._cells.margin([axis]) == 0
+        with suppress(TooLargeError):
+            if unseen.any() and (unseen := unseen & (fit._exact_margin([axis]) == 0)).any():
+                yield (
+                    f"{name}={fit.levels[name][unseen.argmax()]!r} is neither observed nor fitted,"
+                    " yet df counts it; leave such levels out."
+                )
+                return
 
 
 def on_approximation(fit: "Fit", mu: Floats) -> Iterator[str]:

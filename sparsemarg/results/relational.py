@@ -146,10 +146,6 @@ class RelationalFit(ScopedFit):
             return T.T
         return linalg.product(T.T, linalg.Tangent((T @ gram[0, 1:])[None], 1e-8).null)
 
-    @property
-    def _wald(self) -> ChiSquareTest:
-        return ChiSquareTest(math.nan, self.df)
-
     def _variances_at(self, axes: Axes, cells: Ints | slice) -> tuple[Floats, Floats]:
         m = self._distribution.margin(inner := self._inner(axes)).ravel()[cells]
         require(16 * len(m) * len(self._theta), f"The variances of {len(m):,} cells", "use fewer")

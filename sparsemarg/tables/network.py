@@ -13,7 +13,7 @@ from ..memory import in_figures, require
 from . import sampling
 from .cells import Cells, DenseCells, code_type
 from .operators import ScatterOperator
-from .stack import Axes, Piece, Stack, arrange, narrow, widen
+from .stack import Axes, Piece, Stack, arrange, widen
 
 _BATCH = 1 << 22  # places that are held at once
 
@@ -33,20 +33,25 @@ class Network:
 
     def margin(self, axes: Sequence[int]) -> Floats:
         """The other variables are summed out one by one, from the ancestors of `axes` alone."""
-        order, largest = self._plan(axes)
+        order, largest = self._plan(axes, self.ancestors(axes))
         what = f"Summing out this graph, through {in_figures(largest)} cells,"
         require(24 * largest, what, "ask for other variables, or draw records with sample")
         pieces = [(one.axes, one.table) for one in self.ancestors(axes)]
-        for axis in order:
-            over, table = reduce(_product, [piece for piece in pieces if axis in piece[0]])
-            kept = tuple(other for other in over if other != axis)
-            pieces = [*(p for p in pieces if axis not in p[0]), (kept, narrow(table, over, kept))]
-        pieces.append(((), np.array(self.total)))
-        return arrange(reduce(_product, pieces)[1], axes)
+        return arrange(_summed([*pieces, ((), np.array(self.total))], order), axes)
+
+    def n_positive(self, most: int) -> int | None:
+        """The cells that are not zero. `None` if counting would hold more than `most` numbers."""
+        order, largest = self._plan((), self.conditionals)
+        if largest > most:
+            return None
+        pieces = [
+            (one.axes, (one.table > 0).astype(int).astype(object)) for one in self.conditionals
+        ]
+        return int(_summed(pieces, order))
 
     def cost(self, axes: Sequence[int]) -> int:
         """The most cells that `margin` would hold."""
-        return self._plan(axes)[1]
+        return self._plan(axes, self.ancestors(axes))[1]
 
     def ancestors(self, axes: Sequence[int]) -> list[Conditional]:
         needed, found = set(axes), []
@@ -74,10 +79,10 @@ class Network:
             sampling.fill(records, one.axes, cells, one.parents, rng)
         return records
 
-    def _plan(self, axes: Sequence[int]) -> tuple[list[int], int]:
+    def _plan(self, axes: Sequence[int], bearing: list[Conditional]) -> tuple[list[int], int]:
         """Always the variable whose neighbours have the fewest cells."""
         around: dict[int, set[int]] = {}
-        for one in self.ancestors(axes):
+        for one in bearing:
             for axis in one.axes:
                 around.setdefault(axis, set()).update(one.axes)
 
@@ -96,6 +101,16 @@ class Network:
         return order, largest
 
 
+def _summed(pieces: list[Piece], order: list[int]) -> Floats:
+    """Their product, summed over these axes in turn."""
+    for axis in order:
+        over, table = reduce(_product, [piece for piece in pieces if axis in piece[0]])
+        sums = table.sum(axis=over.index(axis), keepdims=True).squeeze(over.index(axis))
+        kept = tuple(other for other in over if other != axis)
+        pieces = [*(piece for piece in pieces if axis not in piece[0]), (kept, sums)]
+    return reduce(_product, pieces)[1]
+
+
 def _product(a: Piece, b: Piece) -> Piece:
     union = tuple(sorted({*a[0], *b[0]}))
-    return union, widen(a[1], a[0], union) * widen(b[1], b[0], union)
+    return union, np.asarray(widen(a[1], a[0], union) * widen(b[1], b[0], union), a[1].dtype)

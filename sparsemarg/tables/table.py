@@ -36,6 +36,7 @@ class Table:
     _cells: Cells
     _total: float
     _dropped: int  # rows left out for a missing value
+    _has_counts = True  # false for one that only gives a model its levels and totals
 
     def __init__(self, *_: object, **__: object) -> None:
         raise TypeError("Make a table with Table.from_records, Table.from_array or read_table")

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from scipy import sparse
@@ -75,6 +75,11 @@ class Coefficient(ABC):
         if isinstance(divisor, Coefficient) or not _numbers(divisor).all():
             raise ModelError("A coefficient divides only by a number that is not zero")
         return self * (1 / divisor)
+
+    def __ge__(self, other: Any) -> NoReturn:
+        raise ModelError(f"To bound {self}, use at_least(term, bound) or at_most(term, bound)")
+
+    __gt__ = __le__ = __lt__ = __ge__
 
     def __getitem__(self, which: int | str) -> "Coefficient":
         """One value, by its position or its name."""

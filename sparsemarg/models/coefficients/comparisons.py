@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sparsemarg_kernels.jit import Floats
+from sparsemarg_kernels.jit import Floats, Ints
 
 from ...errors import ModelError
 from ...tables.levels import Levels
@@ -18,8 +18,8 @@ from ..base import Block, Layout, Margin, Model, Names, Term, as_given, given_te
 from ..constraints import Rows
 from ..forms import Form
 from ..homogeneity import homogeneous
-from .base import Coefficient, Sum, as_rows, combination
-from .curves import rows_of
+from .base import Coefficient, Lowered, Sum, as_rows, combination
+from .curves import Curve, rows_of
 from .named import log_odds_ratios
 
 
@@ -77,35 +77,46 @@ class Comparison(Term):
         return [inner for term in self.terms for inner in term._inner()]
 
     def lower(self, layout: Layout) -> Block:
-        form, names = self._differences(layout)
+        skipped: list[Ints] = []
+        form, names = self._differences(layout, skipped)
         if not len(form):
-            raise ModelError(f"'{self}' has nothing to compare; give it a second term")
+            raise ModelError(
+                f"'{self}' has nothing to compare; give it a second term, or strata that were"
+                f" observed"
+            )
         if (block := as_rows(form, layout)) is not None:
             assert isinstance(block.rows, Rows)
             return replace(block, rows=block.rows.normalised(), names=names)
         # A violation must mean the same whatever the units are.
         steepest = abs(form.jacobian(_general_margins(layout))).max(axis=1).toarray().ravel()
         units = np.where(np.isfinite(steepest) & (steepest > 0), steepest * layout.total, 1.0)
-        return Block(form.mixed(sparse.diags_array(1 / units, format="csr")), names=names)
+        return Block(
+            form.mixed(sparse.diags_array(1 / units, format="csr")), names=names, skipped=skipped
+        )
 
     def __str__(self) -> str:
         text = f" {self.relation} ".join(map(str, self.terms))
         return text if len(self.terms) > 1 else f"equal({text})"
 
-    def _differences(self, layout: Layout) -> tuple[Form, list[str]]:
+    def _differences(self, layout: Layout, skipped: list[Ints]) -> tuple[Form, list[str]]:
+        def defined(term: Coefficient) -> Lowered:
+            return _in_observed_strata(term._lower(layout), layout, skipped)
+
         if len(self.terms) == 1:
-            form = self.terms[0]._lower(layout).form
+            form = defined(self.terms[0]).form
             shape = max(len(form) - 1, 0), len(form)
-            return form.mixed(
-                (sparse.eye_array(*shape, k=1) - sparse.eye_array(*shape)).tocsr()
-            ), []
+            steps = sparse.eye_array(*shape, k=1) - sparse.eye_array(*shape)
+            return form.mixed(steps.tocsr()), []
         if self.relation != "=":
             high, low = self.terms if self.relation == ">=" else self.terms[::-1]
-            lowered = (high - low)._lower(layout)
+            lowered = defined(high - low)
             return lowered.form, [f"{name} >= 0" for name in lowered.names]
-        varying = [term for term in self.terms if term.terms]
-        pairs = [*pairwise(varying), *((varying[0], t) for t in self.terms if not t.terms)]
-        return Form.joined([(a - b)._lower(layout).form for a, b in pairs]), []
+        terms = sorted(self.terms, key=lambda term: not term.terms)  # numbers last
+        pairs = list(pairwise(terms))
+        if len(terms) > 2 and not layout.observed.all():
+            pairs = list(pairwise([t for t in terms if not t.terms or defined(t).names])) or pairs
+        first = pairs[0][0] if pairs[0][0].terms else terms[0]
+        return Form.joined([defined((a if a.terms else first) - b).form for a, b in pairs]), []
 
 
 @dataclass(frozen=True)
@@ -166,6 +177,22 @@ def _comparison(relation: str, terms: Sequence[Any]) -> Model:
     if not any(term.terms for term in sums):
         raise ModelError("A comparison needs a coefficient, such as mean('A') or kappa('A', 'B')")
     return Model(Comparison(relation, sums))
+
+
+def _in_observed_strata(lowered: Lowered, layout: Layout, skipped: list[Ints]) -> Lowered:
+    """Without the values that are ratios within a stratum that has no data. Those are `skipped`."""
+    form, is_void = lowered.form, np.zeros(len(lowered.form), bool)
+    parts = []
+    for mix, part in form.parts:
+        if isinstance(part, Curve) and not layout.observed[part.cells].any():
+            skipped += [part.cells] * bool(mix.nnz)
+            is_void |= np.diff(mix.indptr) > 0
+        else:
+            parts.append((mix, part))
+    if len(parts) == len(form.parts):
+        return lowered
+    kept = np.flatnonzero(~is_void)
+    return Lowered([lowered.names[i] for i in kept], Form(form.constant, parts).take(kept))
 
 
 def _general_margins(layout: Layout) -> Floats:

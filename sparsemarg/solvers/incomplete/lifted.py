@@ -132,7 +132,6 @@ def _lift(plain: Problem, records: Completions) -> Problem:
     shape, numbers = tuple(map(len, levels.values())), np.arange(size)
     codes = np.column_stack([numbers, numbers, 0 * numbers, records.records * ~records.unknown])
     cells = SparseCells(shape, codes.astype(code_type(shape)), records.counts)
-    wider = lower(
-        Table._of(Tabulated(levels, cells)), Model(*plain.model._terms, _Tie()), plain.sampling
-    )
+    (skeleton := Table._of(Tabulated(levels, cells)))._has_counts = False
+    wider = lower(skeleton, Model(*plain.model._terms, _Tie()), plain.sampling)
     return _Lifted(**{name: getattr(wider, name) for name in Problem.__dataclass_fields__})

@@ -1,4 +1,4 @@
-"""The size of a sparse Cholesky factor, without making it."""
+"""The pattern of a sparse symmetric matrix, and of its Cholesky factor."""
 
 import numpy as np
 
@@ -27,3 +27,15 @@ def count(indptr: Ints, indices: Ints, enough: int) -> int:
         if entries >= enough:
             break
     return entries
+
+
+@kernel
+def diagonal_places(indptr: Ints, indices: Ints) -> Ints:
+    """Where each diagonal entry is stored, or -1."""
+    places = np.full(len(indptr) - 1, -1)
+    for i in range(len(places)):
+        for k in range(indptr[i], indptr[i + 1]):
+            if indices[k] >= i:
+                places[i] = k if indices[k] == i else -1
+                break
+    return places

@@ -4,6 +4,10 @@ import numpy as np
 
 from .jit import Floats, Ints, kernel
 
+Arrays = tuple[Ints, Ints, Floats]  # `indptr`, `indices` and `data`
+
+_BAND = 16  # rows that go through the vector units together
+
 
 @kernel
 def times(indptr: Ints, indices: Ints, data: Floats, x: Floats) -> Floats:
@@ -28,21 +32,33 @@ def transposed_times(indptr: Ints, indices: Ints, data: Floats, x: Floats, width
 @kernel
 def congruence(indptr: Ints, indices: Ints, data: Floats, square: Floats) -> Floats:
     """The lower triangle of `A square A'`, with zeros above it."""
-    rows = len(indptr) - 1
-    out = np.zeros((rows, rows))
-    product = np.empty(len(square))
-    for i in range(rows):
-        for j in range(len(square)):
-            product[j] = 0.0
-        for k in range(indptr[i], indptr[i + 1]):
-            weight, source = data[k], square[indices[k]]
-            for j in range(len(square)):
-                product[j] += weight * source[j]
-        for j in range(i + 1):
-            total = 0.0
+    rows, reach = len(indptr) - 1, 0  # no row so far has an entry past column `reach`
+    out, row, sums = np.zeros((rows, rows)), np.empty(len(square)), np.empty(_BAND)
+    band = np.zeros((len(square), _BAND))  # rows of `A square`, transposed
+    for first in range(0, rows, _BAND):
+        last = min(first + _BAND, rows)
+        for k in range(indptr[first], indptr[last]):
+            reach = max(reach, indices[k] + 1)
+        for i in range(first, last):
+            for j in range(reach):
+                row[j] = 0.0
+            for k in range(indptr[i], indptr[i + 1], 2):
+                mate = min(k + 1, indptr[i + 1] - 1)
+                a, b = data[k], data[mate] if mate > k else 0.0
+                x, y = square[indices[k]], square[indices[mate]]
+                for j in range(reach):
+                    row[j] += a * x[j] + b * y[j]
+            for j in range(reach):
+                band[j, np.uint32(i - first)] = row[j]
+        for j in range(last):
+            for i in range(_BAND):
+                sums[i] = 0.0
             for k in range(np.uint32(indptr[j]), np.uint32(indptr[j + 1])):
-                total += data[k] * product[np.uint32(indices[k])]
-            out[i, j] = total
+                entry, column = data[k], np.uint32(indices[k])
+                for i in range(_BAND):
+                    sums[i] += entry * band[column, i]
+            for i in range(max(first, j), last):
+                out[np.uint32(i), j] = sums[np.uint32(i - first)]
     return out
 
 
@@ -54,6 +70,21 @@ def add_gram(indptr: Ints, indices: Ints, data: Floats, weights: Floats, square:
             weight, target = weights[i] * data[j], square[indices[j]]
             for k in range(indptr[i], indptr[i + 1]):
                 target[indices[k]] += weight * data[k]
+
+
+@kernel
+def add_product(left: Arrays, weights: Floats, right: Arrays, out: Arrays) -> None:
+    """Add `left diag(weights) right` to `out`, which is square and has a place for every entry."""
+    (starts, inner, factors), (indptr, indices, data), (ends, columns, sums) = left, right, out
+    place = np.empty(len(ends) - 1, np.uint32)
+    for i in range(len(ends) - 1):
+        for k in range(np.uint32(ends[i]), np.uint32(ends[i + 1])):
+            place[np.uint32(columns[k])] = k
+        for j in range(np.uint32(starts[i]), np.uint32(starts[i + 1])):
+            via = np.uint32(inner[j])
+            weight = factors[j] * weights[via]
+            for k in range(np.uint32(indptr[via]), np.uint32(indptr[via + 1])):
+                sums[place[np.uint32(indices[k])]] += weight * data[k]
 
 
 @kernel

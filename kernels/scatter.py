@@ -80,16 +80,18 @@ def _strides(shape: Sequence[int], margin: Sequence[int]) -> list[int]:
 
 @kernel
 def _locate(codes: Ints, terms: Ints, starts: Ints, places: Ints) -> None:
-    for start in range(0, len(codes), 512):
-        cells = range(np.uint64(start), np.uint64(min(start + 512, len(codes))))
+    totals = np.empty(256, np.int64)
+    for start in range(0, len(codes), len(totals)):
+        block, out = codes[start : start + len(totals)], places[start : start + len(totals)]
         for margin in range(len(starts)):
-            for cell in cells:
-                places[cell, margin] = starts[margin]
+            for cell in range(len(block)):
+                totals[cell] = starts[margin]
             for term in range(terms.shape[1]):
                 axis, stride = np.uint64(terms[margin, term, 0]), terms[margin, term, 1]
-                if stride:
-                    for cell in cells:
-                        places[cell, margin] += stride * codes[cell, axis]
+                for cell in range(len(block) if stride else 0):
+                    totals[cell] += stride * block[cell, axis]
+            for cell in range(len(block)):
+                out[cell, margin] = totals[cell]
 
 
 @kernel
@@ -111,13 +113,19 @@ def _gather(places: Ints, stacked: Floats, out: Floats) -> None:
 
 @kernel
 def _unions(places: Ints, values: Floats, lower: Floats) -> None:
-    """A block of cells at a time and a margin at a time, so that its rows stay in cache."""
+    """A block of cells at a time and two margins at a time, so that their rows stay in cache."""
+    width = places.shape[1]
     for start in range(0, len(places), 2048):
-        for first in range(places.shape[1]):
+        for first in range(0, width, 2):
+            mate = min(first + 1, width - 1)
             for cell in range(np.uint64(start), np.uint64(min(start + 2048, len(places)))):
-                value, row = values[cell], places[cell, first]
+                own, value = places[cell], values[cell]
+                row, below, again = lower[own[first]], lower[own[mate]], value * (mate > first)
                 for second in range(first + 1):
-                    lower[row, places[cell, second]] += value
+                    column = own[second]
+                    row[column] += value
+                    below[column] += again
+                below[own[mate]] += again
 
 
 @kernel

@@ -157,7 +157,8 @@ def test_only_a_convex_model_has_a_duality_gap(table):
     assert (certificate.duality_gap, certificate.local_maximum) == (None, True)
 
 
-def test_a_tolerance_below_rounding_is_not_claimed(table):
+def test_a_tolerance_below_rounding_is_not_claimed(rng):
+    table = problems.table(problems.counts(rng, (9, 9, 9), zeros=0.15))  # no luck meets 24 rows
     with pytest.warns(sm.ConvergenceWarning, match="stopped making progress"):
         fit = sm.fit(table, "A = B = C", tol=1e-18)
     assert fit.deviance == pytest.approx(sm.fit(table, "A = B = C").deviance)

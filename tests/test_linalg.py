@@ -82,3 +82,20 @@ def test_a_factor_that_would_not_fit_is_refused(rng, backend, monkeypatch):
         monkeypatch.setattr(module, "available", lambda: 100 << 20)
     with pytest.raises(sm.TooLargeError, match=r"Cholesky factor for 8,0\d\d constraints"):
         sm.fit(table, "X1 = X2")
+
+
+@pytest.mark.parametrize("rows", [1, 15, 16, 37])
+def test_a_congruence_is_the_dense_product(rng, rows):
+    A, root = (
+        rng.normal(size=(rows, 30)) * (rng.random((rows, 30)) < 0.1),
+        rng.normal(size=(30, 30)),
+    )
+    found = linalg.congruence(sparse.csr_array(A), root @ root.T)
+    assert np.allclose(found, np.tril(A @ root @ root.T @ A.T))
+
+
+def test_a_sparse_sum_is_the_dense_one_for_any_weights(rng):
+    A, B = rng.normal(size=(2, 25, 40)) * (rng.random((2, 25, 40)) < 0.06)
+    whole = linalg.SparseSum(sparse.csr_array(A.T @ A), sparse.csr_array(B))
+    for weights in (np.zeros(25), *rng.random((2, 25))):
+        assert np.allclose(whole(weights).toarray(), A.T @ A + B.T * weights @ B)

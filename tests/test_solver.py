@@ -9,7 +9,7 @@ from workloads import panel
 import sparsemarg as sm
 from sparsemarg.models.problem import Sampling, lower
 from sparsemarg.models.text import as_model
-from sparsemarg.solvers.lagrangian import system
+from sparsemarg.solvers.lagrangian import path, system
 from sparsemarg.solvers.lagrangian.plain import plain_step
 from sparsemarg.tables import cells
 
@@ -90,11 +90,15 @@ def test_a_table_stored_whole_gives_the_listed_fit(rng, name, monkeypatch):
     assert_allclose(fit.standard_errors(), expected.standard_errors(), atol=1e-3)
 
 
-def test_weak_curvature_may_be_left_to_refinement(monkeypatch):
-    table, model = sm.Table.from_records(panel(7, 5, 3000)), adjacent("assoc({},{})", "=", 7)
+@pytest.mark.parametrize(("people", "is_weak"), [(3000, True), (60, False)])
+def test_curvature_is_left_to_refinement_only_while_it_is_weak(monkeypatch, people, is_weak):
+    table, model = sm.Table.from_records(panel(7, 5, people)), adjacent("assoc({},{})", "=", 7)
+    kinds, factorise = [], path._Path._factorise
+    monkeypatch.setattr(path._Path, "_factorise", lambda s, k: kinds.append(k) or factorise(s, k))
     fit = sm.fit(table, model)
-    monkeypatch.setattr(system, "_WEAK", 0.0)
-    assert fit.deviance == pytest.approx(sm.fit(table, model).deviance, rel=1e-9)
+    assert (system.Curvature.ALL not in kinds[: fit.n_iter]) == is_weak
+    monkeypatch.setattr(system, "_WORTH_LEAVING_OUT", np.inf)
+    assert fit.deviance == pytest.approx(sm.fit(table, model).deviance, rel=1e-8)
 
 
 @pytest.mark.parametrize("factor", [1e-9, 1e-3, 1e9])

@@ -5,6 +5,7 @@ from .dense import Square, Tangent, inverse, least_squares, orthonormal, spectru
 from .matrices import (
     Matrix,
     Sparse,
+    SparseSum,
     Triplets,
     as_dense,
     congruence,
@@ -32,6 +33,7 @@ __all__ = [
     "Matrix",
     "Solve",
     "Sparse",
+    "SparseSum",
     "Square",
     "Tangent",
     "Triplets",

@@ -128,11 +128,11 @@ class Factoriser:
         self, gram: Sparse, diagonal: Floats, split: int, dampings: Sequence[float]
     ) -> Factor | None:
         """One `L D L'`, whose pivots count the negative eigenvalues."""
-        matrix = _with_diagonal(gram)
+        matrix, places = _with_diagonal(gram)
         concave = np.arange(len(diagonal)) >= split
 
         def attempt(damping: float) -> Solve | None:
-            matrix.setdiag(diagonal - (1.0 + damping) * concave)
+            matrix.data[places] = diagonal - (1.0 + damping) * concave
             found = self._pivots(matrix, definite=not concave.any())
             return found[0] if found and np.count_nonzero(found[1] <= 0) == concave.sum() else None
 
@@ -193,9 +193,9 @@ def whitener(information: Floats, ridge: float) -> Floats:
 
 def sparse_independent(unit: Sparse) -> "np.ndarray":
     """A dependent row's pivot is all ridge, and so grows with it; the others hardly move."""
-    matrix, factoriser, pivots = _with_diagonal(unit), Factoriser(), []
+    (matrix, places), factoriser, pivots = _with_diagonal(unit), Factoriser(), []
     for ridge in (1e-13, 1e-11):
-        matrix.setdiag(1.0 + ridge)
+        matrix.data[places] = 1.0 + ridge
         if (found := factoriser._pivots(matrix, definite=False)) is None:
             raise Breakdown
         pivots.append(found[1])
@@ -215,13 +215,14 @@ def _cholesky_solve(upper: Floats, b: Floats) -> Floats:
     return blas.dtrsv(upper, blas.dtrsv(upper, b, trans=1))
 
 
-def _with_diagonal(symmetric: Sparse) -> Any:
-    """A symmetric matrix by columns, with sorted indices and a place for all of its diagonal."""
-    if not (symmetric.diagonal() != 0).all():
-        symmetric = symmetric + sparse.eye_array(symmetric.shape[0], format="csr")
+def _with_diagonal(symmetric: Sparse) -> tuple[Any, Ints]:
+    """A symmetric matrix by columns, with sorted indices; and where all of its diagonal is kept."""
     by_columns = sparse.csc_matrix(symmetric.T if symmetric.format == "csr" else symmetric)
-    by_columns.sort_indices()
-    return by_columns
+    by_columns.sum_duplicates()
+    places = fill.diagonal_places(by_columns.indptr, by_columns.indices)
+    if (absent := places < 0).any():
+        return _with_diagonal(by_columns + sparse.diags_array(absent * 1.0, format="csc"))
+    return by_columns, places
 
 
 def _minimum_degree(matrix: Any) -> Ints:

@@ -86,6 +86,26 @@ def without_rounding(a: Sparse, b: Sparse) -> Sparse:
     return result
 
 
+class SparseSum:
+    """`base + B' diag(weights) B`, for one set of weights after another on one pattern."""
+
+    def __init__(self, base: Sparse, B: Sparse) -> None:
+        self._B, self._transpose = B, B.T.tocsr()
+        pattern = abs(self._transpose) @ abs(B)
+        pattern.data[:] = 1e-300  # SciPy would drop a zero
+        self._base = base.sorted_indices() + pattern.T.tocsr()  # which sorts it
+
+    def __call__(self, weights: Floats) -> Sparse:
+        base, sums = self._base, self._base.data.copy()
+        out = base.indptr, base.indices, sums
+        products.add_product(_arrays(self._transpose), weights, _arrays(self._B), out)
+        return sparse.csr_array((sums, base.indices, base.indptr), shape=base.shape)
+
+
+def _arrays(matrix: Sparse) -> products.Arrays:
+    return matrix.indptr, matrix.indices, matrix.data
+
+
 @dataclass(frozen=True, eq=False)
 class Triplets:
     """A small sparse matrix, by its entries."""

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -227,7 +228,7 @@ def require_distinct(names: Names, where: str) -> None:
 
 def by_stratum(places: Ints, given: Names) -> Ints:
     """A margin whose last axes are `given`, as a matrix with a row for each stratum."""
-    return places.reshape(int(np.prod(places.shape[: places.ndim - len(given)])), -1).T
+    return places.reshape(prod(places.shape[: places.ndim - len(given)]), -1).T
 
 
 def name_text(name: str) -> str:

@@ -164,8 +164,10 @@ class Constraints:
 
     def jacobian(self, mu: Floats) -> Sparse:
         """`J = dh / dmu`."""
-        if self.is_linear:
-            return self.linear.matrix
+        return self.linear.matrix if self.is_linear else stack_rows(self.jacobians(mu), self.width)
+
+    def jacobians(self, mu: Floats) -> list[Sparse]:
+        """Those of each kind of row."""
         C = self.contrasts
         data = C.data / self.under_log(mu)[C.indices]
         if self.has_lumps:
@@ -173,8 +175,7 @@ class Constraints:
         else:
             arrays = data, self.logged[C.indices].astype(np.int32), C.indptr
             log = sparse.csr_array(arrays, shape=(len(self.log), self.width))
-        smooth = [self.smooth.jacobian(mu)] if self.smooth else []
-        return stack_rows([self.linear.matrix, log, *smooth], self.width)
+        return [self.linear.matrix, log, *([self.smooth.jacobian(mu)] if self.smooth else [])]
 
     def curvature(self, mu: Floats, lam: Floats) -> Bends:
         """The Hessian of `lam' h`."""

@@ -33,9 +33,10 @@ class Rank:
         self._kept: Ints = np.arange(len(self._problem.constraints))
         if not self._is_known():
             self._find()
-        bounded = whole.constraints.bounded
-        self.kept = np.delete(np.arange(len(whole.constraints)), bounded)[self._kept]
-        self.needed = np.union1d(self.kept, bounded)
+        self.kept = self.needed = self._kept
+        if len(bounded := whole.constraints.bounded):
+            self.kept = np.delete(np.arange(len(whole.constraints)), bounded)[self._kept]
+            self.needed = np.union1d(self.kept, bounded)
 
     @property
     def nominal_df(self) -> int:

@@ -39,13 +39,15 @@ class ScatterOperator:
         """`out = M' stacked`."""
         scatter.gather(self.places, stacked, out)
 
-    def gram(self, values: Floats, dense: bool) -> Matrix:
-        """`V = M diag(values) M'`."""
+    def gram(self, values: Floats, dense: bool, extra: int = 0) -> Matrix:
+        """`V = M diag(values) M'`, and `extra` more rows and columns of zeros."""
         if dense:
-            return scatter.unions(self.places, values, self.stack.size)
+            return scatter.unions(self.places, values, self.stack.size + extra)
         by_margin, by_cell = self._pattern
         weighted = (values[by_margin.indices], by_margin.indices, by_margin.indptr)
-        return sparse.csr_array(weighted, shape=by_margin.shape) @ by_cell
+        V = sparse.csr_array(weighted, shape=by_margin.shape) @ by_cell
+        V.resize((self.stack.size + extra,) * 2)
+        return V
 
     @cached_property
     def _pattern(self) -> tuple[Sparse, Sparse]:
@@ -74,8 +76,9 @@ class BundledOperator:
     def broadcast(self, stacked: Floats, out: Floats) -> None:
         self._inner.broadcast(self._spread @ stacked, out)
 
-    def gram(self, values: Floats, dense: bool) -> Matrix:
+    def gram(self, values: Floats, dense: bool, extra: int = 0) -> Matrix:
         V = self._sums @ (self._sums @ self._inner.gram(values, dense=True)).T
+        V = np.pad(V, (0, extra)) if extra else V
         return V if dense else sparse.csr_array(V)
 
 
@@ -92,9 +95,9 @@ class StridedOperator:
     def broadcast(self, stacked: Floats, out: Floats) -> None:
         self._strided.broadcast(stacked, out)
 
-    def gram(self, values: Floats, dense: bool) -> Matrix:
+    def gram(self, values: Floats, dense: bool, extra: int = 0) -> Matrix:
         unions, rows, columns, sources = self._unions
-        entries, size = unions.sums(values)[sources], self.stack.size
+        entries, size = unions.sums(values)[sources], self.stack.size + extra
         if not dense:
             return sparse.csr_array((entries, (rows, columns)), shape=(size, size))
         square = np.zeros((size, size))

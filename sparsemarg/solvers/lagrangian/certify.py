@@ -37,7 +37,7 @@ def certify(at: Iterate, search: Finder, concave: bool, tol: float) -> Verdict:
         least = np.nan
         if np.isfinite(w).all():
             least, checked = search.least_value(w + ROUNDING * np.abs(w))
-        terms = w * (at.to_margins @ at.nu)[:size]
+        terms = w * at.of_empty(at.nu)[:size]
         idle = max(abs(at.mass + terms.sum()) - ROUNDING * np.abs(terms).sum(), 0.0)  # sum(m z)
         stationarity = max(stationarity, idle / scale)
         gap += idle + max(-least, 0.0) * at.mass

@@ -27,11 +27,12 @@ from .certify import ROUNDING, Verdict, gap_scale, judged, violation_of_all
 from .conclude import Ending
 from .empty import EmptyCells
 from .search import Search
+from .start import first_mass
 from .system import PROXIMAL, probe
 
 _MOST_STEPS = 40
-_MASS = 0.1  # on the empty cells at the start, as a share of the total
-_STALE = 0.02  # error in the predicted move of the margins, as a share of the move
+# The error allowed in the predicted move of the margins, as a share of it. A sparse V costs more.
+_STALE, _STALE_IF_SPARSE = 0.02, 0.1
 _CHEAP = 300_000  # operations for V, below which it is always worked out again
 
 
@@ -68,7 +69,7 @@ class _Dual:
         self._rows, self.A = rows.matrix, _with_links(rows.matrix, empty.n_links)
         self.b, self.B = np.append(rows.value, np.zeros(empty.n_links)), empty.effects @ self.A.T
         self.lam, self.s = np.zeros(len(self.b)), empty.cost
-        self.nu = _MASS * problem.table.total / max(len(empty), 1) / self.s
+        self.nu = first_mass(problem) * problem.table.total / max(len(empty), 1) / self.s
         self.observed = np.append(problem.observed, np.zeros(empty.n_links))
         self._reached, self._rough = right_times(self.A, self.observed), 0.0
         arrays = self.A.indptr, self.A.indices, np.abs(self.A.data)
@@ -170,7 +171,7 @@ class _Dual:
         off, moved = (
             (x * x / variances).sum() for x in (self._reached - before - predicted, predicted)
         )
-        return bool(off > _STALE**2 * moved)
+        return bool(off > (_STALE if self._dense else _STALE_IF_SPARSE) ** 2 * moved)
 
     def _factorised(self) -> linalg.Solve:
         """`m` may be overwritten, by `m / z`."""
@@ -185,13 +186,12 @@ class _Dual:
             else:
                 self._K = sparse.csr_array(linalg.congruence(rows, V))
                 self._K.resize((len(self.b), len(self.b)))
-                self._K.sort_indices()
+                self._whole = linalg.SparseSum(self._K, self.B)
         B, D = self.B, self.nu / (self.s + PROXIMAL)
         if self._dense:
             products.add_gram(B.indptr, B.indices, B.data, D, whole := self._K.copy())
             return self._factoriser.factor(whole).solve
-        of_empty = (B.T.tocsr() @ (sparse.diags_array(D) @ B)).T.tocsr()  # which sorts it
-        return self._factoriser.factor(self._K + of_empty).solve
+        return self._factoriser.factor(self._whole(D)).solve
 
     def _direction(
         self, solve: linalg.Solve, target: Floats

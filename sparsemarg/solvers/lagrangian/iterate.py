@@ -26,7 +26,7 @@ from scipy import sparse
 from sparsemarg_kernels import cellwise
 from sparsemarg_kernels.jit import Floats
 
-from ...linalg import Sparse, selection, stack_rows
+from ...linalg import Sparse, left_times, right_times, selection, stack_rows
 from ...memory import require
 from ...models.constraints import Constraints, Rows
 from ...models.problem import Problem
@@ -72,13 +72,15 @@ class Iterate:
         self.constraints = self._given = constraints
         self._isolated = np.zeros(len(constraints.logged), bool)
         self._size = problem.stack.size
-        self._rows: tuple[Sparse, Sparse] | None = None
+        self._rows: Sparse | None = None
         bounded = constraints.bounded
         self.n_slacks = len(bounded)
         self.slacks = slice(self._size + empty.n_links, self._size + empty.n_links + len(bounded))
         self._by_slack: Sparse | None = None  # what each slack adds to the constraints
         if self.n_slacks:
             self._by_slack = selection(bounded, -np.ones(len(bounded)), len(constraints)).T.tocsr()
+        links = np.arange(self._size, self.slacks.start)
+        self._links = selection(links, np.ones(len(links)), self.slacks.stop)
         self._list(empty)
 
         self.n = problem.cells.counts
@@ -110,7 +112,7 @@ class Iterate:
         """Move to a point that another method has found. There are no links, and no slacks."""
         given = self._given
         self.m, self.nu, self.lam, self.eps, self.floor = m, nu, lam, eps, 0.0
-        mu = self.margins(m) + self.to_margins @ nu
+        mu = self.margins(m) + self.of_empty(nu)
         self.w, self.s = lam @ given.jacobian(mu), eps / nu
         self.kappa = lam[given.log_rows] @ given.contrasts
         self.omega = self.kappa / given.under_log(mu)
@@ -134,18 +136,19 @@ class Iterate:
             h += self._by_slack @ mu[self.slacks]
         return np.concatenate([h, mu[self._size : self.slacks.start]])
 
-    def rows(self, further: Sparse | None) -> tuple[Sparse, Sparse]:
-        """The Jacobian of `residuals`, and then any `further` rows; and the transpose of that."""
+    def rows(self, further: Sparse | None) -> Sparse:
+        """The Jacobian of `residuals`, and then any `further` rows."""
         if self._rows is None or not self.constraints.is_linear:
-            width, links = len(self.w), np.arange(self._size, self.slacks.start)
-            parts = [self.constraints.jacobian(self.mu[: self._size])]
+            parts = self.constraints.jacobians(self.mu[: self._size])
             if self._by_slack is not None:
                 parts = [_side_by_side(stack_rows(parts, self.slacks.start), self._by_slack)]
-            if len(links):
-                parts.append(selection(links, np.ones(len(links)), width))
-            rows = stack_rows(parts if further is None else [*parts, further], width)
-            self._rows = rows, rows.T
+            parts += [self._links] if further is None else [self._links, further]
+            self._rows = stack_rows(parts, len(self.w))
         return self._rows
+
+    def of_empty(self, nu: Floats) -> Floats:
+        """`P nu`, and behind it the links and the slacks."""
+        return left_times(nu, self.effects)
 
     def deviance(self) -> float:
         return sum(cellwise.each(cellwise.deviance, (self.n, self.m))) + 2 * self.mass
@@ -197,7 +200,6 @@ class Iterate:
             own = selection(slacks, np.ones(len(slacks)), self.slacks.stop)
             self.effects = stack_rows([empty.effects, own], self.slacks.stop)
             self.cost = np.concatenate([empty.cost, np.zeros(len(slacks))])
-        self.to_margins = self.effects.T
 
     def _begin_slacks(self) -> None:
         given = self._given
@@ -211,10 +213,10 @@ class Iterate:
     def _measure(self) -> None:
         given, slack = self._given, self.problem.slack
         self.observed_part = self.margins(self.m)
-        self.mu = self.observed_part + self.to_margins @ self.nu
+        self.mu = self.observed_part + self.of_empty(self.nu)
         self.mass = float((self.cost * self.nu).sum())
         self.gap = float((self.nu * self.s).sum())
-        self.r_s = self.cost + self.effects @ self.w - self.s
+        self.r_s = self.cost + right_times(self.effects, self.w) - self.s
         self.logged = given.under_log(self.mu)
         self.r_omega, self.r_psi = self.kappa / self.logged - self.omega, self.psi
         if given.smooth:

@@ -13,9 +13,9 @@ from .certify import Verdict, certify, gap_scale
 from .empty import EmptyCells
 from .iterate import Iterate
 from .search import Finder
-from .start import Start
+from .start import Start, first_mass
 from .stepper import Pace, Stepper
-from .system import FLAT, Curvature, NewtonSystem
+from .system import FLAT, Curvature, NewtonSystem, TooCurved
 from .working_set import WorkingSet
 
 # Each is tried in turn, from the start, until one converges.
@@ -50,7 +50,8 @@ def maximise(
     start: Start | None = None,
 ) -> Run:
     """Maximise the likelihood under independent `constraints`, with mass allowed on `empty`."""
-    attempts = [(_WARM, start)] * (start is not None) + [(pace, None) for pace in _PACES]
+    paces = [replace(_PACES[0], mass=min(_PACES[0].mass, first_mass(problem))), *_PACES[1:]]
+    attempts = [(_WARM, start)] * (start is not None) + [(pace, None) for pace in paces]
     working, first = (empty, empty.first) if isinstance(empty, WorkingSet) else (None, empty)
     best = None
     for pace, origin in attempts:
@@ -87,7 +88,7 @@ class _Path:
         n_listed = at.problem.cells.n_observed + (0 if at.empty.tree else len(at.empty))
         self.dense = gram_is_dense(at.problem.stack, n_listed, at.empty.n_links + at.n_slacks)
         self.factoriser = linalg.Factoriser()
-        self.curvature = Curvature.ALL if pace.careful else Curvature.STRONG
+        self.curvature = Curvature.ALL if pace.careful else Curvature.NONE
         self.system: NewtonSystem | None = None
         self.saving = 0.0  # what cells outside the working set could gain, as a share of the gap
         self.best, self.waited, self.verdicts = np.inf, 0, 0
@@ -111,12 +112,13 @@ class _Path:
         return self._stopped("the iterates overflowed")
 
     def _step(self) -> None:
-        at, stepper = self.at, self.stepper
-        system = self._factorise(self.curvature)
-        catching_up = self.saving > 0.5 or stepper.last_length < _LONG
-        stepper.step(system, hold=self.working is not None and catching_up)
-        if system.refinement_failed:
-            self.curvature = Curvature.ALL
+        at, stepper, eps = self.at, self.stepper, self.at.eps
+        hold = self.working is not None and (self.saving > 0.5 or stepper.last_length < _LONG)
+        try:
+            stepper.step(self._factorise(self.curvature), hold)
+        except TooCurved:
+            at.eps, self.curvature = eps, Curvature.ALL
+            stepper.step(self._factorise(self.curvature), hold)
         if self.working and np.isfinite(at.w).all():
             self.saving = self.working.revise(at, thorough=stepper.last_length >= _LONG)
 

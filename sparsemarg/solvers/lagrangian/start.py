@@ -1,10 +1,11 @@
-"""A starting table, split into its counts on the observed cells and on the rest."""
+"""Where to start: with how much mass on the empty cells, or from a given table."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparsemarg_kernels import products
 from sparsemarg_kernels.jit import Floats
 
 from ...models.problem import Problem
@@ -15,9 +16,24 @@ from ...tables.stack import Axes
 from .empty import EmptyCells
 
 
+def first_mass(problem: Problem) -> float:
+    """On the empty cells, as a share of the total.
+
+    It is also the first duality gap, which should be about what the model will cost in likelihood.
+    That is guessed by a Wald statistic that takes the constraints as uncorrelated.
+    """
+    constraints, mu = problem.constraints, problem.observed + 0.5 * problem.unit
+    h, J = constraints.violations(mu), constraints.jacobian(mu)
+    variances = products.times(J.indptr, J.indices, J.data**2, mu)
+    wald = (h * h / (variances + 1e-300))[problem.n_fixed :].sum()
+    return max(0.001, min(0.3, 0.5 * float(wald) / problem.table.total))
+
+
 @dataclass(frozen=True)
 class Start:
-    """`cells` and `margin` describe the table over the problem's axes, scaled to its total.
+    """A starting table, split into its counts on the observed cells and on the rest.
+
+    `cells` and `margin` describe the table over the problem's axes, scaled to its total.
 
     `cells` may leave out mass that is not on listed cells; `margin` has it all.
     """

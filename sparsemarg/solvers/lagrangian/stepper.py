@@ -106,8 +106,8 @@ class Stepper:
         primal, dual = self._lengths(step, np.maximum(step.dnu, -drop * at.nu))
         bent = at.nu * (1 - primal * drop) ** np.clip(powers, 1, 30)
         nu = np.where(powers > 1, bent, at.nu + primal * step.dnu)
-        observed = np.where(at.observed_part > 0, step.dmu - at.to_margins @ step.dnu, 0.0)
-        if not self._within_reach(at.observed_part + primal * observed + at.to_margins @ nu):
+        observed = np.where(at.observed_part > 0, step.dmu - at.of_empty(step.dnu), 0.0)
+        if not self._within_reach(at.observed_part + primal * observed + at.of_empty(nu)):
             return False
         self._advance(step, primal, dual, nu)
         return True

@@ -22,24 +22,28 @@ from sparsemarg_kernels import cellwise, products
 from sparsemarg_kernels.jit import Floats, Ints
 
 from ... import linalg
-from ...linalg import Matrix
+from ...linalg import Matrix, left_times, right_times
 from ...models.forms import Bends
 from .iterate import Direction, Iterate
 
 # Added to the slack `s` as a proximal term. It moves no solution, and it keeps `nu / s` from
 # drowning the observed cells in V.
 PROXIMAL = 1e-12
-_WEAK = 0.2  # a curvature below this share of the cell's information is left to refinement
-_WORTH_LEAVING_OUT = 100  # rows
+_WORTH_LEAVING_OUT = 100  # rows of curvature
+_WEAK = 0.3  # refinement serves while each round is at most this share of the one before
 FLAT = 1e-3  # damping below this is rounding along a flat direction
 
 
 class Curvature(Enum):
     """Which entries of the curvature are factorised."""
 
-    STRONG = "those that matter; refinement makes up for the rest"
-    CONCAVE = "those, and every concave one: enough to prove a maximum"
+    NONE = "none: refinement makes up for them"
+    CONCAVE = "the concave ones, which are enough to prove a maximum"
     ALL = "all"
+
+
+class TooCurved(Exception):
+    """Refinement cannot make up for the curvature that was left out."""
 
 
 def probe(size: int, width: int) -> Floats:
@@ -72,18 +76,16 @@ class NewtonSystem:
             self._bends = Bends.joined([self._bends, constraints.smooth.curvature(mu, lam)])
         W = self._bends.weights
         is_weak = np.zeros(len(W), bool)
-        if curvature is not Curvature.ALL and not (constraints.has_lumps or constraints.smooth):
-            is_weak = np.abs(W) * self._V.diagonal()[constraints.logged] < _WEAK
-            is_weak &= (W > 0) | (curvature is Curvature.STRONG)
-            is_weak &= np.count_nonzero(is_weak) >= _WORTH_LEAVING_OUT
+        is_plain = not (constraints.has_lumps or constraints.smooth)
+        if curvature is not Curvature.ALL and is_plain and len(W) >= _WORTH_LEAVING_OUT:
+            is_weak = (W > 0) | (curvature is Curvature.NONE)
         self._weak = np.where(is_weak, W, 0.0) if W[is_weak].any() else None
         self.whole = self._weak is None or not (self._weak < 0).any()  # no concave row left out
-        self.refinement_failed = False
 
         convex, concave = (np.flatnonzero(side & ~is_weak) for side in (W > 0, W < 0))
         self._curved: Ints = np.concatenate([convex, concave])
         self._roots, self._n_concave = np.sqrt(np.abs(W[self._curved])), len(concave)
-        self._A, self._At = at.rows(
+        self._A = at.rows(
             linalg.selection(self._curved, self._roots, len(W)) @ self._bends.rows
             if len(self._curved)
             else None
@@ -100,24 +102,28 @@ class NewtonSystem:
         cellwise.each(cellwise.shortfall, (at.n, at.m, at.z, at.work), at.floor)
         self._g = at.margins(at.work)
 
-    def direction(self, target: Floats | float, h: Floats, refinements: int = 2) -> Direction:
+    def direction(self, target: Floats | float, h: Floats, refinements: int = 3) -> Direction:
         """The step towards `nu s = target` that removes the residuals `h`."""
         at = self._at
         pull = (target - at.nu * (at.s + at.r_s)) / self._slack
-        g = self._g + at.to_margins @ pull
+        g = self._g + left_times(pull, at.effects)
         rhs = np.concatenate([h, np.zeros(len(self._curved))])
         dlam, dw, dmu = self._respond(rhs, g, at.r_omega, at.r_psi)
         push = at.r_omega
         if self._weak is not None:
-            size, last = np.inf, dmu
+            last = at.constraints.under_log(dmu)
+            size = first = np.abs(last / at.logged).max()
             for _ in range(refinements):
-                force = self._weak * at.constraints.under_log(last)
-                more, more_w, last = self._respond(np.zeros(len(rhs)), np.zeros(len(g)), force)
-                before, size = size, np.abs(at.constraints.under_log(last) / at.logged).max()
-                if size > 0.5 * before and size > 1e-10:
-                    self.refinement_failed = True
+                force = self._weak * last
+                left = self._unmet(rhs, dlam, dmu)
+                more, more_w, more_mu = self._respond(left, np.zeros(len(g)), force)
+                last = at.constraints.under_log(more_mu)
+                before, size = size, np.abs(last / at.logged).max()
+                if not size <= max(_WEAK * before, 1e-10):
+                    raise TooCurved
+                dlam, dw, dmu, push = dlam + more, dw + more_w, dmu + more_mu, push + force
+                if size < 0.02 * first:
                     break
-                dlam, dw, dmu, push = dlam + more, dw + more_w, dmu + last, push + force
         return self._completed(dlam, dw, dmu, push, pull, at.r_s, at.r_psi)
 
     def escape(self, along: Direction) -> Direction:
@@ -132,7 +138,7 @@ class NewtonSystem:
             rhs = np.zeros(len(dlam))
             rhs[concave] = dlam[concave] / np.abs(dlam[concave]).max()
             dlam = self._factor.solve(rhs)
-        dw = self._At @ dlam
+        dw = left_times(dlam, self._A)
         dmu = -linalg.times(self._V, dw)
         sense = 1.0 if (self._A @ dmu)[concave] @ (self._A @ along.dmu)[concave] >= 0 else -1.0
         return self._completed(sense * dlam, sense * dw, sense * dmu, 0.0, 0.0, 0.0, 0.0)
@@ -141,21 +147,16 @@ class NewtonSystem:
         """Whether the margins give way to the slightest push, so that other optima lie beside."""
         at, size = self._at, self._at.problem.stack.size
         moved = linalg.times(self._V, probe(size, len(at.w)))
-        moved -= linalg.times(self._V, self._At @ self._factor.solve(self._A @ moved))
+        moved -= linalg.times(self._V, self._factor.solve(self._A @ moved) @ self._A)
         return bool((np.abs(moved) > 1e5 * (at.mu + at.problem.unit))[:size].any())
 
     def _covariance(self, dense: bool) -> Matrix:
         at, effects, n = self._at, self._at.effects, len(self._at.empty)
         cellwise.each(cellwise.weights, (at.m, at.z, at.work))
-        observed, size = at.problem.operator.gram(at.work, dense), at.problem.stack.size
-        D = at.nu / self._slack
+        size, D = at.problem.stack.size, at.nu / self._slack
+        V = at.problem.operator.gram(at.work, dense, len(at.w) - size)
         if not dense:
-            observed.resize((len(at.w), len(at.w)))
-            return observed + (at.to_margins @ sparse.diags_array(D)).tocsr() @ effects
-        V = observed
-        if len(at.w) > size:
-            V = np.zeros((len(at.w), len(at.w)))
-            V[:size, :size] = observed
+            return V + (effects.T @ sparse.diags_array(D)).tocsr() @ effects
         if at.empty.operator is None:
             products.add_gram(effects.indptr, effects.indices, effects.data, D, V)
             return V
@@ -173,18 +174,20 @@ class NewtonSystem:
             known[: len(at.psi)] = r_psi
             at.constraints.add_to_margins(push, known)
             g = g - linalg.times(self._V, known)
-        dlam = self._factor.solve(h + self._A @ g)
-        dw = self._At @ dlam
+        dlam = self._factor.solve(h + right_times(self._A, g))
+        dw = left_times(dlam, self._A)
         dmu = g - linalg.times(self._V, dw)
         if self._careful:
-            left = h + self._A @ dmu
-            left[len(left) - len(self._curved) :] -= (
-                self._signs * dlam[len(left) - len(self._curved) :]
-            )
-            more = self._factor.solve(left)
-            more_w = self._At @ more
+            more = self._factor.solve(self._unmet(h, dlam, dmu))
+            more_w = left_times(more, self._A)
             dlam, dw, dmu = dlam + more, dw + more_w, dmu - linalg.times(self._V, more_w)
         return dlam, dw + known, dmu
+
+    def _unmet(self, h: Floats, dlam: Floats, dmu: Floats) -> Floats:
+        """What rounding has left of `h`."""
+        left, curved = h + right_times(self._A, dmu), slice(len(h) - len(self._curved), None)
+        left[curved] -= self._signs * dlam[curved]
+        return left
 
     def _completed(
         self,
@@ -197,14 +200,14 @@ class NewtonSystem:
         r_psi: Floats | float,
     ) -> Direction:
         at = self._at
-        ds = at.effects @ dw
+        ds = right_times(at.effects, dw)
         dnu = pull - at.nu / self._slack * ds
         ds += r_s + PROXIMAL * dnu / at.nu
         constraints, domega, dkappa, dpsi = at.constraints, at.omega, at.kappa, at.psi
         if not constraints.is_linear:
             bent = np.zeros(len(self._bends.weights))
             bent[self._curved] = self._roots * dlam[len(dlam) - len(self._curved) :]
-            dkappa = dlam[constraints.log_rows] @ constraints.contrasts
+            dkappa = left_times(dlam[constraints.log_rows], constraints.contrasts)
             domega = dkappa / at.logged + push + bent[: len(dkappa)]
             if constraints.smooth:
                 rows, bent[: len(dkappa)] = slice(constraints.log_rows.stop, len(constraints)), 0.0

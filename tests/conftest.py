@@ -55,6 +55,7 @@ def make_sparse(backend, monkeypatch):
     def switch():
         monkeypatch.setattr(operators, "_ALWAYS_DENSE", 0)
         monkeypatch.setattr(operators, "_DENSE_FILL", np.inf)
+        monkeypatch.setattr(linalg.cholesky, "_FULL", np.inf)
         monkeypatch.setattr(linalg.rank, "_DENSE_RANK", 0)
 
     return switch

@@ -12,7 +12,8 @@ from sparsemarg_kernels import fill
 
 @pytest.mark.parametrize("form", [np.array, sparse.csr_array])
 @pytest.mark.parametrize("scale", [0.01, 3.0])
-def test_damping_is_used_just_when_the_inertia_is_wrong(rng, backend, form, scale):
+def test_damping_is_used_just_when_the_inertia_is_wrong(rng, make_sparse, form, scale):
+    make_sparse()
     root = scale * rng.normal(size=(12, 20))
     gram, b = root @ root.T, rng.normal(size=12)
 

@@ -201,3 +201,27 @@ def test_estimates_have_intervals_tests_and_a_frame(vision):
     assert first.interval(0.9)[1] == pytest.approx(first.estimate + 1.644854 * first.standard_error)
     assert found.wald_test("right[0]").pvalue == first.pvalue
     assert found.to_frame().set_index("parameter").loc["right[0]", "lower"] == first.interval()[0]
+
+
+@pytest.mark.parametrize("logits", ["global", "continuation"])
+@pytest.mark.parametrize("kind", ["rough", "steep"])
+def test_probabilities_invert_large_tables_far_from_independence(rng, logits, kind):
+    steps = np.diff(np.indices((6,) * 4), axis=0)
+    p = rng.gamma(1, size=(6,) * 4) if kind == "rough" else np.exp(-0.15 * (steps**2).sum(axis=0))
+    table = sm.Table.from_array(p / p.sum())
+    scheme = sm.Parameterization(table, [table.names], logits=logits)
+    assert_allclose(scheme.probabilities(scheme.parameters(table)), p / p.sum(), rtol=1e-6)
+
+
+def test_a_zero_cell_spoils_only_the_parameters_that_read_it():
+    table = sm.Table.from_array([[4, 2, 1], [3, 5, 2], [1, 1, 0]])
+    assert np.isfinite(sm.Parameterization(table, [table.names]).parameters(table)).sum() == 7
+
+
+def test_lumping_in_blocks_changes_nothing(rng, monkeypatch):
+    table = sm.Table.from_array(rng.gamma(3, size=(3, 4, 3, 4)))
+    scheme = sm.Parameterization(table, [table.names[:2], table.names], logits="global")
+    eta = scheme.parameters(table)
+    monkeypatch.setattr("sparsemarg.models.scheme._BLOCK", 30)
+    assert_allclose(scheme.parameters(table), eta, atol=1e-12)
+    assert_allclose(scheme.probabilities(eta), table.to_array() / table.total, rtol=1e-7)

@@ -25,6 +25,8 @@ Solve: TypeAlias = Callable[[Floats], Floats]
 
 # Fractions of the diagonal added to it, in turn, until rounding leaves the pivots positive.
 _RIDGES = (1e-15, 1e-13, 1e-11, 1e-9, 1e-6, 1e-3)
+_FULL = 0.1  # a matrix with this share of its entries has a factor that is all but dense
+_SMALLER = "merge levels, or fit strata apart"
 _SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
@@ -68,6 +70,9 @@ class Factoriser:
         but zero is then doubled, so that the matrix is not left nearly singular.
         """
         size = gram.shape[0]
+        if not isinstance(gram, np.ndarray) and gram.nnz > _FULL * size**2 * (1 + (size > 2000)):
+            require(24 * size**2, f"The Cholesky factor for {size:,} constraints", _SMALLER)
+            gram = gram.toarray()
         if isinstance(gram, np.ndarray) and not convex + concave:  # the usual case, with less ado
             diagonal = gram.diagonal() * (1.0 + _RIDGES[0])
             if size <= SMALL and (factor := self._dense(gram, diagonal, size, dampings)):
@@ -252,7 +257,7 @@ def _require_room(matrix: Any, order: Ints, bytes_each: int) -> None:
             bytes_each
             * fill.count(permuted.indptr, permuted.indices, 2 * available() // bytes_each),
             f"The Cholesky factor for {size:,} constraints",
-            "merge levels, or fit strata apart",
+            _SMALLER,
         )
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -72,10 +71,6 @@ def selection(columns: Ints, weights: Floats, width: int) -> Sparse:
 
 def as_dense(matrix: Matrix) -> Floats:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-
-
-def dense_if_full(matrix: Sparse) -> Matrix:
-    return matrix.toarray() if matrix.nnz > 0.1 * prod(matrix.shape) else matrix
 
 
 def without_rounding(a: Sparse, b: Sparse) -> Sparse:

@@ -12,7 +12,6 @@ from .matrices import (
     Matrix,
     Sparse,
     congruence,
-    dense_if_full,
     product,
     selection,
 )
@@ -73,7 +72,7 @@ def null_space(gram: Sparse) -> Floats:
     basis = np.zeros((size, len(others)))
     basis[others, np.arange(len(others))] = 1.0
     if len(kept) and len(others):
-        solve = Factoriser().factor(dense_if_full(gram[kept][:, kept])).solve
+        solve = Factoriser().factor(gram[kept][:, kept]).solve
         for j, column in enumerate(gram[others][:, kept].toarray()):
             basis[kept, j] = -solve(column)
     return basis

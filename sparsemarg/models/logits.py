@@ -80,7 +80,8 @@ class Logits:
         """From the levels to the lumps."""
         lumps = self.whole.lumps
         ends, levels = np.cumsum([0, *map(len, lumps)]), np.concatenate(lumps)
-        return sparse.csr_array((np.ones(len(levels)), levels, ends))
+        shape = len(lumps), self.whole.matrix.shape[0]
+        return sparse.csr_array((np.ones(len(levels)), levels, ends), shape=shape)
 
     def derivative(self, p: Floats) -> Floats:
         """Of `whole` by `log p`."""
@@ -171,7 +172,7 @@ def _recursive(name: str, levels: Levels, pairs: Sequence[tuple[Levels, Levels]]
 
 
 def _of_pairs(pairs: Sequence[tuple[Lump, Lump]], c: int) -> Contrasts:
-    """The levels come first among the lumps."""
+    """Single levels come first among the lumps."""
     wider: dict[Lump, int] = {}
     columns = [
         lump[0] if len(lump) == 1 else wider.setdefault(lump, c + len(wider))
@@ -180,4 +181,4 @@ def _of_pairs(pairs: Sequence[tuple[Lump, Lump]], c: int) -> Contrasts:
     ]
     arrays = [1.0, *[1.0, -1.0] * len(pairs)], [0, *columns], [0, *range(1, 2 * c, 2)]
     matrix = sparse.csr_array(tuple(map(np.array, arrays)), shape=(c, c + len(wider)))
-    return Contrasts([*([level] for level in range(c)), *wider], matrix)
+    return Contrasts([*([level] for level in range(c)), *wider], matrix).rows(slice(None))

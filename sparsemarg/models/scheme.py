@@ -28,6 +28,8 @@ from .base import Layout, Names, as_margin, margin_text
 from .constraints import Constraints, Rows
 from .logits import Kind, Logits, interaction, kinds_of, logits_of
 
+_BLOCK = 150_000  # lumps
+
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
@@ -135,16 +137,27 @@ class Scheme:
         own = np.flatnonzero(is_own)
         return own[np.lexsort((-effect.ravel()[own], order.ravel()[own]))]
 
-    def lumped(self, margin: Axes, p: Floats) -> Floats:
-        logits = [self.logits[axis] for axis in margin]
+    def lumped(self, margin: Axes, p: Floats) -> Iterator[Floats]:
+        """The sums over the lumps, in blocks that fit the cache: one for each lump of the leading
+        axes. Any axis past those of the margin is carried along."""
+        logits, lead = [self.logits[axis] for axis in margin], len(self._blocks(margin))
         size = prod(len(one.whole.lumps) for one in logits)
-        require(40 * size, f"The logits of {margin_text(self.named(margin))}", "use local logits")
-        sums = [None if x.whole.are_levels else linalg.dense_if_full(x.lumping) for x in logits]
-        return along_axes(sums, p)
+        require(24 * size, f"The logits of {margin_text(self.named(margin))}", "use local logits")
+        sums = [None if one.whole.are_levels else one.lumping for one in logits]
+        for block in along_axes(sums[:lead], p).reshape(-1, *p.shape[lead:]):
+            yield along_axes(sums[lead:], block)
 
-    def contrasts(self, margin: Axes, logs: Floats) -> Floats:
+    def contrasts(self, margin: Axes, logs: Iterable[Floats], unsigned: bool = False) -> Floats:
         """Every effect's parameters in this margin, from the logarithms of it `lumped`."""
-        return along_axes([self.logits[axis].whole.matrix for axis in margin], logs)
+        matrices, blocks = [self.logits[axis].whole.matrix for axis in margin], self._blocks(margin)
+        matrices = list(map(abs, matrices)) if unsigned else matrices
+        inner = np.stack([along_axes(matrices[len(blocks) :], block) for block in logs])
+        return along_axes(matrices[: len(blocks)], inner.reshape(*blocks, *inner.shape[1:]))
+
+    def _blocks(self, margin: Axes) -> list[int]:
+        """The numbers of lumps on the leading axes."""
+        sizes = [len(self.logits[axis].whole.lumps) for axis in margin]
+        return next((sizes[:i] for i in range(len(sizes)) if prod(sizes[i:]) <= _BLOCK), [])
 
     def rows(self, effects: Sequence[Axes], layout: Layout) -> Sparse:
         """The parameters of these effects, as contrasts of the logarithms of cells and lumps."""

@@ -5,7 +5,7 @@ those before it. With log-linear parameters that is a mixed parameterization, wh
 fitting solves (Rudas and Bergsma, Theorem 1). With lumped logits, Newton's method does.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 import numpy as np
@@ -23,9 +23,11 @@ from .loglinear.ipf import proportional_fitting
 _TOL = 1e-12
 _ACCEPTED = 1e-8  # where rounding keeps the residual from `_TOL`
 _SWEEPS = 200
-_STEPS = 200
+_STEPS = 100
 _DIRECT = 600  # cells; past this, Newton's equations are solved by GMRES
+_TRIAL, _KRYLOV = 4, 80  # its iterations: with each preconditioner, and then with the better
 
+_Map = Callable[[Floats], Floats]
 _Known = dict[Axes, Floats]
 
 
@@ -33,7 +35,7 @@ def parameters_of(scheme: Scheme, p: Floats) -> Floats:
     parts, every = [], range(p.ndim)
     with np.errstate(divide="ignore", invalid="ignore"):
         for margin in scheme.margins:
-            logs = np.log(scheme.lumped(margin, narrow(p, every, margin)))
+            logs = map(np.log, scheme.lumped(margin, narrow(p, every, margin)))
             parts.append(scheme.contrasts(margin, logs).ravel()[scheme.own_entries(margin)])
     return np.concatenate(parts)
 
@@ -77,7 +79,7 @@ class _Margin:
         if log_linear and error <= _TOL and p.all():
             return p
         # Lumps are linear in the cells, and a path through negative cells may be the only one.
-        for move in (np.exp,) if log_linear else (np.exp, lambda step: 1 + step):
+        for move in (np.exp,) if log_linear else (lambda step: 1 + step, np.exp):
             with suppress(linalg.Breakdown):
                 if (found := self._newton(p, move)) is not None:
                     return found
@@ -114,7 +116,7 @@ class _Margin:
 
         def residual(table: Floats) -> Floats:
             sums, lumped = _sums(table, table.ndim), self.scheme.lumped(self.axes, table)
-            return target - self._equations(np.log(sums), np.log(lumped))
+            return target - self._equations(np.log(sums), map(np.log, lumped))
 
         r = residual(p)
         for _ in range(_STEPS):
@@ -130,7 +132,7 @@ class _Margin:
             p, r = trial, left
         return p / p.sum() if np.abs(r).max() <= _ACCEPTED and p.min() > 0 else None
 
-    def _equations(self, of_sums: Floats, of_lumps: Floats) -> Floats:
+    def _equations(self, of_sums: Floats, of_lumps: Iterable[Floats]) -> Floats:
         """Any axis past those of the margin is carried along."""
         out = _differences(of_sums, len(self.shape))
         own = np.unravel_index(self.own, self.shape)
@@ -140,31 +142,52 @@ class _Margin:
     def _step(self, p: Floats, r: Floats) -> Floats:
         from scipy.sparse.linalg import LinearOperator, gmres
 
-        sums, lumped = _sums(p, p.ndim)[..., None], self.scheme.lumped(self.axes, p)[..., None]
+        sums, lumped = (
+            _sums(p, p.ndim)[..., None],
+            list(self.scheme.lumped(self.axes, p[..., None])),
+        )
 
         def change(x: Floats) -> Floats:
             dp = p[..., None] * x.reshape(*self.shape, -1)
-            parts = _sums(dp, p.ndim) / sums, self.scheme.lumped(self.axes, dp) / lumped
-            return self._equations(*parts).reshape(p.size, -1)
+            of_lumps = map(np.divide, self.scheme.lumped(self.axes, dp), lumped)
+            return self._equations(_sums(dp, p.ndim) / sums, of_lumps).reshape(p.size, -1)
 
         if p.size <= _DIRECT:
             return linalg.Square(change(np.eye(p.size))).solve(r.ravel()).reshape(self.shape)
 
-        # Were the variables independent, the Jacobian would be block triangular, and each block
-        # a Kronecker product. Its inverse is the preconditioner.
-        bases, inverses = [], []
+        def solved(nearly_solve: _Map, most: int) -> tuple[float, Floats]:
+            operator = LinearOperator((p.size,) * 2, lambda b: change(nearly_solve(b)), dtype=float)
+            b = gmres(operator, r.ravel(), rtol=1e-3, restart=most, maxiter=1)[0]
+            return float(np.square(r.ravel() - operator @ b).sum()), nearly_solve(b)
+
+        trials = [(*solved(one, _TRIAL), one) for one in self._preconditioners(p)]
+        left, step, better = min(trials, key=lambda trial: trial[0])
+        return step if left < 1e-4 * np.square(r).sum() else solved(better, _KRYLOV)[1]
+
+    def _preconditioners(self, p: Floats) -> tuple[_Map, _Map]:
+        """Were the variables independent, the Jacobian would be block triangular, and each block a
+        Kronecker product. Its inverse gives a change in the independent table. That is carried over
+        to `p` as a share of each cell, which suits a smooth table; or as it is, which suits a rough
+        one, whose lumps are smoother than its cells."""
+        bases, inverses, independent = [], [], p.sum()
         for axis, logits in enumerate(self.logits):
             one_way = narrow(p, range(p.ndim), [axis]) / p.sum()
+            independent = np.multiply.outer(independent, one_way)
             bases.append(linalg.inverse(np.vstack([one_way, np.eye(len(one_way))[1:] - one_way])))
             inverses.append(linalg.inverse(logits.derivative(one_way) @ bases[-1]))
 
-        def nearly_solve(b: Floats) -> Floats:
+        def variances(table: Floats) -> Floats:
+            each = map(np.reciprocal, self.scheme.lumped(self.axes, table))
+            return self.scheme.contrasts(self.axes, each, unsigned=True).flat[self.own]
+
+        def as_shares(b: Floats) -> Floats:
             x = b.reshape(self.shape).copy()
             x.flat[self.own] = along_axes(inverses, x).flat[self.own]
             return along_axes(bases, x)
 
-        operator = LinearOperator((p.size,) * 2, lambda b: change(nearly_solve(b)), dtype=float)
-        return nearly_solve(gmres(operator, r.ravel(), rtol=1e-3, restart=40, maxiter=5)[0])
+        scale = np.ones(p.size)
+        scale[self.own] = variances(independent) / variances(p)
+        return as_shares, lambda b: as_shares(b.ravel() * scale) * (independent / p)
 
 
 def _sums(array: Floats, n_axes: int) -> Floats:

@@ -59,7 +59,7 @@ class Projection:
         kept = live[linalg.independent_rows(K[live][:, live])]
         self.rank = len(kept)
         self.J, self.h, K = J[kept], constraints.value(safe)[kept], K[kept][:, kept]
-        self.solve = linalg.Factoriser().factor(linalg.dense_if_full(K)).solve
+        self.solve = linalg.Factoriser().factor(K).solve
 
     def pull(self, change: Floats) -> Floats:
         """`J' lam`, such that the margins meet the constraints after `change - V J' lam`."""

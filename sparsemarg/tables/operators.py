@@ -16,7 +16,7 @@ from ..memory import require
 from .cells import Cells, DenseCells
 from .stack import Axes, Stack, incidence, project
 
-_ALWAYS_DENSE = 300  # margin cells
+_ALWAYS_DENSE = 600  # margin cells
 _DENSE_FILL = 0.1
 _WORTH_BUNDLING = 300_000  # places
 _IN_CACHE, _MOST_BUNDLED = 1200, 3000  # cells of the bundles

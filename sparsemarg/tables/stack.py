@@ -11,10 +11,12 @@ from scipy import sparse
 from sparsemarg_kernels import scatter
 from sparsemarg_kernels.jit import Floats, Ints
 
-from ..linalg import Matrix, Sparse
+from ..linalg import Matrix, Sparse, as_dense
 
 Axes = tuple[int, ...]
 Piece = tuple[Axes, Floats]  # an array, with the sorted axes that it is over
+
+_SHORT_AXIS = 100
 
 
 class Stack:
@@ -72,11 +74,20 @@ def incidence(places: Ints, size: int) -> Sparse:
 
 def along_axes(matrices: Sequence[Matrix | None], array: Floats) -> Floats:
     """Multiply each leading axis by its matrix, which is to multiply by their Kronecker product."""
-    for axis, matrix in enumerate(matrices):
-        if matrix is not None:
-            moved = np.moveaxis(array, axis, 0)
-            result = matrix @ moved.reshape(len(moved), -1)
-            array = np.moveaxis(result.reshape(-1, *moved.shape[1:]), 0, axis)
+    given = [(axis, matrix) for axis, matrix in enumerate(matrices) if matrix is not None]
+    # The products are quickest along the first axis, so that goes when the array is largest.
+    grows = prod(m.shape[0] for _, m in given) > prod(m.shape[1] for _, m in given)
+    is_finite = np.isfinite(array.sum())  # or else the zeros of a dense matrix would spread NaN
+    for axis, matrix in reversed(given) if grows else given:
+        before, length, after = array.shape[:axis], array.shape[axis], array.shape[axis + 1 :]
+        if length > _SHORT_AXIS or not is_finite:
+            moved = matrix @ np.moveaxis(array, axis, 0).reshape(length, -1)
+            array = np.moveaxis(moved.reshape(-1, *before, *after), 0, axis)
+        elif prod(after) == 1:
+            array = (array.reshape(-1, length) @ as_dense(matrix).T).reshape(*before, -1, *after)
+        else:
+            blocks = as_dense(matrix) @ array.reshape(prod(before), length, -1)
+            array = blocks.reshape(*before, -1, *after)
     return array
 
 

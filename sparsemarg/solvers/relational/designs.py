@@ -101,7 +101,7 @@ class Listed(Design):
     def start(self, target: Floats) -> Floats:
         """Uniform, or as near as the model comes."""
         level, theta = np.log(target[0] / self.n_cells), np.zeros(len(target))
-        gram = linalg.dense_if_full(self._gram[self.columns][:, self.columns])
+        gram = self._gram[self.columns][:, self.columns]
         theta[1:] = level * linalg.Factoriser().factor(gram).solve(self.X.sum(axis=0))
         return theta
 
@@ -273,7 +273,7 @@ def _analysed(X: Sparse) -> tuple[Sparse, Ints, Floats | None]:
     """`X'X`, its independent columns, and how those make a constant if they do."""
     gram = sparse.csr_array(_gram(X, np.zeros(X.shape[1] + 1))[1:, 1:])
     columns, c = linalg.independent_rows(gram), np.zeros(X.shape[1])
-    solve = linalg.Factoriser().factor(linalg.dense_if_full(gram[columns][:, columns])).solve
+    solve = linalg.Factoriser().factor(gram[columns][:, columns]).solve
     for _ in range(2):  # the second round removes rounding
         c[columns] += solve(((1 - X @ c) @ X)[columns])
     return gram, columns, c[columns] if np.abs(X @ c - 1).max() < 1e-9 else None

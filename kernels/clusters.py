@@ -1,7 +1,8 @@
 """Each cluster's part of the estimating equations for a categorical response.
 
-A row has `c` probabilities, and its equations use the indicators of all levels but the last. Two
-rows of a cluster have the working table with their margins and the local odds ratios of a seed.
+A row has `c` probabilities, and its equations use the indicators of all levels but one. Any would
+do; without the likeliest, their covariance keeps its digits however extreme the row is. Two rows of
+a cluster have the working table with their margins and the local odds ratios of a seed.
 """
 
 import numpy as np
@@ -40,7 +41,7 @@ def sweep(
         most = max(most, ends[i + 1] - ends[i])
     k = c - 1
     side = most * k if len(seeds) else k
-    V = np.empty((side, side))
+    V, used = np.empty((side, side)), np.empty((most, k), np.int64)
     D, score, factors = np.empty((len(V), size + 1)), np.empty(size), np.empty(c)
     for i in range(len(ends) - 1):
         score.fill(0.0)
@@ -48,21 +49,26 @@ def sweep(
         for first in range(ends[i], ends[i + 1], together):
             for s in range(together):
                 row = first + s
-                _derivatives(p[row], X[row], y[row], ordinal, terms, D[s * k : s * k + k])
+                own, likeliest = used[s], 0
+                for a in range(1, c):
+                    likeliest = a if p[row, a] > p[row, likeliest] else likeliest
+                for a in range(k):
+                    own[a] = a + (a >= likeliest)
+                _derivatives(p[row], X[row], y[row], own, ordinal, terms, D[s * k : s * k + k])
                 for t in range(s + 1):
                     other = first + t
                     if t < s:
                         seed, columns = seeds[which[occasion[other], occasion[row]]], scalings[pair]
                         out[FAILURES] += _scale(seed, p[other], p[row], factors, columns, tol)
                         pair += 1
-                        for b in range(k):
-                            for a in range(k):
+                        for down, b in enumerate(own):
+                            for across, a in enumerate(used[t]):
                                 joint = factors[a] * seed[a, b] * columns[b]
-                                V[s * k + b, t * k + a] = joint - p[other, a] * p[row, b]
+                                V[s * k + down, t * k + across] = joint - p[other, a] * p[row, b]
                     else:
-                        for b in range(k):
-                            for a in range(k):
-                                V[s * k + b, s * k + a] = p[row, a] * ((a == b) - p[row, b])
+                        for down, b in enumerate(own):
+                            for across, a in enumerate(own):
+                                V[s * k + down, s * k + across] = p[row, a] * ((a == b) - p[row, b])
             if not _whiten(V, D, together * k):
                 out[FAILURES] += 1
                 return
@@ -78,25 +84,26 @@ def sweep(
 
 
 @kernel
-def _derivatives(p: Floats, x: Floats, y: int, ordinal: bool, terms: Ints, D: Floats) -> None:
-    """Of one row's probabilities by the coefficients; and in the last column, its residuals."""
+def _derivatives(
+    p: Floats, x: Floats, y: int, levels: Ints, ordinal: bool, terms: Ints, D: Floats
+) -> None:
+    """Of the probabilities of `levels` by the coefficients; and last, their residuals."""
     D.fill(0.0)
-    for a in range(len(D)):
-        D[a, -1] = (y == a) - p[a]
+    for i, a in enumerate(levels):
+        D[i, -1] = (y == a) - p[a]
     last, below, above = -1, 0.0, 0.0
     for term in range(len(terms)):
         j, column, coefficient = terms[term, 0], terms[term, 1], terms[term, 2]
         if not ordinal:
-            for a in range(len(D)):
-                D[a, coefficient] += p[a] * ((a == j) - p[j]) * x[column]
+            for i, a in enumerate(levels):
+                D[i, coefficient] += p[a] * ((a == j) - p[j]) * x[column]
             continue
         if j != last:
             last, below, above = j, 0.0, 0.0
             for a in range(len(p)):
                 below, above = below + p[a] * (a <= j), above + p[a] * (a > j)
-        D[j, coefficient] += below * above * x[column]
-        if j + 1 < len(D):
-            D[j + 1, coefficient] -= below * above * x[column]
+        for i, a in enumerate(levels):
+            D[i, coefficient] += ((a == j) - (a == j + 1)) * below * above * x[column]
 
 
 @kernel

@@ -103,3 +103,15 @@ def test_too_few_clusters_and_alphabetical_levels_are_pointed_out():
             "1",
             cluster="id",
         )
+
+
+@pytest.mark.parametrize("association", ["independence", "uniform"])
+def test_an_outlying_covariate_is_not_taken_for_separation(rng, association):
+    x = np.append(rng.lognormal(0, 1.5, 1199), 2000)
+    data = {"x": x, "y": rng.random(1200) > expit(x - 1), "id": np.arange(1200) // 3}
+    fit = sm.gee(data, "y", "x", cluster="id", association=association)
+    assert fit.converged
+    assert_allclose(fit.parameters().estimates, [-1, 1], atol=0.25)
+    if association == "independence":
+        residuals = ~data["y"] - expit(np.polyval(fit.parameters().estimates[::-1], x))
+        assert_allclose([residuals.sum(), residuals @ x], 0, atol=1e-5)

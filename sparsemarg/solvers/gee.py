@@ -12,8 +12,9 @@ from .. import linalg
 from ..memory import require
 from .control import Control
 
-_LONGEST = 4.0  # change in any logit in one step
-_RUNAWAY = 30.0  # a logit
+_LONGEST = 4.0  # change in any logit in one step, beyond half the largest of them
+_FAR = 100.0  # a logit past which only its distance from the others matters
+_SPENT = 1e-6  # a residual at which the steps are still long only under separation
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +36,14 @@ class Link:
 
     def probabilities(self, X: Floats, beta: Floats) -> Floats:
         """Some are negative if cumulative logits are out of order."""
-        odds = np.exp(self.logits(X, beta).clip(-300, 300))
+        logits = self.logits(X, beta)
         if not self.ordinal:
-            return np.column_stack([odds, np.ones(len(X))]) / (1 + odds.sum(axis=1, keepdims=True))
+            logits = np.column_stack([logits, np.zeros(len(X))])
+            odds = np.exp(np.maximum(logits - logits.max(axis=1, keepdims=True), -3 * _FAR))
+            return odds / odds.sum(axis=1, keepdims=True)
+        logits -= logits[:, :1] - logits[:, :1].clip(None, _FAR)
+        logits -= logits[:, -1:] - logits[:, -1:].clip(-_FAR, None)
+        odds = np.exp(logits.clip(-3 * _FAR, 3 * _FAR))
         above = 1 / (1 + odds)  # the difference of two is taken in a form that keeps its digits
         between = np.diff(odds, axis=1) * above[:, 1:] * above[:, :-1]
         return np.column_stack([odds[:, 0] * above[:, 0], between, above[:, -1]])
@@ -111,18 +117,16 @@ class _Equations:
             reach = np.abs(link.logits(X, step)).max()
             if residual <= tol and reach < 1e-2 and (accuracy <= tol or not len(self._seeds)):
                 return found
-            if control.exhausted or np.abs(link.logits(X, beta)).max() > _RUNAWAY:
+            if control.exhausted:
+                why = "it reached max_iter"
+                break
+            if residual < _SPENT and reach > 0.1:
                 why = (
-                    "it reached max_iter"
-                    if control.exhausted
-                    else (
-                        "there is separation, and some coefficients go to infinity; merge levels,"
-                        " or"
-                        " leave out a covariate"
-                    )
+                    "there is separation, and some coefficients go to infinity; merge levels, or"
+                    " leave out a covariate"
                 )
                 break
-            step *= min(1.0, _LONGEST / reach)
+            step *= min(1.0, (_LONGEST + np.abs(link.logits(X, beta)).max() / 2) / reach)
             while not (p := link.probabilities(X, beta + step)).min() > 0:
                 step /= 2
             beta, accuracy = beta + step, min(accuracy, max(1e-3 * residual, 0.01 * tol, 1e-14))

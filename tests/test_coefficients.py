@@ -262,3 +262,28 @@ def test_a_stratum_with_no_data_changes_nothing(rng, model):
     plain, fit = (sm.fit(problems.table(x), model) for x in (n, np.insert(n, 1, 0, axis=2)))
     assert (fit.df, fit.deviance) == (plain.df, pytest.approx(plain.deviance))
     assert "strata that have no data" in fit.summary()
+
+
+@pytest.mark.parametrize("method", ["auto", "gsk", "gee"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda x: sm.equal(sm.mean("A", scores=x), sm.mean("B", scores=x)),
+        lambda x: sm.equal(sm.mean("A", scores=x), x[1] + 0.25),
+        lambda x: sm.equal(sm.mean("A", scores=x, given="C")),
+        lambda x: sm.constrain([[*x, *-x]], ["A", "B"], scale="probability"),
+    ],
+)
+def test_the_origin_of_the_scores_does_not_matter(rng, model, method):
+    table = problems.table(problems.counts(rng, SHAPE, 0))
+    near, far = (sm.fit(table, model(x + np.arange(3.0)), method=method) for x in (0, 20260101))
+    assert far.df == near.df > 0
+    assert far.wald_test().statistic == pytest.approx(near.wald_test().statistic, rel=1e-6)
+    assert_allclose(far.margin("A"), near.margin("A"), rtol=1e-7)
+
+
+@pytest.mark.parametrize("end", [1000.1, 1000.7])
+def test_a_mean_at_the_end_of_its_scale_contradicts_the_data(end):
+    table = problems.table(np.array([[3.0, 4], [5, 9]]))
+    with pytest.raises(sm.ModelError, match="has probability zero, yet it was observed"):
+        sm.fit(table, sm.equal(sm.mean("A", scores=[1000.1, 1000.7]), end))

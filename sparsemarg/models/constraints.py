@@ -11,6 +11,7 @@ from sparsemarg_kernels import products
 from sparsemarg_kernels.jit import Floats, Ints
 
 from ..linalg import Sparse, right_times, selection, stack_rows
+from ..tables.stack import Stack
 from .forms import Bends, Form, Lumps
 
 
@@ -49,6 +50,24 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.value)
+
+    def centred(self, stack: Stack, total: float) -> "Rows":
+        """Linear rows without any offset that a row has throughout a margin, whose sum is `total`.
+
+        Scores such as dates would otherwise leave a row all but parallel to that of the total.
+        """
+        A = self.matrix.sorted_indices()
+        owner = np.repeat(np.arange(len(self)), np.diff(A.indptr))
+        margin = np.searchsorted(stack.starts, A.indices, side="right") - 1
+        first = np.flatnonzero(np.diff(owner * len(stack.starts) + margin, prepend=-1))
+        lengths, offset = np.diff(first, append=A.nnz), A.data[first]
+        spread = np.maximum.reduceat(A.data, first) - np.minimum.reduceat(A.data, first)
+        offset *= lengths == np.take(stack.sizes, margin[first])
+        offset *= (1e-13 * np.abs(offset) < spread) & (spread < 0.1 * np.abs(offset))
+        A.data -= np.repeat(offset, lengths)
+        A.eliminate_zeros()
+        value = self.value - total * np.bincount(owner[first], offset, len(self))
+        return Rows(A, value * (np.abs(value) > 1e-15 * np.abs(self.value)))
 
     def normalised(self) -> "Rows":
         """With its largest entry one, a row's violation means the same however it was written."""

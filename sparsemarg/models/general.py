@@ -78,10 +78,10 @@ class General(Term):
         matrix.eliminate_zeros()
         matrix.sort_indices()
         if self.log:
-            value = self.value + np.log(layout.total) * matrix.sum(axis=1)
+            rows = Rows(matrix, self.value + np.log(layout.total) * matrix.sum(axis=1))
         else:
-            value = self.value * layout.total
-        return Block(Rows(matrix, value).normalised(), self.log)
+            rows = Rows(matrix, self.value * layout.total).centred(layout.stack, layout.total)
+        return Block(rows.normalised(), self.log)
 
     def __str__(self) -> str:
         rows, kind = self.matrix.shape[0], "log" if self.log else "probability"

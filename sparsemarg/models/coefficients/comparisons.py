@@ -86,7 +86,8 @@ class Comparison(Term):
             )
         if (block := as_rows(form, layout)) is not None:
             assert isinstance(block.rows, Rows)
-            return replace(block, rows=block.rows.normalised(), names=names)
+            rows = block.rows if block.log else block.rows.centred(layout.stack, layout.total)
+            return replace(block, rows=rows.normalised(), names=names)
         # A violation must mean the same whatever the units are.
         steepest = abs(form.jacobian(_general_margins(layout))).max(axis=1).toarray().ravel()
         units = np.where(np.isfinite(steepest) & (steepest > 0), steepest * layout.total, 1.0)

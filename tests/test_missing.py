@@ -162,3 +162,19 @@ def test_nested_fits_compare(rng):
     larger, smaller = sm.fit(table, "A = B"), sm.fit(table, "A = B | C")
     test = sm.compare(larger, smaller)
     assert (test.df, test.statistic) == (2, pytest.approx(2 * (larger.loglik - smaller.loglik)))
+
+
+def test_a_misfit_on_no_degrees_of_freedom_has_no_p_value():
+    """If A and C each nearly equal B, they cannot be independent."""
+    n = np.zeros((3, 3, 3))
+    n[:2, :2, 2] = n[2, :2, :2] = [[95, 5], [5, 95]]
+    fit = sm.fit(table_of(n), "A _||_ C")
+    assert (fit.df, fit.deviance > 50, np.isnan(fit.pvalue)) == (0, True, True)
+    assert "does not fit exactly" in fit.summary()
+    assert fit.to_dict()["pvalue"] is None
+
+
+def test_a_relational_model_for_intensities_needs_complete_records(rng):
+    model = sm.relational([[1, 0], [0, 1], [1, 1]], margin="A")
+    with pytest.raises(sm.ModelError, match="intensities needs complete records"):
+        sm.fit(table_of(problems.counts(rng, (4, 4, 3), 0)), model, sampling="poisson")

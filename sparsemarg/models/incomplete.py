@@ -24,6 +24,7 @@ from .latent import Latent
 from .loglinear import Loglinear
 from .matching import wider_levels
 from .problem import Problem, Sampling, lower
+from .relational import Relational
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,10 @@ def lower_incomplete(data: Table, model: Model, sampling: Sampling) -> Incomplet
     declared = [term for term in model._terms if isinstance(term, Latent)]
     if not declared and not isinstance(data, IncompleteTable):
         return None
+    if sampling.scheme == "poisson" and any(isinstance(t, Relational) for t in model._terms):
+        raise ModelError(
+            "A relational model for intensities needs complete records, and no latent variable"
+        )
     hidden = {term.name: term.levels for term in declared}
     for term in declared:
         if term.name in data.names or term.levels != hidden[term.name]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ..memory import in_figures
 
 _FEW = 200  # degrees of freedom
+NEGLIGIBLE = 0.01  # a statistic that may be no more than rounding
 
 
 @dataclass(frozen=True)
@@ -17,8 +18,11 @@ class ChiSquareTest:
 
     @property
     def pvalue(self) -> float:
-        """The upper tail. Below about 1e-308 it is 0, and `log_pvalue` has it."""
-        if math.isnan(self.statistic):
+        """The upper tail. Below about 1e-308 it is 0, and `log_pvalue` has it.
+
+        On no degrees of freedom a statistic should be zero, and any other has NaN.
+        """
+        if math.isnan(self.statistic) or (not self.df and self.statistic > NEGLIGIBLE):
             return math.nan
         if not self.df or self.statistic <= 0:
             return 1.0

@@ -11,6 +11,7 @@ from sparsemarg_kernels.jit import Floats
 from ..errors import TooLargeError, listing
 from ..memory import in_figures
 from ..tables.levels import shown
+from .chisquare import NEGLIGIBLE
 
 if TYPE_CHECKING:
     from .fit import Fit
@@ -70,7 +71,12 @@ def on_approximation(fit: "Fit", mu: Floats) -> Iterator[str]:
 
 def on_sparseness(fit: "Fit", mu: Floats) -> Iterator[str]:
     if not fit.df and not any(term.is_inequality for term in fit.model._terms):
-        yield "The model has no degrees of freedom, so there is nothing to test."
+        yield (
+            "The model does not fit exactly, though it has no degrees of freedom: it bounds what"
+            " the data can show, and chi-square does not apply."
+            if fit.converged and fit.deviance > NEGLIGIBLE
+            else "The model has no degrees of freedom, so there is nothing to test."
+        )
         return
     reasons = []
     if len(mu) and (mu.min() < 1 or np.mean(mu < 5) > 0.2):

@@ -53,7 +53,7 @@ def _facts(fit: "Fit") -> dict[str, str]:
 def test_rows(tests: Mapping[str, ChiSquareTest]) -> list[Sequence[str]]:
     rows: list[Sequence[str]] = [("Test", "Statistic", "df", "p-value")]
     for name, test in tests.items():
-        pvalue = "-" if math.isnan(test.statistic) else pvalue_text(test)
+        pvalue = "-" if math.isnan(test.pvalue) else pvalue_text(test)
         rows.append((name, figure(test.statistic, 4), in_figures(test.df), pvalue))
     return rows
 

@@ -41,6 +41,14 @@ def test_every_solution_meets_its_optimality_conditions(rng, kind, zeros, groups
     assert path.df[0] == 12 > path.df[1]
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_global_logits_follow_a_table_with_nearly_empty_cells(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.multinomial(5000, rng.dirichlet(np.full(27, 0.5))).reshape(3, 3, 3) + 1
+    table = problems.table(n)
+    assert sm.lasso_path(table, sm.Parameterization(table, [], "global"), penalties=15).converged
+
+
 def test_no_penalty_is_the_saturated_fit(rng):
     table, p = setting(rng, "global")
     assert_allclose(

@@ -157,7 +157,7 @@ class Lasso:
         reach = max(longest / _LONGEST, -change.min() / (1 - _FALL) * bool(self._extra), 1.0)
         for length in 0.5 ** np.arange(30) / reach:
             eta = goal if length == 1 else self.eta + length * (goal - self.eta)
-            theta = self._inverse(eta) if self._extra else self._towards(eta)
+            theta = self._inverse(eta) if link.has_lumps else self._towards(eta)
             reached = np.abs(self._gamma(theta, eta)).max() < max(0.01 * length * longest, 1e-8)
             reached &= np.abs(theta - self.theta).max() < 2.5 * length * longest + 0.1
             if reached and (length * longest < 1e-3 or self._objective(theta, nu) > before):

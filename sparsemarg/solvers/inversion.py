@@ -48,10 +48,12 @@ def probabilities_of(scheme: Scheme, eta: Floats) -> Floats:
             home = scheme.home(overlap) if overlap else ()
             known[overlap] = narrow(found[home], home, overlap)
         with np.errstate(all="ignore"):  # incompatible values send some cells to zero
-            table = _Margin(scheme, margin, own, eta[: len(own)], known).solve()
+            equations = _Margin(scheme, margin, own, eta[: len(own)], known)
+            table = equations.solve()
         if table is None:
+            doubt = ", or give a table too rough for the search" * (not equations.is_log_linear)
             raise ModelError(
-                "The parameters are not compatible: no distribution of"
+                f"The parameters are not compatible{doubt}: no distribution of"
                 f" {margin_text(scheme.named(margin))} was found that has those defined in it"
                 + " and agrees with the margins before it"
                 * (len(found) > 1)
@@ -70,11 +72,12 @@ class _Margin:
     def __init__(self, scheme: Scheme, axes: Axes, own: Ints, eta: Floats, known: _Known) -> None:
         self.scheme, self.axes, self.own, self.eta = scheme, axes, own, eta
         self.logits = [scheme.logits[axis] for axis in axes]
+        self.is_log_linear = all(logits.whole.are_levels for logits in self.logits)
         self.shape = tuple(scheme.shape[axis] for axis in axes)
         self.known = {tuple(map(axes.index, over)): table for over, table in known.items()}
 
     def solve(self) -> Floats | None:
-        log_linear = all(logits.whole.are_levels for logits in self.logits)
+        log_linear = self.is_log_linear
         p, error = self._scaled(self._seed() if log_linear else np.ones(self.shape))
         if log_linear and error <= _TOL and p.all():
             return p

@@ -74,10 +74,12 @@ def test_a_wald_test_takes_every_coefficient_of_a_term():
     assert "time:treated" in fit.summary()
 
 
-def test_separation_is_named():
+@pytest.mark.parametrize("complete", [False, True])
+def test_separation_is_named(rng, complete):
     data = visits(50)
+    dose = data["y"] + rng.random(len(data["y"])) if complete else data["y"] > 1
     with pytest.warns(sm.ConvergenceWarning, match="separation"):
-        sm.gee(data | {"dose": data["y"] > 1}, "y", "dose", cluster="id")
+        sm.gee(data | {"dose": dose}, "y", "dose", cluster="id")
 
 
 def test_a_repeated_occasion_is_named():

@@ -117,6 +117,13 @@ def test_the_mobility_study_converges():
     assert (fit.converged, len(fit.parameters())) == (True, 76)
 
 
+def test_a_covariate_too_far_out_is_named(rng):
+    x = np.append(rng.normal(size=500), 1e5)
+    data = {"x": x, "A": x > rng.logistic(size=501), "B": x > rng.logistic(size=501)}
+    with pytest.warns(sm.ConvergenceWarning, match="outlying covariate"):
+        assert not sm.regress(data, ["A", "B"], {"A": "x", "B": "x"}).converged
+
+
 @pytest.mark.parametrize("quasi", [False, True])
 def test_separation_is_named(frame, quasi):
     frame["B"] = np.where(frame["g"] == "q", 1, frame["B"]) if quasi else frame["x"] > 0

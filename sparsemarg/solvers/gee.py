@@ -13,7 +13,7 @@ from ..memory import require
 from .control import Control
 
 _LONGEST = 4.0  # change in any logit in one step, beyond half the largest of them
-_FAR = 100.0  # a logit past which only its distance from the others matters
+_FAR = 300.0  # logits stop here, so that no probability underflows
 _SPENT = 1e-6  # a residual at which the steps are still long only under separation
 
 
@@ -39,14 +39,13 @@ class Link:
         logits = self.logits(X, beta)
         if not self.ordinal:
             logits = np.column_stack([logits, np.zeros(len(X))])
-            odds = np.exp(np.maximum(logits - logits.max(axis=1, keepdims=True), -3 * _FAR))
+            odds = np.exp(np.maximum(logits - logits.max(axis=1, keepdims=True), -_FAR))
             return odds / odds.sum(axis=1, keepdims=True)
-        logits -= logits[:, :1] - logits[:, :1].clip(None, _FAR)
-        logits -= logits[:, -1:] - logits[:, -1:].clip(-_FAR, None)
-        odds = np.exp(logits.clip(-3 * _FAR, 3 * _FAR))
-        above = 1 / (1 + odds)  # the difference of two is taken in a form that keeps its digits
-        between = np.diff(odds, axis=1) * above[:, 1:] * above[:, :-1]
-        return np.column_stack([odds[:, 0] * above[:, 0], between, above[:, -1]])
+        odds = np.exp(logits.clip(-_FAR, _FAR))
+        below, above = odds / (1 + odds), 1 / (1 + odds)
+        # The difference of two is taken in a form that keeps its digits.
+        between = -np.expm1(-np.diff(logits, axis=1).clip(-1, None)) * below[:, 1:] * above[:, :-1]
+        return np.column_stack([below[:, 0], between, above[:, -1]])
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,6 +32,8 @@ _PLAIN_STEPS = 25
 _PATIENCE = 50  # steps at one level of the extra counts
 _FLAT = 1e-4  # curvature, relative to the expected information
 _EXACT = 1e-11  # in any `eta`
+_UNDERFLOW = -350.0  # logarithm of a probability whose square is about to vanish
+_FEW = 0.05  # of the strata
 _DRIFT = 0.2  # in any `eta`, as the extra counts fall by the last tenth
 
 
@@ -163,11 +165,13 @@ def solve(strata: Strata, control: Control) -> Outcome:
     with np.errstate(all="ignore"):  # a step that overflows is rejected
         climb = _Climb(strata, control, total, 0.0)
         if not climb.run(control.tol, _PLAIN_STEPS) and not control.exhausted:
-            return _with_extra_counts(strata, control, total)
+            return _with_extra_counts(strata, control, total, climb.at.theta.min() < _UNDERFLOW)
     return climb.outcome(False)
 
 
-def _with_extra_counts(strata: Strata, control: Control, total: float) -> Outcome:
+def _with_extra_counts(
+    strata: Strata, control: Control, total: float, underflowed: bool
+) -> Outcome:
     climb, drift = _Climb(strata, control, total, 0.1), np.zeros(len(strata.predictor.names))
     before = None
     while True:
@@ -179,7 +183,13 @@ def _with_extra_counts(strata: Strata, control: Control, total: float) -> Outcom
             break
         climb.lower(0.0999 * climb.extra)
     slopes = strata.predictor.slopes(drift)
-    if climb.extra < 1e-3 and np.abs(strata.Z @ slopes.T).max() > _DRIFT:
+    drifting = (np.abs(strata.Z @ slopes.T).max(axis=1) > _DRIFT) & (climb.extra < 1e-3)
+    if underflowed and (climb.failure or drifting.any()) and drifting.mean() < _FEW:
+        climb.failure = (
+            "an outlying covariate takes a probability below what a float can hold; transform it,"
+            " or leave out those rows"
+        )
+    elif drifting.any():
         j, c = strata.predictor.terms.T
         moves = abs(strata.predictor.shares).T @ (np.abs(slopes[j, c]) * strata.extent[c])
         names = [strata.predictor.names[i] for i in np.flatnonzero(moves > 0.1 * moves.max())]

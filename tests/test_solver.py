@@ -217,3 +217,12 @@ def test_the_dual_and_the_primal_dual_methods_agree(rng, monkeypatch, text, zero
     assert quick.n_iter < 20
     assert (quick.deviance, quick.df) == (pytest.approx(general.deviance, rel=1e-8), general.df)
     assert quick.empty_mass == pytest.approx(general.empty_mass, abs=1e-4)
+
+
+@pytest.mark.parametrize("beside", ["", "; A _||_ C"])
+@pytest.mark.parametrize("rare", [(22, 9), (2, 1), (15, 0)])
+def test_rare_cells_count_in_a_vast_total(rare, beside):
+    n = np.array([[1e10, rare[0]], [rare[1], 1e10]])
+    fit = sm.fit(problems.table(np.stack([n / 2, n / 2], axis=-1)), "A = B" + beside)
+    assert fit.converged
+    assert fit.deviance == pytest.approx(dense.deviance(n.ravel(), (n + n.T).ravel() / 2), abs=1e-3)

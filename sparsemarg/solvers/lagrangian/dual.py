@@ -79,7 +79,10 @@ class _Dual:
         self._measure()
 
     def is_close(self) -> bool:
-        return self.violation < 4 * self.tol and self.stationarity < self.tol
+        """Until a step has priced it, the least violation may be worth much: in a vast total, it
+        can be the whole of a rare cell."""
+        is_priced = self.lam.any() or self.violation <= ROUNDING
+        return is_priced and self.violation < 4 * self.tol and self.stationarity < self.tol
 
     def step(self) -> bool:
         """By Mehrotra's rule. False if no step keeps the fitted counts positive."""

@@ -88,13 +88,27 @@ def compare(*fits: Fit) -> Comparison:
     ordered = sorted(fits, key=lambda fit: fit.nominal_df)
     for larger, smaller in pairwise(ordered):
         _require_nested(larger, smaller)
-    whole = _test(ordered[0], ordered[-1])
-    steps = tuple(_test(larger, smaller) for larger, smaller in pairwise(ordered))
+    dfs = _like_dfs(ordered)
+
+    def test(larger: int, smaller: int) -> ChiSquareTest:
+        gap = _gap(ordered[larger], ordered[smaller])
+        return ChiSquareTest(max(gap, 0.0), max(dfs[smaller] - dfs[larger], 0))
+
+    whole, steps = test(0, -1), tuple(test(i, i + 1) for i in range(len(fits) - 1))
     return Comparison(whole.statistic, whole.df, tuple(ordered), steps)
 
 
-def _test(larger: Fit, smaller: Fit) -> ChiSquareTest:
-    return ChiSquareTest(max(_gap(larger, smaller), 0.0), max(smaller.df - larger.df, 0))
+def _like_dfs(fits: list[Fit]) -> list[int]:
+    """One that is corrected for likelihood zeros cannot be taken from one that is not."""
+    corrected = [fit for fit in fits if fit._df_allows_for_zeros]
+    lowered = [fit for fit in corrected if fit.df < fit.nominal_df]
+    if not lowered or len(corrected) == len(fits):
+        return [fit.df for fit in fits]
+    warn(
+        f"Zeros lower the df of '{lowered[0].model}', and not every fit can allow for them, so the"
+        " tests are on nominal df, which may be too many; leave out any unused levels"
+    )
+    return [fit.nominal_df for fit in fits]
 
 
 def _gap(larger: Fit, smaller: Fit) -> float:

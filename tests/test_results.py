@@ -224,3 +224,11 @@ def test_fits_that_cannot_be_compared_are_refused(vision):
 def test_the_tail_is_scipys(df):
     for x in (1e-9, 0.5, df, 3.0 * df, 999.0, 1001.0):
         assert ChiSquareTest(x, df).pvalue == pytest.approx(stats.chi2.sf(x, df), rel=1e-11, abs=0)
+
+
+def test_a_corrected_df_is_not_taken_from_a_nominal_one():
+    table = problems.table(np.array([[20, 5, 4, 0], [9, 20, 6, 3], [1, 3, 20, 8], [0, 6, 2, 20.0]]))
+    larger = sm.fit(table, "quasi_symmetry(A,B)")
+    assert sm.compare(larger, sm.fit(table, "symmetry(A,B)")).df == 3
+    with pytest.warns(sm.SparsemargWarning, match="on nominal df"):
+        assert sm.compare(larger, sm.fit(table, "quasi_symmetry(A,B); A = B")).df == 3

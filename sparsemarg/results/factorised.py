@@ -91,14 +91,18 @@ class FactorisedFit(ScopedFit):
     @cached_property
     def df(self) -> int:
         """A DAG's has the cells that are not zero, less the conditionals that the data show."""
-        is_dag = all(factor.model is None for factor in self._problem.factors)
-        if not (is_dag and self.boundary) or (cells := self._network.n_positive(_CHEAP)) is None:
+        is_lowered = self._df_allows_for_zeros and self.boundary
+        if not is_lowered or (cells := self._network.n_positive(_CHEAP)) is None:
             return self.nominal_df
         for counts, one in zip(self._solution.fitted, self._network.conditionals):
             cells -= int(
                 np.count_nonzero(counts) - np.count_nonzero(narrow(counts, one.axes, one.parents))
             )
         return min(cells - 1, self.nominal_df)
+
+    @property
+    def _df_allows_for_zeros(self) -> bool:
+        return all(factor.model is None for factor in self._problem.factors)
 
     @property
     def mle_exists(self) -> bool:

@@ -103,6 +103,10 @@ class Fit(ABC):
         """`nominal_df`, corrected for likelihood zeros or for empty strata."""
 
     @property
+    def _df_allows_for_zeros(self) -> bool:
+        return False
+
+    @property
     def pvalue(self) -> float:
         """Of the deviance, on `df`."""
         return self._test.pvalue

@@ -82,6 +82,10 @@ class LoglinearFit(ScopedFit):
         return min(self.nominal_df, n_positive - least)
 
     @property
+    def _df_allows_for_zeros(self) -> bool:
+        return not self._constrained
+
+    @property
     def mle_exists(self) -> bool | None:
         if self.n_likelihood_zeros or self.boundary:
             return False

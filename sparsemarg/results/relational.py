@@ -77,6 +77,10 @@ class RelationalFit(ScopedFit):
         return self._design.n_cells - len(self._design.columns)
 
     @property
+    def _df_allows_for_zeros(self) -> bool:
+        return True
+
+    @property
     def mle_exists(self) -> bool:
         return not self.boundary
 

@@ -448,3 +448,16 @@ def test_a_model_whose_tree_is_too_wide_is_refused():
     table = sm.Table.from_records(panel(30, 5, 2000))
     with pytest.raises(sm.TooLargeError, match="tie too many variables together"):
         sm.fit(table, all_of(2, table.names))
+
+
+@pytest.mark.parametrize("method", ["auto", "lagrangian"])
+def test_fixed_totals_join_the_model_by_any_method(vision, method):
+    fit = sm.fit(vision, "symmetry(right,left)", strata="right", method=method)
+    wider = sm.fit(vision, "quasi_symmetry(right,left)")
+    assert (fit.df, fit.deviance) == (wider.df, pytest.approx(wider.deviance))
+    assert "The totals of right were fixed" in fit.summary()
+
+
+def test_a_design_column_that_is_all_but_constant_is_refused(vision):
+    with pytest.raises(sm.ModelError, match=r"Column 0 of the design .* subtract"):
+        sm.fit(vision, sm.loglinear("right", "left", design=1e9 + np.eye(4).ravel()))

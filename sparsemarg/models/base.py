@@ -71,6 +71,7 @@ class Layout:
     stack: Stack
     total: float
     cells: Cells | None = None  # the data, where they are complete
+    strata: Names = ()  # the variables whose totals were fixed
 
     @cached_property
     def lumps(self) -> Lumps:

@@ -80,7 +80,8 @@ class Loglinear(Term):
     def lower(self, layout: Layout) -> Block:
         """As constraints: the combinations of `log mu` that the design cannot make."""
         names = tuple(sorted(self.margins()[0], key=layout.axis.__getitem__))
-        family = family_of(self, names, layout.levels, strata=(), constant=True)
+        fixed = tuple(name for name in layout.strata if name in names)
+        family = family_of(self, names, layout.levels, fixed, constant=True)
         offset = family.offset()
         if not np.isfinite(offset).all():
             raise ModelError(

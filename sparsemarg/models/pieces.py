@@ -17,6 +17,8 @@ from .base import Names, as_margin, checked_matrix, margin_text
 
 AllLevels = Mapping[str, Levels]
 
+_LEAST_SPREAD = 1e-4  # of a column, as a share of its size
+
 
 @dataclass(frozen=True, eq=False)
 class Piece:
@@ -52,7 +54,15 @@ class Design(Columns):
     @classmethod
     def checked(cls, names: Names | None, given: Any) -> "Design":
         matrix = checked_matrix(given, "design")
-        return cls(names, matrix.T.tocsr() if np.ndim(given) == 1 else matrix)
+        matrix = matrix.T.tocsr() if np.ndim(given) == 1 else matrix
+        low, high = (extreme(axis=0).toarray().ravel() for extreme in (matrix.min, matrix.max))
+        size, spread = np.abs(high), high - low
+        for j in np.flatnonzero((1e-13 * size < spread) & (spread < _LEAST_SPREAD * size)):
+            raise ModelError(
+                f"Column {j} of the design runs only from {low[j]:.12g} to {high[j]:.12g}, so it"
+                " cannot be told from a constant; subtract its mean"
+            )
+        return cls(names, matrix)
 
     def columns(self, levels: AllLevels) -> tuple[Sparse, list[str]]:
         if self.matrix.shape[0] != (size := prod(self.shape(levels))):

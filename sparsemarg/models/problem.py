@@ -175,7 +175,8 @@ def lower(data: Table, model: Model, sampling: Sampling) -> Problem:
     limits.MARGIN_CELLS.check(stack.size, "The model")
 
     cells = table._cells.collapse(axes)
-    layout = Layout(table.levels, axis, stack, table.total, cells if data._has_counts else None)
+    known = cells if data._has_counts else None
+    layout = Layout(table.levels, axis, stack, table.total, known, sampling.strata)
     blocks = sorted(((term, term.lower(layout)) for term in terms), key=lambda b: b[1].kind)
     fixed = _fixed_totals(table, layout, sampling.strata)
     constraints = _joined(fixed, blocks, layout)

@@ -10,6 +10,7 @@ from sparsemarg_kernels.jit import Floats
 
 from ..errors import TooLargeError, listing
 from ..memory import in_figures
+from ..models.loglinear import Loglinear
 from ..tables.levels import shown
 from .chisquare import NEGLIGIBLE
 
@@ -22,6 +23,7 @@ def notes(fit: "Fit") -> list[str]:
         *_on_convergence(fit),
         *(f"{doubt}." for doubt in fit._doubts()),
         *_on_the_data(fit),
+        *_on_the_strata(fit),
         *fit._notes(),
         *_on_unused_levels(fit),
     ]
@@ -46,6 +48,14 @@ def _on_the_data(fit: "Fit") -> Iterator[str]:
     ]
     if gained:
         yield f"To match levels by label, empty ones were added to {listing(gained)}."
+
+
+def _on_the_strata(fit: "Fit") -> Iterator[str]:
+    for term in fit.model._terms:
+        if isinstance(term, Loglinear):
+            fixed = [name for name in fit._strata if name in (term.scope or fit.table.names)]
+            if fixed and not any(set(fixed) <= set(names) for names in term.generators):
+                yield f"The totals of {listing(fixed)} were fixed, so their effects join '{term}'."
 
 
 def _on_unused_levels(fit: "Fit") -> Iterator[str]:

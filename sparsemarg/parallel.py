@@ -113,6 +113,8 @@ def bootstrap(
         raise SparsemargError(f"replicates must be a whole number, 1 or more, not {given!r}")
     if fit.table.total < 1.5:
         raise DataError("The counts add up to less than two observations; give frequencies")
+    if fit.table.total > 2**53:
+        raise DataError(f"The counts add up to {fit.table.total:.3g}, too many to draw one by one")
     streams = generator(seed).spawn(replicates)
     tasks = [
         (fit, streams[first : first + _REPLICATES_A_TASK])

@@ -14,6 +14,7 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pandas as pd
+import problems
 import pytest
 from numpy.testing import assert_array_equal
 from scipy import stats
@@ -21,6 +22,7 @@ from workloads import panel
 
 import sparsemarg as sm
 import sparsemarg_kernels
+from sparsemarg.results import simulation
 
 MODELS = ["X1 = X2 = X3 = X4", "assoc(X1,X2) = assoc(X3,X4)", "[X1 X2][X2 X3][X1 X3][X4]"]
 
@@ -165,3 +167,20 @@ def test_ctrl_c_stops_a_fit_within_the_iteration(large):
         with pytest.raises(KeyboardInterrupt):
             sm.fit(large, model, callback=interrupt)
     assert seen == [1, 1, 1]
+
+
+@pytest.mark.parametrize("listed", [0, 100])
+@pytest.mark.parametrize("options", [{}, {"strata": ["C", "A"]}, {"sampling": "poisson"}])
+def test_replicates_have_the_fitted_means_and_the_fixed_totals(rng, monkeypatch, listed, options):
+    monkeypatch.setattr(simulation, "_LISTED", listed)
+    n = problems.counts(rng, (2, 3, 4), 0) * 10
+    fit = sm.fit(problems.table(n), "A _||_ B | C", **options)
+    drawn = np.array([simulation.replicate(fit, rng).to_array() for _ in range(100)])
+    assert (np.abs(drawn.mean(axis=0) - fit.to_array()) < 0.45 * np.sqrt(fit.to_array())).all()
+    assert (drawn.sum(axis=2) == n.sum(axis=1)).all() == ("strata" in options)
+    assert (drawn.sum(axis=(1, 2, 3)) == n.sum()).all() == ("sampling" not in options)
+
+
+def test_the_bootstrap_takes_a_total_that_cannot_be_drawn_as_records():
+    fit = sm.fit(problems.table(np.array([[4e11, 22], [9, 3e11]])), "A = B")
+    assert sm.bootstrap(fit, 199).deviances.mean() == pytest.approx(1, abs=0.35)

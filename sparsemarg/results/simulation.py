@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .fit import Fit
 
 _BATCH = 1 << 23  # answers that are drawn at once
+_LISTED = 1 << 22  # cells
 
 
 def generator(seed: Any) -> np.random.Generator:
@@ -38,6 +39,8 @@ def records(fit: "Fit", n: object, seed: Any) -> Ints:
 
 def replicate(fit: "Fit", rng: np.random.Generator) -> Table:
     """A table like the data, with the totals that their sampling fixed, rounded."""
+    if fit.table.total > 4 * fit.table.n_cells <= 4 * _LISTED:
+        return _by_cells(fit, rng)
     kept = len(fit._manifest)
     table, strata = fit.table, fit.table._axes(fit._strata)
     totals = table._cells.collapse(sorted(strata)).listed()
@@ -56,6 +59,21 @@ def replicate(fit: "Fit", rng: np.random.Generator) -> Table:
 
     cells = streamed(batches()).cells.collapse(range(kept))
     return Table._of(Tabulated(table._levels_of(range(kept)), cells.packed()))
+
+
+def _by_cells(fit: "Fit", rng: np.random.Generator) -> Table:
+    """In a time that does not grow with the total."""
+    names, strata = fit._manifest, sorted(fit.table._axes(fit._strata))
+    order = [*strata, *(axis for axis in range(len(names)) if axis not in strata)]
+    m = np.maximum(fit._margin(order), 0.0)
+    if fit.sampling == "poisson":
+        counts = rng.poisson(m)
+    else:
+        totals = np.rint(fit.table._cells.margin(strata)).astype(np.int64).ravel()
+        rows = m.reshape(len(totals), -1)
+        counts = rng.multinomial(totals, rows / np.maximum(rows.sum(1, keepdims=True), 1e-300))
+    counts = counts.reshape(m.shape).transpose(np.argsort(order))
+    return Table.from_array(counts, names, [fit.levels[name] for name in names])
 
 
 def _with_room(codes: Ints, strata: SparseCells, wanted: "np.ndarray") -> Ints:

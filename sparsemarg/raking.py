@@ -16,8 +16,8 @@ from .solvers.control import MAX_ITER, TOL, Control
 from .solvers.loglinear.raking import Unreachable, scale
 from .tables import records
 from .tables.cells import Cells, SparseCells, code_type, tabulate
-from .tables.columns import as_names, choose, named_columns, read_column, read_counts
-from .tables.levels import numbers_in, shown
+from .tables.columns import as_names, choose, doubt_indexes, named_columns, read_column, read_counts
+from .tables.levels import numbers_in, plain, shown
 from .tables.operators import operator
 from .tables.stack import Stack, narrow
 from .tables.table import Table, cell_text
@@ -87,6 +87,7 @@ def rake(
             f" {cell_text(levels, stack, bare[0])}, where the seed has nothing; merge that level"
             " with another, or put a small count in the seed"
         )
+    _point_out_omissions(wanted, targets, table)
     try:
         scaled = scale(cells, stack, target, control)
     except Unreachable as conflict:
@@ -112,6 +113,25 @@ def rake(
         new = design * replace(cells, counts=scaled.factors).at(codes.take(axes, axis=1))
     result = Table._of(records.Tabulated(table.levels, raked.packed(), table._dropped))
     return Raking(result, new, converged, float(scaled.errors[worst]), control.n_iter)
+
+
+def _point_out_omissions(wanted: list[Table], given: Any, seed: Table) -> None:
+    """A cell that a joint target lacks is zero in it. Only a dict can show that this was meant."""
+    stated = list(given.values()) if isinstance(given, Mapping) else [{}] * len(wanted)
+    for target, counts in zip(wanted, stated):
+        names = list(target.names)
+        array, held = _matched(target, names, seed), seed.margin(*names)
+        lost = (array == 0) & (held > 0)
+        for axis in range(array.ndim):
+            lost &= array.any(axis=tuple(np.delete(range(array.ndim), axis)), keepdims=True)
+        meant = {tuple(map(plain, cell)) for cell, _ in counts.items()} if lost.any() else set()
+        cells = ([seed.levels[n][i] for n, i in zip(names, at)] for at in np.argwhere(lost))
+        if cell := next((cell for cell in cells if tuple(cell) not in meant), None):
+            where = ", ".join(f"{name}={label!r}" for name, label in zip(names, cell))
+            warn(
+                f"The target for {margin_text(target.names)} has no count at {where}, so what the"
+                " seed has there gets no weight"
+            )
 
 
 def _as_tables(targets: Any) -> list[Table]:
@@ -150,6 +170,7 @@ def _from_records(
     if weights is not None:
         given = raw[weights] if isinstance(weights, str) else weights
         design = read_counts("of weights", given)
+        doubt_indexes({names[0]: raw[names[0]], "the weights": given})
     records.require_equal_lengths(
         {"the weights": len(design), **{n: len(c.index) for n, c in read.items()}}
     )

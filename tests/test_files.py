@@ -214,3 +214,10 @@ def test_exported_labels_stay_text_in_a_spreadsheet_and_read_back(tmp_path):
     assert starts == ["'"] * 6 + ['"', "-"]
     back = sm.read_table(path, count="count", levels={"=A": labels})
     assert_array_equal(back.to_array(), table.to_array())
+
+
+@pytest.mark.parametrize("prefix", ["", "r"])
+def test_a_header_without_a_name_for_row_names_is_not_taken_for_a_title(read, prefix):
+    rows = [f"{prefix}{i},{pair}" for i, pair in enumerate(["no,yes", "no,no", "yes,yes"])]
+    with pytest.raises(sm.DataError, match="row names"):
+        read("\n".join(["T1,T2", *rows]))

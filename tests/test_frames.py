@@ -132,3 +132,24 @@ def test_tables_add_by_name_and_by_label(rng):
     assert_array_equal(total.to_array(), whole.to_array())
     with pytest.raises(sm.DataError, match="one lacks C"):
         whole + sm.Table.from_records(records[:, :2], list("AB"))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        np.array,
+        pd.Series,
+        pd.Categorical,
+        pl.Series,
+        pa.array,
+        lambda x: pd.Series(x, dtype="Float32"),
+    ],
+)
+def test_a_label_is_the_same_in_single_precision(make):
+    table = sm.Table.from_records({"a": make(np.array([0.1, 2.0, 0.1], np.float32))})
+    assert table.levels["a"] == (0.1, 2)
+
+
+def test_series_with_different_indexes_are_pointed_out():
+    with pytest.warns(sm.SparsemargWarning, match="a and b have different indexes"):
+        sm.Table.from_records({"a": pd.Series(["x", "y"]), "b": pd.Series(["p", "q"], [1, 0])})

@@ -33,6 +33,7 @@ def test_spnamur(cases):
 
 @pytest.mark.parametrize("whole", [False, True])
 @pytest.mark.parametrize("zeros", [0, 0.4, 0.7])
+@pytest.mark.filterwarnings("ignore:The target for .* has no count")
 def test_raking_is_a_log_linear_fit_with_the_seed_as_offset(rng, zeros, whole, monkeypatch):
     monkeypatch.setattr(cells, "_LEAST_DENSE", 0 if whole else 10**9)
     shape = (3, 4, 3, 2)
@@ -183,3 +184,18 @@ def test_the_command_writes_nothing_when_it_fails(files, capsys, tmp_path):
     assert cli.main([*files, "--output", "out.csv"]) == 2
     assert "different totals" in capsys.readouterr().err
     assert (tmp_path / "out.csv").read_text() == "kept"
+
+
+def test_a_cell_that_a_joint_target_omits_is_pointed_out():
+    sample = {"sex": list("ffmmm"), "age": list("yoyoo")}
+    target = {("f", "y"): 1, ("f", "o"): 2, ("m", "y"): 3}
+    with pytest.warns(sm.SparsemargWarning, match="no count at sex='m', age='o'"):
+        sm.rake(sample, {("sex", "age"): target})
+    raked = sm.rake(sample, {("sex", "age"): target | {("m", "o"): 0}})
+    assert_allclose(raked.weights, [1, 2, 3, 0, 0])
+
+
+def test_weights_with_another_index_are_pointed_out():
+    frame = pd.DataFrame({"sex": ["f", "f"]})
+    with pytest.warns(sm.SparsemargWarning, match="by position"):
+        sm.rake(frame, {"sex": {"f": 10}}, weights=pd.Series({1: 9, 0: 1}))

@@ -104,3 +104,9 @@ def test_a_save_that_fails_leaves_the_older_file(vision, tmp_path, monkeypatch):
         (vision + vision).save(path)
     assert list(tmp_path.iterdir()) == [path]
     assert sm.load(path).total == vision.total
+
+
+def test_labels_that_a_file_would_round_are_refused(tmp_path):
+    table = sm.Table.from_array([1, 2], ["a"], [[pd.Timedelta(1), pd.Timedelta(2)]])
+    with pytest.raises(sm.DataError, match="cannot be saved"):
+        table.save(tmp_path / "a.smg")

@@ -82,7 +82,7 @@ def _encoded_label(value: Any, inner: Callable[..., list[Any]]) -> Any:
         if name == "Period":
             return {"period": inner(value.ordinal, value.freqstr)}
         return {"interval": inner(value.left, value.right, value.closed)}
-    if isinstance(value, datetime.timedelta):
+    if isinstance(value, datetime.timedelta) and not getattr(value, "nanoseconds", 0):
         return {"timedelta": [value.days, value.seconds, value.microseconds]}
     if isinstance(value, bytes):
         return {"bytes": value.hex()}

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import limits
-from ..errors import DataError, listing
+from ..errors import DataError, listing, warn
 from .levels import Label, plain
 
 _CLOSE = 1 << 12  # integers within this span are looked up, not sorted
@@ -64,7 +65,8 @@ def choose(present: Sequence[str], columns: Any, count: str | None) -> tuple[str
 def named_columns(data: Any, columns: Any) -> dict[str, Any]:
     """Every column of `data` by name, not yet read."""
     if isinstance(data, Mapping):
-        return dict(zip(as_names(data.keys()), data.values()))
+        doubt_indexes(named := dict(zip(as_names(data.keys()), data.values())))
+        return named
     if isinstance(data, np.ndarray) and data.dtype.names:
         return {name: data[name] for name in data.dtype.names}
     if isinstance(data, np.ndarray | list | tuple):
@@ -84,6 +86,19 @@ def named_columns(data: Any, columns: Any) -> dict[str, Any]:
         raise DataError(f"The dataframe cannot be read: {error}") from None
     eager = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
     return dict(zip(as_names(eager.columns), (c.to_native() for c in eager.iter_columns())))
+
+
+def doubt_indexes(columns: Mapping[str, Any]) -> None:
+    """pandas would match series by their index."""
+    indexes = [
+        (name, x.index)
+        for name, x in columns.items()
+        if _library(x) == "pandas" and hasattr(x, "index")
+    ]
+    for (first, a), (second, b) in pairwise(indexes):
+        if len(a) == len(b) and not a.equals(b):
+            warn(f"{first} and {second} have different indexes, and are matched by position")
+            return
 
 
 def array_names(array: "np.ndarray", columns: Any) -> tuple[str, ...]:
@@ -147,10 +162,13 @@ def _as_float(label: Any) -> float:
         return np.nan
 
 
+def _library(values: Any) -> str:
+    return type(values).__module__.partition(".")[0]
+
+
 def _factorised(name: str, values: Any) -> Column:
     """By each library's own means. The labels are not yet plain."""
-    library = type(values).__module__.partition(".")[0]
-    if library in _LIBRARIES:
+    if (library := _library(values)) in _LIBRARIES:
         values = _LIBRARIES[library](values)
     if isinstance(values, Column):
         return values
@@ -179,10 +197,13 @@ def _of_numbers(values: "np.ndarray") -> Column:
 def _of_pandas(series: Any) -> Any:
     values = getattr(series, "array", series)
     if hasattr(values, "categories"):
-        return Column([*values.categories, None], np.asarray(values.codes), declared=True)
+        labels = values.categories
+        labels = labels.to_numpy() if labels.dtype.kind == "f" else labels
+        return Column([*labels, None], np.asarray(values.codes), declared=True)
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":
         return series.to_numpy()
     index, labels = values.factorize()
+    labels = np.asarray(labels) if labels.dtype.kind == "f" else labels
     return Column([*labels, None], index)  # a missing value is at -1
 
 
@@ -196,14 +217,16 @@ def _of_arrow(array: Any) -> Any:
     declared = pyarrow.types.is_dictionary(array.type)
     coded = array if declared else array.dictionary_encode()
     index = coded.indices.cast(pyarrow.int64()).fill_null(-1).to_numpy()
-    return Column([*coded.dictionary.to_pylist(), None], index, declared)
+    is_float = pyarrow.types.is_floating(coded.dictionary.type)
+    labels = np.asarray(coded.dictionary) if is_float else coded.dictionary.to_pylist()
+    return Column([*labels, None], index, declared)
 
 
 def _of_polars(series: Any) -> Any:
     """An Enum has levels of its own. Those of a Categorical are in no order that was chosen."""
     import polars
 
-    if series.dtype.is_integer() and not series.null_count():
+    if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
         return series.to_numpy()
     if series.dtype in (polars.String, polars.Categorical):
         texts = series.cast(polars.String)

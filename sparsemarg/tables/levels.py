@@ -30,6 +30,8 @@ MISSING = _Missing.MISSING
 
 def plain(label: Any) -> Label:
     """A label as an ordinary Python value, `2.0` being `2`; `None` if it marks a missing value."""
+    if isinstance(label, np.float16 | np.float32) and not label.is_integer():
+        label = float(str(label))  # so that 0.1 is one label in any precision
     if isinstance(label, np.generic):
         label = (label.astype("M8[us]") if isinstance(label, np.datetime64) else label).item()
     if isinstance(label, float) and label.is_integer():

@@ -45,7 +45,7 @@ class Rows:
         first = 0 if is_first else first
         self.line, self.header = self._head[first][0], rows[first][: _extent(rows[first])]
         self._head, self._below = self._head[first + 1 :], rows[first + 1 :]
-        self._had_title = first > 0
+        self._above = _extent(rows[first - 1]) if first else 0  # the fields of the title
 
     def named(self) -> list[str]:
         """The header, without the blank columns that may stand to the left of a table."""
@@ -59,12 +59,21 @@ class Rows:
         numeric = [all(self._is_number(text) for text in column if text) for column in columns]
         recurs = [name in column for name, column in zip(self.header, columns)]
         numbers = list(map(self._is_number, self.header))
+        if self._above == len(self.header) - 1 > 0 and all(
+            (number and is_numeric) or any(name in row[i : i + 1] for row in below)
+            for i, (name, number, is_numeric) in enumerate(zip(self.header, numbers, numeric))
+            if i
+        ):
+            raise DataError(
+                f"Line {self.line} reads like data, and the line above it has one field fewer; if"
+                " the first column holds row names, name it in the header, or else pass skip="
+            )
         if self.header not in [row[: len(self.header)] for row in below] and all(
             again or (number and is_numeric)
             for again, number, is_numeric in zip(recurs, numbers, numeric)
         ):
             doubt = f"Line {self.line} reads like data, and not like the names of the columns"
-            if self._had_title:
+            if self._above:
                 raise DataError(f"{doubt}, yet no line above it has as many fields; pass skip=")
             warn(f"{doubt}; if the file has no header, add one")
         elif len(below) > 3:

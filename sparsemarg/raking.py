@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, repeat
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,15 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from .errors import ConvergenceWarning, DataError, listing, warn
 from .memory import in_figures, require
-from .models.base import as_margin, margin_text
+from .models.base import Names, as_margin, margin_text
 from .solvers.control import MAX_ITER, TOL, Control
 from .solvers.loglinear.raking import Unreachable, scale
 from .tables import records
 from .tables.cells import Cells, SparseCells, code_type, tabulate
 from .tables.columns import as_names, choose, doubt_indexes, named_columns, read_column, read_counts
-from .tables.levels import numbers_in, plain, shown
+from .tables.levels import Levels, numbers_in, plain, shown
 from .tables.operators import operator
-from .tables.stack import Stack, narrow
+from .tables.stack import Stack, narrow, widen
 from .tables.table import Table, cell_text
 from .tables.tally import Options, count_rows
 
@@ -79,15 +79,17 @@ def rake(
     levels = {name: table.levels[name] for name in names}
     target = _stacked(wanted, table, names, stack, control.tol)
     titles = [margin_text(tuple(names[axis] for axis in margin)) for margin in stack.margins]
-    if len(
-        bare := np.flatnonzero((target > 0) & (operator(cells, stack).margins(cells.counts) == 0))
-    ):
+    held = operator(cells, stack).margins(cells.counts)
+    if len(bare := np.flatnonzero((target > 0) & (held == 0))):
         raise DataError(
             f"The target for {titles[stack.margin_of(bare[0])]} wants {target[bare[0]]:g} at"
             f" {cell_text(levels, stack, bare[0])}, where the seed has nothing; merge that level"
             " with another, or put a small count in the seed"
         )
-    _point_out_omissions(wanted, targets, table)
+    for one, stated in zip(
+        wanted, targets.values() if isinstance(targets, Mapping) else repeat({})
+    ):
+        _point_out_omission(one.names, stated, levels, stack, target, held)
     try:
         scaled = scale(cells, stack, target, control)
     except Unreachable as conflict:
@@ -115,23 +117,29 @@ def rake(
     return Raking(result, new, converged, float(scaled.errors[worst]), control.n_iter)
 
 
-def _point_out_omissions(wanted: list[Table], given: Any, seed: Table) -> None:
-    """A cell that a joint target lacks is zero in it. Only a dict can show that this was meant."""
-    stated = list(given.values()) if isinstance(given, Mapping) else [{}] * len(wanted)
-    for target, counts in zip(wanted, stated):
-        names = list(target.names)
-        array, held = _matched(target, names, seed), seed.margin(*names)
-        lost = (array == 0) & (held > 0)
-        for axis in range(array.ndim):
-            lost &= array.any(axis=tuple(np.delete(range(array.ndim), axis)), keepdims=True)
-        meant = {tuple(map(plain, cell)) for cell, _ in counts.items()} if lost.any() else set()
-        cells = ([seed.levels[n][i] for n, i in zip(names, at)] for at in np.argwhere(lost))
-        if cell := next((cell for cell in cells if tuple(cell) not in meant), None):
-            where = ", ".join(f"{name}={label!r}" for name, label in zip(names, cell))
+def _point_out_omission(
+    names: Names,
+    stated: Any,
+    levels: Mapping[str, Levels],
+    stack: Stack,
+    target: Floats,
+    held: Floats,
+) -> None:
+    """A cell that a joint target lacks is zero in it. That is meant if a dict has it `stated`."""
+    places = stack.places([list(levels).index(name) for name in names])
+    wanted, every = target[places], range(len(names))
+    lost = (wanted == 0) & (held[places] > 0)
+    for axis in every:
+        lost &= widen(narrow(wanted, every, [axis]), [axis], every) > 0
+    meant = {tuple(map(plain, cell)) for cell, _ in stated.items()} if lost.any() else set()
+    for at in zip(*np.nonzero(lost)):
+        if tuple(levels[name][i] for name, i in zip(names, at)) not in meant:
             warn(
-                f"The target for {margin_text(target.names)} has no count at {where}, so what the"
-                " seed has there gets no weight"
+                f"The target for {margin_text(names)} has no count at"
+                f" {cell_text(levels, stack, places[at])}, so what the seed has there gets no"
+                " weight"
             )
+            return
 
 
 def _as_tables(targets: Any) -> list[Table]:

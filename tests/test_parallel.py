@@ -184,3 +184,8 @@ def test_replicates_have_the_fitted_means_and_the_fixed_totals(rng, monkeypatch,
 def test_the_bootstrap_takes_a_total_that_cannot_be_drawn_as_records():
     fit = sm.fit(problems.table(np.array([[4e11, 22], [9, 3e11]])), "A = B")
     assert sm.bootstrap(fit, 199).deviances.mean() == pytest.approx(1, abs=0.35)
+
+
+def test_the_bootstrap_refuses_a_total_that_a_float_cannot_count():
+    with pytest.raises(sm.DataError, match="too many to draw"):
+        sm.bootstrap(sm.fit(problems.table(np.array([[4, 2], [1, 3]]) * 1e20), "A = B"))

@@ -57,7 +57,8 @@ class Design(Columns):
         matrix = matrix.T.tocsr() if np.ndim(given) == 1 else matrix
         low, high = (extreme(axis=0).toarray().ravel() for extreme in (matrix.min, matrix.max))
         size, spread = np.abs(high), high - low
-        for j in np.flatnonzero((1e-13 * size < spread) & (spread < _LEAST_SPREAD * size)):
+        if (is_flat := (1e-13 * size < spread) & (spread < _LEAST_SPREAD * size)).any():
+            j = is_flat.argmax()
             raise ModelError(
                 f"Column {j} of the design runs only from {low[j]:.12g} to {high[j]:.12g}, so it"
                 " cannot be told from a constant; subtract its mean"

@@ -39,7 +39,7 @@ def records(fit: "Fit", n: object, seed: Any) -> Ints:
 
 def replicate(fit: "Fit", rng: np.random.Generator) -> Table:
     """A table like the data, with the totals that their sampling fixed, rounded."""
-    if fit.table.total > 4 * fit.table.n_cells <= 4 * _LISTED:
+    if fit.table.n_cells <= _LISTED and fit.table.total > 4 * fit.table.n_cells:
         return _by_cells(fit, rng)
     kept = len(fit._manifest)
     table, strata = fit.table, fit.table._axes(fit._strata)

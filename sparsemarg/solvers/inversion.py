@@ -77,12 +77,11 @@ class _Margin:
         self.known = {tuple(map(axes.index, over)): table for over, table in known.items()}
 
     def solve(self) -> Floats | None:
-        log_linear = self.is_log_linear
-        p, error = self._scaled(self._seed() if log_linear else np.ones(self.shape))
-        if log_linear and error <= _TOL and p.all():
+        p, error = self._scaled(self._seed() if self.is_log_linear else np.ones(self.shape))
+        if self.is_log_linear and error <= _TOL and p.all():
             return p
         # Lumps are linear in the cells, and a path through negative cells may be the only one.
-        for move in (np.exp,) if log_linear else (lambda step: 1 + step, np.exp):
+        for move in (np.exp,) if self.is_log_linear else (lambda step: 1 + step, np.exp):
             with suppress(linalg.Breakdown):
                 if (found := self._newton(p, move)) is not None:
                     return found

@@ -196,15 +196,14 @@ def _of_numbers(values: "np.ndarray") -> Column:
 
 def _of_pandas(series: Any) -> Any:
     values = getattr(series, "array", series)
-    if hasattr(values, "categories"):
-        labels = values.categories
-        labels = labels.to_numpy() if labels.dtype.kind == "f" else labels
-        return Column([*labels, None], np.asarray(values.codes), declared=True)
-    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":
+    if declared := hasattr(values, "categories"):
+        index, labels = np.asarray(values.codes), values.categories
+    elif isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":
         return series.to_numpy()
-    index, labels = values.factorize()
-    labels = np.asarray(labels) if labels.dtype.kind == "f" else labels
-    return Column([*labels, None], index)  # a missing value is at -1
+    else:
+        index, labels = values.factorize()
+    labels = np.asarray(labels) if labels.dtype.kind == "f" else labels  # keeps the precision
+    return Column([*labels, None], index, declared)  # a missing value is at -1
 
 
 def _of_arrow(array: Any) -> Any:

@@ -58,19 +58,17 @@ class Rows:
         columns = [{row[i] for row in below[1:] if i < len(row)} for i in range(len(self.header))]
         numeric = [all(self._is_number(text) for text in column if text) for column in columns]
         recurs = [name in column for name, column in zip(self.header, columns)]
-        numbers = list(map(self._is_number, self.header))
+        numbers = [self._is_number(name) and alike for name, alike in zip(self.header, numeric)]
         if self._above == len(self.header) - 1 > 0 and all(
-            (number and is_numeric) or any(name in row[i : i + 1] for row in below)
-            for i, (name, number, is_numeric) in enumerate(zip(self.header, numbers, numeric))
-            if i
+            numbers[i] or any(self.header[i] in row[i : i + 1] for row in below)
+            for i in range(1, len(self.header))
         ):
             raise DataError(
                 f"Line {self.line} reads like data, and the line above it has one field fewer; if"
                 " the first column holds row names, name it in the header, or else pass skip="
             )
         if self.header not in [row[: len(self.header)] for row in below] and all(
-            again or (number and is_numeric)
-            for again, number, is_numeric in zip(recurs, numbers, numeric)
+            again or number for again, number in zip(recurs, numbers)
         ):
             doubt = f"Line {self.line} reads like data, and not like the names of the columns"
             if self._above:

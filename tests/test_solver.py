@@ -226,3 +226,9 @@ def test_rare_cells_count_in_a_vast_total(rare, beside):
     fit = sm.fit(problems.table(np.stack([n / 2, n / 2], axis=-1)), "A = B" + beside)
     assert fit.converged
     assert fit.deviance == pytest.approx(dense.deviance(n.ravel(), (n + n.T).ravel() / 2), abs=1e-3)
+
+
+def test_the_observed_table_is_not_certified_for_a_small_relative_violation():
+    with pytest.warns(sm.ConvergenceWarning, match="no step has tested"):
+        fit = sm.fit(problems.table(np.array([[1e10, 22], [9, 1e10]])), "A = B", max_iter=0)
+    assert not fit.converged

@@ -47,24 +47,33 @@ def certify(at: Iterate, search: Finder, concave: bool, tol: float) -> Verdict:
 
     links = np.abs(at.h / at.scales)[len(at.constraints) :].max(initial=0.0)
     violation = max(violation_of_all(problem, at.mu[:size], tol), links)
-    return judged(problem, deviance, violation, stationarity, (least, checked), gap, concave, tol)
+    unpriced = 0.0 if at.lam.any() else at.violation
+    return judged(
+        problem, deviance, violation, unpriced, stationarity, (least, checked), gap, concave, tol
+    )
 
 
 def judged(
     problem: Problem,
     deviance: float,
     violation: float,
+    unpriced: float,
     stationarity: float,
     least_z: tuple[float, bool],
     gap: float,
     concave: bool,
     tol: float,
 ) -> Verdict:
-    """`least_z` comes with whether it is proved. `gap` is in the log-likelihood."""
+    """`least_z` comes with whether it is proved. `gap` is in the log-likelihood.
+
+    `unpriced` is any violation that has no multiplier yet. However small, it may be worth much: in
+    a vast total, it can be the whole of a rare cell.
+    """
     (least, checked), convex = least_z, problem.constraints.is_linear
     scale = gap_scale(problem, deviance)
     checks = {
         f"the constraints are violated by {violation:.1e}": violation <= tol,
+        f"no step has tested a violation of {unpriced:.1e}": not ROUNDING < unpriced <= tol,
         f"the stationarity residual is {stationarity:.1e}": stationarity <= tol,
         f"the least z is {least:.1e}, so some cell should gain mass": least >= -tol,
         f"the duality gap is {2 * gap:.1e}": not convex or 2 * gap <= tol * scale,

@@ -79,10 +79,7 @@ class _Dual:
         self._measure()
 
     def is_close(self) -> bool:
-        """Until a step has priced it, the least violation may be worth much: in a vast total, it
-        can be the whole of a rare cell."""
-        is_priced = self.lam.any() or self.violation <= ROUNDING
-        return is_priced and self.violation < 4 * self.tol and self.stationarity < self.tol
+        return self.violation < 4 * self.tol and self.stationarity < self.tol
 
     def step(self) -> bool:
         """By Mehrotra's rule. False if no step keeps the fitted counts positive."""
@@ -126,8 +123,17 @@ class _Dual:
         violation = max(violation_of_all(problem, mu[:size], self.tol), links)
         stationarity = max(idle, self._worth) / gap_scale(problem, deviance)
         gap = idle + self._worth + max(-least, 0.0) * self._mass
+        unpriced = 0.0 if self.lam.any() else self.violation
         return judged(
-            problem, deviance, violation, stationarity, (least, checked), gap, True, self.tol
+            problem,
+            deviance,
+            violation,
+            unpriced,
+            stationarity,
+            (least, checked),
+            gap,
+            True,
+            self.tol,
         )
 
     def ending(self, verdict: Verdict) -> Ending:

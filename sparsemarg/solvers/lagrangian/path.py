@@ -9,7 +9,7 @@ from ...models.constraints import Constraints
 from ...models.problem import Problem
 from ...tables.operators import gram_is_dense
 from ..control import Control
-from .certify import ROUNDING, Verdict, certify, gap_scale
+from .certify import Verdict, certify, gap_scale
 from .empty import EmptyCells
 from .iterate import Iterate
 from .search import Finder
@@ -127,8 +127,6 @@ class _Path:
         tol = self.control.tol
         # A violation that will not fall may lie on the boundary, where the certificate allows it.
         feasible = self.at.violation < tol or self.waited > 3
-        if self.system is None and self.at.violation > ROUNDING:  # no step has priced it yet
-            return None
         if not (feasible and self._suboptimality() < tol and self._is_maximum()):
             return None
         verdict = certify(self.at, self.search, True, tol)

@@ -4,10 +4,15 @@
 A file there never changes.
 """
 
+import datetime
 import json
+from decimal import Decimal
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import pytest
 from workloads import panel
 
 import sparsemarg as sm
@@ -15,7 +20,7 @@ from sparsemarg.saving.archive import VERSION
 
 
 def sparse(waves=3, people=60):
-    return sm.Table.from_records(panel(waves, 3, people), list("ABCDEFGH"[:waves]))
+    return sm.Table.from_records(panel(waves, 3, people), list("ABCDEFGHIJ"[:waves]))
 
 
 def incomplete():
@@ -33,6 +38,16 @@ def designed():
     )
 
 
+def unconverged():
+    with pytest.warns(sm.ConvergenceWarning):
+        return sm.fit(sparse(), "assoc(A,B) = assoc(B,C)", max_iter=2)
+
+
+LABELS = [
+    *(1, "1", 2.5, 10**30, np.inf, ("a", 1), b"x", Decimal("0.10")),
+    *(datetime.date(2020, 1, 2), datetime.datetime(2020, 1, 2, 3), datetime.time(3, 4)),
+    *(datetime.timedelta(1), pd.Interval(0, 1), pd.Period("2020Q1")),
+]
 FITS = {
     "homogeneous": lambda: sm.fit(sparse(5, 30), "A = B = C = D = E"),
     "mixed": lambda: sm.fit(sparse(4), "assoc(A,B) = assoc(B,C); C _||_ D | A", sampling="poisson"),
@@ -67,6 +82,29 @@ FITS = {
     "squares": lambda: sm.fit(
         sparse(4, 300), "quasi_independence(A,B); symmetry(B,C); linear_by_linear(C,D)"
     ),
+    "regression": lambda: sm.fit(sparse(), "A _||_ B; B = C", method="regression"),
+    "ipf": lambda: sm.fit(sparse(), "A _||_ B | C", method="ipf"),
+    "cycle": lambda: sm.fit(sparse(10, 400), sm.loglinear(*pairwise("ABCDEFGHIJA"))),
+    "baskets": lambda: sm.fit(
+        sm.Table.from_array(np.arange(8).reshape(2, 2, 2)), sm.aitchison_silvey()
+    ),
+    "intensities": lambda: sm.fit(
+        sm.Table.from_array([36, 2, 11]),
+        sm.relational([[1, 1], [1, 0], [0, 1]]),
+        sampling="poisson",
+    ),
+    "dag": lambda: sm.fit(sparse(4), "dag(A -> C, B -> C, C -> D)"),
+    "chain_graph": lambda: sm.fit(
+        sparse(4, 2000), sm.chain_graph({"B": "A"}, [("B", "C"), ("C", "D")], type="IV")
+    ),
+    "loglinear_missing": lambda: sm.fit(incomplete(), "[A B][B C]"),
+    "unconverged": unconverged,
+}
+TABLES = {
+    "table": sparse,
+    "full": lambda: sm.Table.from_array(np.ones((8,) * 4)),
+    "incomplete": incomplete,
+    "labels": lambda: sm.Table.from_array(np.arange(len(LABELS)) + 0.5, ["A"], [LABELS]),
 }
 
 
@@ -80,8 +118,7 @@ def facts(thing):
 if __name__ == "__main__":
     folder = Path(__file__).parent / "saved" / str(VERSION)
     folder.mkdir(parents=True, exist_ok=True)
-    tables = {"table": sparse, "full": lambda: sm.Table.from_array(np.ones((8,) * 4))}
-    for name, make in (FITS | tables).items():
+    for name, make in (FITS | TABLES).items():
         if not (path := folder / f"{name}.smg").exists():
             (thing := make()).save(path)
             path.with_suffix(".json").write_text(json.dumps(facts(thing)) + "\n")

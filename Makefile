@@ -28,6 +28,7 @@ sweep: cholmod
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	mkdir -p build/typed && ln -sfn ../../kernels build/typed/sparsemarg_kernels
 	MYPYPATH=build/typed $(BIN)/mypy -p sparsemarg -p sparsemarg_kernels
 

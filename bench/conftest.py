@@ -7,9 +7,9 @@ from statistics import geometric_mean
 import chart
 import pytest
 
+from sparsemarg.errors import in_figures
 from sparsemarg.linalg import backend
-from sparsemarg.memory import in_figures
-from sparsemarg.results.layout import aligned
+from sparsemarg.report.layout import aligned
 from sparsemarg_kernels.threads import thread_count
 
 SECONDS = 3  # of timing for each job

@@ -17,6 +17,7 @@ from scipy.linalg import qr
 from scipy.optimize import approx_fprime, minimize
 
 import sparsemarg as sm
+from sparsemarg.results.fit import solution_of
 
 SMALL = 64  # cells
 
@@ -32,7 +33,7 @@ def outcome(seed):
             return "refused", str(error), time.perf_counter() - started
         seconds = time.perf_counter() - started
         if not fit.converged:
-            return "not converged", fit._failure, seconds
+            return "not converged", solution_of(fit).convergence.failure, seconds
         if posed.table.n_cells > SMALL:
             return "converged", "", seconds
         fault = fault_of(posed, fit)

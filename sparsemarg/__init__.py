@@ -3,8 +3,19 @@
 The names here are the whole public interface. The submodules are private.
 """
 
-from .chibar import chi_bar_square
-from .comparing import compare
+from .api.bootstrap import bootstrap
+from .api.chi_bar_square import chi_bar_square
+from .api.compare import compare
+from .api.estimate import estimate
+from .api.fit import fit
+from .api.fit_many import fit_many
+from .api.gee import gee
+from .api.lasso_path import lasso_path
+from .api.mle_exists import mle_exists
+from .api.parameterization import Parameterization
+from .api.rake import rake
+from .api.read_table import read_table
+from .api.regress import regress
 from .errors import (
     ConvergenceWarning,
     DataError,
@@ -13,9 +24,6 @@ from .errors import (
     SparsemargWarning,
     TooLargeError,
 )
-from .estimating import gee
-from .fitting import estimate, fit, mle_exists
-from .lasso import lasso_path
 from .models.association import equal_association, independent
 from .models.base import Model
 from .models.coefficients.base import Coefficient
@@ -50,17 +58,13 @@ from .models.latent import latent, latent_class
 from .models.loglinear import loglinear
 from .models.relational import aitchison_silvey, relational
 from .models.square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
-from .parallel import bootstrap, fit_many
-from .parameterization import Parameterization
-from .raking import Raking, rake
-from .regressing import regress
 from .results.fit import Fit
 from .results.latent import LatentFit
 from .results.loglinear import LoglinearFit
+from .results.raking import Raking
 from .results.relational import RelationalFit
+from .results.table import Table
 from .saving import load
-from .tables.read.files import read_table
-from .tables.table import Table
 
 __version__ = "0.1.0"
 

@@ -3,9 +3,11 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from decimal import Decimal
+from difflib import get_close_matches
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _collector: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("said", default=None)
@@ -40,7 +42,7 @@ def warn(message: str, category: type[Warning] = SparsemargWarning) -> None:
     if (said := _collector.get()) is not None:
         said.append((message, category))
         return
-    frame, level = sys._getframe(), 1
+    frame, level = sys._getframe(), 1  # noqa: SLF001 - documented, despite its name
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
@@ -63,3 +65,20 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     if len(words) > most:
         words[most:] = [f"{len(words) - most:,} more"]
     return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)
+
+
+def unknown(name: str, known: Sequence[str], kind: str) -> str:
+    """The message for a name that is not among `known`."""
+    close = [other for other in known if other.lower() == name.lower()]
+    close = close or get_close_matches(name, known, n=1)
+    hint = f" (did you mean {close[0]!r}?)" if close else ""
+    return f"There is no {kind} {name!r}{hint}; the {kind}s are {listing(known, most=12)}"
+
+
+def in_figures(count: int) -> str:
+    """`78,125`, or `9.3e+20` for a count too long to read. It may be beyond any float."""
+    return f"{count:,}" if count < 10**12 else f"{Decimal(count):.1e}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{in_figures(count)} {noun}{'s' * (count != 1)}"

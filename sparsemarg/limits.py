@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from .errors import TooLargeError
-from .memory import in_figures
+from .errors import TooLargeError, in_figures
 
 
 @dataclass(frozen=True)

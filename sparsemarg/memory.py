@@ -3,10 +3,9 @@
 import os
 import re
 from contextlib import suppress
-from decimal import Decimal
 from pathlib import Path
 
-from .errors import TooLargeError
+from .errors import TooLargeError, in_figures
 
 _ALWAYS_FITS = 64 << 20
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -33,11 +32,6 @@ def available() -> int:
         with suppress(OSError, ValueError):
             free = min(free, int(Path(path).read_text()))
     return free
-
-
-def in_figures(count: int) -> str:
-    """`78,125`, or `9.3e+20` for a count too long to read. It may be beyond any float."""
-    return f"{count:,}" if count < 10**12 else f"{Decimal(count):.1e}"
 
 
 def _in_units(n_bytes: int) -> str:

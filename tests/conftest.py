@@ -6,7 +6,7 @@ import pytest
 
 import sparsemarg as sm
 from sparsemarg import linalg
-from sparsemarg.tables import operators
+from sparsemarg.margins import operators
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

@@ -5,11 +5,11 @@ import json
 import sys
 from dataclasses import asdict
 
-from ..fitting import fit
+from ..api.fit import fit
+from ..api.read_table import read_table
 from ..models.text import as_model
-from ..results import plots
+from ..report import plots
 from ..solvers.choose import METHODS
-from ..tables.read.files import read_table
 from . import reading
 from .terminal import Exit, StatusLine
 

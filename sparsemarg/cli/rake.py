@@ -5,17 +5,16 @@ import json
 import sys
 from contextlib import nullcontext
 
+from ..api.rake import rake
 from ..atomic import replacing
 from ..errors import DataError
-from ..raking import rake
-from ..results.export import plain_data
-from ..tables.columns import choose
-from ..tables.frames import write_csv
-from ..tables.read.files import Format, open_rows
-from ..tables.read.rows import count_file
-from ..tables.records import finished
-from ..tables.table import Table
-from ..tables.tally import Options
+from ..io.columns import choose
+from ..io.counting import Options
+from ..io.files import Format, open_rows
+from ..io.frames import write_csv
+from ..io.records import finished
+from ..io.rows import count_file
+from ..results.table import Table, as_table
 from . import reading
 from .terminal import Exit, StatusLine
 
@@ -59,8 +58,7 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
     assert result.weights is not None
     weights = result.weights.tolist()
     if arguments.json:
-        facts = {key: getattr(result, key) for key in ("converged", "error", "n_iter")}
-        print(json.dumps(plain_data({**facts, "weights": weights})), flush=True)
+        print(json.dumps(result.to_dict()), flush=True)
     if result.converged and (arguments.output or not arguments.json):
         mark = file.counts.decimal or "."
         raked = [
@@ -77,4 +75,4 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
 def _read_target(path: str, form: Format) -> Table:
     with open_rows(path, form) as file:
         options = Options(count=file.header[-1])
-        return Table._of(finished(count_file(file, None, options), options, point_out=False))
+        return as_table(finished(count_file(file, None, options), options, point_out=False))

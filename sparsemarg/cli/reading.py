@@ -3,9 +3,9 @@
 import argparse
 from dataclasses import fields
 
+from ..io.fields import parse_label
+from ..io.files import Format
 from ..tables.levels import Label
-from ..tables.read.fields import parse_label
-from ..tables.read.files import Format
 
 
 def add_format(command: argparse.ArgumentParser) -> None:

@@ -4,10 +4,10 @@ import argparse
 import json
 import sys
 
+from ..api.regress import regress
 from ..errors import ModelError
-from ..regressing import regress
-from ..tables.read.fields import parse_label
-from ..tables.read.files import read_columns
+from ..io.fields import parse_label
+from ..io.files import read_columns
 from . import reading
 from .terminal import Exit, StatusLine
 

@@ -20,6 +20,7 @@ from .matrices import (
 from .rank import (
     complement_and_inverse,
     first_dependence,
+    identifiable,
     independent_rows,
     left_null_space,
     null_space,
@@ -42,6 +43,7 @@ __all__ = [
     "congruence",
     "definite_solve",
     "first_dependence",
+    "identifiable",
     "independent_rows",
     "inverse",
     "least_squares",

@@ -48,7 +48,7 @@ def backend() -> str:
 
 
 @dataclass(frozen=True)
-class Factor:
+class Factorisation:
     solve: Solve
     damping: float = 0.0
 
@@ -60,9 +60,9 @@ class Factoriser:
         self._pattern: tuple[Ints, Ints] | None = None
         self._analysis: Any = None
 
-    def factor(
+    def factorise(
         self, gram: Matrix, convex: int = 0, concave: int = 0, dampings: Sequence[float] = (0.0,)
-    ) -> Factor:
+    ) -> Factorisation:
         """Factorise `gram + diag(0, I, -(1 + damping) I)`, and overwrite `gram`.
 
         `gram` is positive semidefinite. The identities have sizes `convex` and `concave`. The
@@ -94,12 +94,12 @@ class Factoriser:
     @staticmethod
     def _dense(
         gram: Floats, diagonal: Floats, split: int, dampings: Sequence[float]
-    ) -> Factor | None:
+    ) -> Factorisation | None:
         """Two Cholesky factors: of the leading block, and of minus its Schur complement."""
         if split == len(gram) <= SMALL:
             L = small.cholesky(np.ascontiguousarray(gram), diagonal)
             return (
-                Factor(lambda b: small.solve(L, np.ascontiguousarray(b)))
+                Factorisation(lambda b: small.solve(L, np.ascontiguousarray(b)))
                 if len(L) == split
                 else None
             )
@@ -109,7 +109,7 @@ class Factoriser:
         if failed:
             return None
         if split == len(gram):
-            return Factor(lambda b: _cholesky_solve(first, b))
+            return Factorisation(lambda b: _cholesky_solve(first, b))
 
         coupling = blas.dtrsm(1.0, first, upper[:split, split:], trans_a=1)
         schur = blas.dsyrk(1.0, coupling, beta=-1.0, c=upper[split:, split:], trans=1)
@@ -131,19 +131,19 @@ class Factoriser:
 
     def _sparse(
         self, gram: Sparse, diagonal: Floats, split: int, dampings: Sequence[float]
-    ) -> Factor | None:
+    ) -> Factorisation | None:
         """One `L D L'`, whose pivots count the negative eigenvalues."""
         matrix, places = _with_diagonal(gram)
         concave = np.arange(len(diagonal)) >= split
 
         def attempt(damping: float) -> Solve | None:
             matrix.data[places] = diagonal - (1.0 + damping) * concave
-            found = self._pivots(matrix, definite=not concave.any())
+            found = self.pivots(matrix, definite=not concave.any())
             return found[0] if found and np.count_nonzero(found[1] <= 0) == concave.sum() else None
 
         return _least_damped(attempt, dampings if concave.any() else (0.0,))
 
-    def _pivots(self, matrix: Any, definite: bool) -> tuple[Solve, Floats] | None:
+    def pivots(self, matrix: Any, definite: bool) -> tuple[Solve, Floats] | None:
         """A solver, and each row's pivot in a fill-reducing order; `None` if one is zero."""
         pattern = matrix.indptr, matrix.indices
         if self._pattern is None or not all(map(np.array_equal, pattern, self._pattern)):
@@ -201,7 +201,7 @@ def sparse_independent(unit: Sparse) -> "np.ndarray":
     (matrix, places), factoriser, pivots = _with_diagonal(unit), Factoriser(), []
     for ridge in (1e-13, 1e-11):
         matrix.data[places] = 1.0 + ridge
-        if (found := factoriser._pivots(matrix, definite=False)) is None:
+        if (found := factoriser.pivots(matrix, definite=False)) is None:
             raise Breakdown
         pivots.append(found[1])
     return pivots[1] < 10 * pivots[0]
@@ -209,10 +209,10 @@ def sparse_independent(unit: Sparse) -> "np.ndarray":
 
 def _least_damped(
     attempt: Callable[[float], Solve | None], dampings: Sequence[float]
-) -> Factor | None:
+) -> Factorisation | None:
     for damping in dampings:
         if (solve := attempt(damping)) and (not damping or (solve := attempt(2 * damping))):
-            return Factor(solve, 2 * damping)
+            return Factorisation(solve, 2 * damping)
     return None
 
 

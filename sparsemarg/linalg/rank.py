@@ -8,13 +8,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from ..memory import require
 from .cholesky import Factoriser, sparse_independent
-from .matrices import (
-    Matrix,
-    Sparse,
-    congruence,
-    product,
-    selection,
-)
+from .matrices import Matrix, Sparse, congruence, product, selection
 
 _DENSE_RANK = 2000  # rows
 _DEPENDENT = 1e-11  # squared sine of the angle between a row and the span of those before it
@@ -72,10 +66,16 @@ def null_space(gram: Sparse) -> Floats:
     basis = np.zeros((size, len(others)))
     basis[others, np.arange(len(others))] = 1.0
     if len(kept) and len(others):
-        solve = Factoriser().factor(gram[kept][:, kept]).solve
+        solve = Factoriser().factorise(gram[kept][:, kept]).solve
         for j, column in enumerate(gram[others][:, kept].toarray()):
             basis[kept, j] = -solve(column)
     return basis
+
+
+def identifiable(gram: Sparse) -> "np.ndarray":
+    """Return which columns no combination of the others can stand in for, given their Gram matrix."""
+    null = np.abs(null_space(gram))
+    return (null <= 1e-6 * null.max(axis=0)).all(axis=1)
 
 
 def row_space(matrix: Floats) -> Floats:

@@ -13,22 +13,10 @@ from sparsemarg_kernels.jit import Ints
 from ..errors import ModelError, listing, warn
 from ..linalg import Triplets, without_rounding
 from ..tables.levels import Levels
-from .base import (
-    Block,
-    Layout,
-    Margin,
-    Model,
-    Names,
-    Term,
-    as_given,
-    as_margin,
-    by_stratum,
-    given_text,
-    margin_text,
-    require_distinct,
-)
+from .base import Block, Layout, Model, Term, by_stratum
 from .constraints import Rows
 from .logits import Kind, interaction, kinds_of, logits_of
+from .names import Margin, Names, as_given, as_margin, given_text, margin_text, require_distinct
 
 
 def independent(a: Margin, b: Margin, given: Margin = ()) -> Model:

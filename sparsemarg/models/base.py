@@ -1,36 +1,23 @@
 """What a model is, and what each kind must say of itself."""
 
-import re
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats, Ints
 
-from ..errors import ModelError
-from ..linalg import Sparse
-from ..tables.cells import Cells
+from ..margins.cells import Cells
+from ..margins.operators import operator
+from ..margins.stack import Stack
+from ..tables.crosstab import Crosstab
 from ..tables.levels import Levels, numbers_in
-from ..tables.operators import operator
-from ..tables.stack import Stack
-from ..tables.table import Table
 from .constraints import Rows
 from .forms import Form, Lumps
-
-if TYPE_CHECKING:
-    from .coefficients.base import Coefficient
-
-Names = tuple[str, ...]
-Margin = str | Sequence[str]
-
-BARE_NAME = re.compile(r"(?:(?!_\|\|_)[\w.])+")
+from .names import Names
 
 
 class Model:
@@ -58,8 +45,13 @@ class Model:
         return f"<Model {self}>"
 
 
-def spelt_out(model: Model, table: Table) -> Sequence["Term"]:
-    return [part for term in model._terms for part in term.spelt_out(table)]
+def terms_of(model: Model) -> "tuple[Term, ...]":
+    """Return the terms that a user's `Model` holds."""
+    return model._terms  # noqa: SLF001 - the one way in to what the public class hides
+
+
+def expanded(model: Model, table: Crosstab) -> Sequence["Term"]:
+    return [part for term in terms_of(model) for part in term.expanded(table)]
 
 
 @dataclass(frozen=True)
@@ -117,6 +109,36 @@ class Block:
         return 2 if isinstance(self.rows, Form) else int(self.log)
 
 
+@dataclass(frozen=True)
+class Lowered:
+    """A functional as a smooth function of the stacked margins, with a name for each value."""
+
+    names: list[str]
+    form: Form  # of the counts
+
+
+class Functional(ABC):
+    """A function of marginal probabilities, with one value or several. It holds no data."""
+
+    is_log_linear = False  # a marginal log-linear parameter
+
+    @abstractmethod
+    def margins(self) -> Sequence[Names]:
+        """Return the margins that the functional depends on."""
+
+    def matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
+        """Return the groups of variables that must each have the union of their labels."""
+        return ()
+
+    @abstractmethod
+    def lower(self, layout: Layout) -> Lowered:
+        """Return the functional as a function of the margins in `layout`."""
+
+    @abstractmethod
+    def __str__(self) -> str:
+        """Return the text form."""
+
+
 class Term(ABC):
     """One kind of constraint. A new kind needs these methods, and touches no solver."""
 
@@ -127,7 +149,7 @@ class Term(ABC):
     def margins(self) -> Sequence[Names]:
         """The margins that are constrained."""
 
-    def spelt_out(self, table: Table) -> "Sequence[Term]":
+    def expanded(self, table: Crosstab) -> "Sequence[Term]":
         """The same, in terms that can be lowered: "the whole table" is this one's variables."""
         return [self]
 
@@ -139,7 +161,7 @@ class Term(ABC):
         """Groups of variables that must each have the union of their labels."""
         return ()
 
-    def parameters(self, table: Table) -> "Sequence[Coefficient]":
+    def parameters(self, table: Crosstab) -> Sequence[Functional]:
         """What a fit should report of this term."""
         return ()
 
@@ -153,10 +175,10 @@ class Term(ABC):
 
 
 class Shorthand(Term, ABC):
-    """A term that stands for others, which `spelt_out` gives."""
+    """A term that stands for others, which `expanded` gives."""
 
     def lower(self, layout: Layout) -> Block:
-        raise AssertionError("a model is spelt out before it is lowered")
+        raise AssertionError("a model is expanded before it is lowered")
 
 
 @dataclass(frozen=True)
@@ -175,71 +197,6 @@ class Unrestricted(Term):
         return "saturated"
 
 
-def as_margin(margin: Any, *, may_be_empty: bool = False) -> Names:
-    """A name or a list of names, as a tuple."""
-    several = isinstance(margin, Iterable) and not isinstance(margin, str | set | frozenset)
-    names = tuple(margin) if several else (margin,)
-    if not all(isinstance(name, str | int | np.integer) for name in names):
-        raise ModelError(f"A margin is a variable's name or a list of names, not {margin!r}")
-    if not names and not may_be_empty:
-        raise ModelError("A margin needs at least one variable")
-    names = tuple(map(str, names))  # a dataframe's columns may be named by integers
-    require_distinct(names, f"the margin {margin_text(names)}")
-    return names
-
-
-def as_given(given: Any) -> Names:
-    return () if given is None else as_margin(given, may_be_empty=True)
-
-
-def checked_matrix(given: Any, name: str) -> Sparse:
-    """A private sparse copy of a user's matrix. A flat list is one row."""
-    try:
-        if np.iscomplexobj(given):
-            raise TypeError("it is complex")
-        if not sparse.issparse(given):
-            given = np.asarray(given, np.float64)
-        rows = given.reshape(1, -1) if given.ndim == 1 else given
-        matrix = sparse.csr_array(rows, dtype=np.float64, copy=True)
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"{name} must be a matrix of numbers: {error}") from None
-    if not np.isfinite(matrix.data).all():
-        raise ModelError(f"The matrix {name} holds a value that is not finite")
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    return matrix
-
-
-def checked_value(given: Any, rows: int, name: str = "value") -> Floats:
-    """One finite number for each row, from as many or from one."""
-    try:
-        value = np.array(given, np.float64).ravel()
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"{name} must be a number, or one for each row: {error}") from None
-    if len(value) not in (1, rows):
-        raise ModelError(f"{name} has {len(value)} entries, and the matrix has {rows} rows")
-    if not np.isfinite(value).all():
-        raise ModelError(f"{name} must be finite, not {value[~np.isfinite(value)][0]}")
-    return np.broadcast_to(value, rows)
-
-
-def require_distinct(names: Names, where: str) -> None:
-    if len(set(names)) < len(names):
-        raise ModelError(f"{Counter(names).most_common(1)[0][0]} appears twice in {where}")
-
-
 def by_stratum(places: Ints, given: Names) -> Ints:
     """A margin whose last axes are `given`, as a matrix with a row for each stratum."""
     return places.reshape(prod(places.shape[: places.ndim - len(given)]), -1).T
-
-
-def name_text(name: str) -> str:
-    return name if BARE_NAME.fullmatch(name) else "`" + name.replace("`", "``") + "`"
-
-
-def margin_text(names: Names) -> str:
-    inner = ",".join(map(name_text, names))
-    return inner if len(names) == 1 else f"({inner})"
-
-
-def given_text(given: Names) -> str:
-    return f" | {margin_text(given)}" if given else ""

@@ -11,8 +11,8 @@ from sparsemarg_kernels import products
 from sparsemarg_kernels.jit import Floats, Ints
 
 from ..linalg import Sparse, right_times, selection, stack_rows
-from ..tables.stack import Stack
-from .forms import Bends, Form, Lumps
+from ..margins.stack import Stack
+from .forms import Curvature, Form, Lumps
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,14 +196,14 @@ class Constraints:
             log = sparse.csr_array(arrays, shape=(len(self.log), self.width))
         return [self.linear.matrix, log, *([self.smooth.jacobian(mu)] if self.smooth else [])]
 
-    def curvature(self, mu: Floats, lam: Floats) -> Bends:
+    def curvature(self, mu: Floats, lam: Floats) -> Curvature:
         """The Hessian of `lam' h`."""
-        of_logs = Bends(
+        of_logs = Curvature(
             self.picks, -(lam[self.log_rows] @ self.contrasts) / self.under_log(mu) ** 2
         )
         if not self.smooth:
             return of_logs
-        return Bends.joined([of_logs, self.smooth.curvature(mu, lam[self.log_rows.stop :])])
+        return Curvature.joined([of_logs, self.smooth.curvature(mu, lam[self.log_rows.stop :])])
 
     def scales(self, mu: Floats, slack: float) -> Floats:
         """What each row's violation is relative to: the size of its terms if linear, or else 1."""

@@ -1,10 +1,9 @@
-"""Records with responses and covariates, and the design matrices that formulas make of them."""
+"""Formulas, and the design matrices that they make of covariates."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -12,27 +11,15 @@ import numpy as np
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
-from ..errors import DataError, ModelError, listing, warn
-from ..tables.columns import named_columns, read_column, read_counts, unknown
+from ..errors import DataError, ModelError, listing, unknown
+from ..io.columns import named_columns, read_column
+from ..io.counting import Options, levels_of
+from ..io.records import require_equal_lengths
 from ..tables.levels import Levels, numbers_in, shown
-from ..tables.records import require_equal_lengths
-from ..tables.table import Table
-from ..tables.tally import Options, levels_of
 
 INTERCEPT = "intercept"
 _CONTEXT = {"np": np}
 _LEVEL = re.compile(r"(?:C\((\w+)[^()]*\)|([^:\[]+))\[(?:T\.)?([^\]]*)\]")
-
-
-@dataclass(frozen=True)
-class Records:
-    """The complete rows. Each categorical column is its level numbers."""
-
-    levels: dict[str, Levels]
-    codes: dict[str, Ints]
-    counts: Floats
-    covariates: Any  # a pandas frame
-    dropped: int
 
 
 @dataclass(frozen=True)
@@ -64,7 +51,7 @@ class Formulas:
         """For new data."""
         raw, found = named_columns(data, None), dict[str, Floats]()
         options = Options(levels=self.levels)
-        frame, gaps = _frame(raw, variables_of(list(self.specs), list(raw)), options)
+        frame, gaps = covariate_frame(raw, variables_of(list(self.specs), list(raw)), options)
         if holes := [name for name, missing in gaps.items() if missing.any()]:
             raise DataError(f"{listing(holes)} has missing values; drop those rows, or fill them")
         for text, spec in self.specs.items():
@@ -82,45 +69,6 @@ class Formulas:
                 *others, last = (self.names[columns[i]] for i in tied)
                 how = f"collinear with {listing(others)}" if others else "zero in every row"
                 raise ModelError(f"In {text!r}, {last} is {how}; leave it out of the formula")
-
-
-def read_records(
-    data: Any, categorical: Sequence[str], formulas: Sequence[str], options: Options
-) -> Records:
-    if isinstance(data, str | PathLike | Table):
-        raise DataError(
-            f"Covariates need a dataframe or a dict of columns, not a {type(data).__name__}; read a"
-            " file with pandas or Polars"
-        )
-    raw = named_columns(data, None)
-    for name in (*options.needed(categorical), *options.levels):
-        if name not in raw:
-            raise DataError(unknown(name, list(raw), "column"))
-    frame, gaps = _frame(raw, variables_of(formulas, list(raw)), options)
-    read = {name: read_column(name, raw[name]) for name in categorical}
-    for name, column in read.items():
-        gaps[name] = np.array([x in options.absent for x in column.labels], bool)[column.index]
-    size = len(gaps[categorical[0]])
-    counts = (
-        np.ones(size) if options.count is None else read_counts(options.count, raw[options.count])
-    )
-    require_equal_lengths({"the counts": len(counts), **{n: len(x) for n, x in gaps.items()}})
-
-    complete = ~np.any(list(gaps.values()), axis=0)
-    if dropped := size - np.count_nonzero(complete):
-        faults = listing(f"{n} ({np.count_nonzero(x):,})" for n, x in gaps.items() if x.any())
-        warn(f"{dropped:,} of {size:,} rows have a missing value, in {faults}, and were dropped")
-        frame, counts = frame[complete].reset_index(drop=True), counts[complete]
-        for name in frame.select_dtypes("category").columns.difference(list(options.levels)):
-            frame[name] = frame[name].cat.remove_unused_categories()
-    if not counts.any():
-        raise DataError("There is no complete record with a count")
-    levels, codes = {}, {}
-    for name, column in read.items():
-        index = column.index[complete]
-        levels[name] = levels_of(name, column, index, options)
-        codes[name] = numbers_in(levels[name], column.labels)[index]
-    return Records(levels, codes, counts, frame, int(dropped))
 
 
 def right_hand_side(formula: object) -> str:
@@ -160,7 +108,7 @@ def pooled(Z: Floats) -> tuple[Ints, Ints]:
     return stratum, first
 
 
-def _frame(
+def covariate_frame(
     raw: Mapping[str, Any], names: Sequence[str], options: Options
 ) -> tuple[Any, dict[str, "np.ndarray"]]:
     """Numbers as they are and anything else as a factor; and where each has missing values."""

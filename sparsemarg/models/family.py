@@ -9,33 +9,32 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, product
 from math import prod
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats
 
-from ..linalg import Sparse
-from ..memory import in_figures, require
-from ..tables.junction import JunctionTree, maximal
+from .. import linalg
+from ..errors import in_figures
+from ..factors.factor import Factor
+from ..factors.factored import JunctionTable
+from ..factors.junction import JunctionTree, maximal
+from ..factors.representations import representation_for
+from ..linalg import Matrix, Sparse
+from ..margins.stack import Axes, Stack, incidence
+from ..memory import require
 from ..tables.levels import Levels
-from ..tables.stack import Axes, Stack, incidence, widen
-from .base import Names
-from .pieces import Columns, Fixed
-
-if TYPE_CHECKING:
-    from .loglinear import Loglinear
-
-Array = tuple[Axes, Floats]  # with the sorted axes that it is over
+from .names import Names
+from .pieces import Columns, Fixed, Piece
 
 
 @dataclass(frozen=True)
-class Atom:
+class PrimeComponent:
     """A part of a model that meets the rest only within generators, and so is fitted alone."""
 
     axes: Axes
-    separator: Axes  # what it shares with the atoms before it
+    separator: Axes  # what it shares with the components before it
     family: "Family | None"  # over its own axes; `None` if it is saturated
 
 
@@ -44,7 +43,7 @@ class Family:
     shape: tuple[int, ...]
     generators: list[Axes]  # the empty one alone stands for a constant
     columns: Sequence[tuple[Axes, Sparse, list[str]]] = ()
-    offsets: Sequence[Array] = ()
+    offsets: Sequence[Factor] = ()
 
     @cached_property
     def stack(self) -> Stack:
@@ -104,11 +103,38 @@ class Family:
 
     def offset(self) -> Floats:
         """That of each cell, for a small table."""
-        every = range(len(self.shape))
-        parts = (widen(logs, axes, every) for axes, logs in self.offsets)
+        every = tuple(range(len(self.shape)))
+        parts = (offset.broadcast_to(every) for offset in self.offsets)
         return sum(parts, np.zeros(self.shape)).ravel()
 
-    def atoms(self, split: bool = True) -> Iterator[Atom]:
+    @property
+    def base(self) -> list[Factor]:
+        """The fixed factors of `m`, which are zero at the structural zeros."""
+        return [Factor(axes, np.exp(logs)) for axes, logs in self.offsets]
+
+    def support(self, dead: "np.ndarray | None" = None) -> JunctionTable:
+        """Return a table that is positive but for structural zeros and `dead` margin cells."""
+        allowed = [Factor(axes, np.isfinite(logs) * 1.0) for axes, logs in self.offsets]
+        representation = representation_for(self.stack, allowed)
+        if dead is not None:
+            representation.dead = dead
+        return representation.table(representation.level(1.0))
+
+    def n_allowed(self) -> int:
+        """Count the cells that are not structural zeros."""
+        return self.support().n_positive() if self.has_structural_zeros else prod(self.shape)
+
+    def dimension(self) -> int:
+        """Return the rank of the design on the cells that are not structural zeros."""
+        if self.is_hierarchical and not self.has_structural_zeros:
+            return sum(prod(self.shape[axis] - 1 for axis in effect) for effect in self.effects)
+        return self.rank(self.support().gram(self.stack))
+
+    def rank(self, V: Matrix) -> int:
+        """Return the rank of the design on the support of the table whose Gram matrix is `V`."""
+        return len(linalg.independent_rows(linalg.congruence(self.Z.T.tocsr(), V)))
+
+    def components(self, split: bool = True) -> Iterator[PrimeComponent]:
         """In running-intersection order. Axes that are in none of them are uniform."""
         if self.generators == [()] and not (self.columns or self.offsets):
             return
@@ -116,7 +142,7 @@ class Family:
             margins = [*self.stack.margins, *(axes for axes, _ in self.offsets)]
             used = {axis for axes in margins for axis in axes}
             axes = tuple(sorted(used if self.generators else range(len(self.shape))))
-            yield Atom(axes, (), self._within(axes))
+            yield PrimeComponent(axes, (), self._within(axes))
             return
         tree = JunctionTree.covering(self.shape, self.generators)
         owner, members = list(range(len(tree.cliques))), dict[int, set[int]]()
@@ -127,7 +153,7 @@ class Family:
         for first, held in members.items():
             axes = tuple(sorted(held))
             family = None if self._is_fitted(axes) else self._within(axes)
-            yield Atom(axes, tree.separators[first], family)
+            yield PrimeComponent(axes, tree.separators[first], family)
 
     def _is_fitted(self, axes: Axes) -> bool:
         return any(set(axes) <= set(generator) for generator in self.generators)
@@ -140,27 +166,31 @@ class Family:
             tuple(self.shape[axis] for axis in axes),
             maximal(list(map(inner, self.generators))),
             [(inner(over), matrix, names) for over, matrix, names in self.columns],
-            [(inner(over), logs) for over, logs in self.offsets],
+            [Factor(inner(over), logs) for over, logs in self.offsets],
         )
 
 
 def family_of(
-    term: "Loglinear", names: Names, levels: Mapping[str, Levels], strata: Names, constant: bool
+    generators: Sequence[Names],
+    pieces: Sequence[Piece],
+    names: Names,
+    levels: Mapping[str, Levels],
+    strata: Names,
+    constant: bool,
 ) -> Family:
     """Over the variables `names`. Totals that sampling fixed join the model, as Fienberg and
     Rinaldo's section 4 has it; the fit is then that of the larger model under Poisson sampling."""
     position = {name: i for i, name in enumerate(names)}
     columns, offsets = [], []
-    for piece in term.pieces:
+    for piece in pieces:
         axes = [position[name] for name in piece.names or ()]
         ordered, order = tuple(sorted(axes)), np.argsort(axes)
         if isinstance(piece, Fixed):
-            offsets.append((ordered, piece.logs(levels).transpose(order)))
+            offsets.append(Factor(ordered, piece.logs(levels).transpose(order)))
         elif isinstance(piece, Columns):
             matrix, labels = piece.columns(levels)
             cells = np.arange(matrix.shape[0]).reshape(piece.shape(levels)).transpose(order)
             columns.append((ordered, matrix[cells.ravel()], labels))
-    generators = [tuple(sorted(map(position.__getitem__, g))) for g in (*term.generators, strata)]
-    if not (constant or term.generators):
-        generators = []
-    return Family(tuple(len(levels[name]) for name in names), maximal(generators), columns, offsets)
+    fitted = [tuple(sorted(map(position.__getitem__, g))) for g in (*generators, strata)]
+    shape = tuple(len(levels[name]) for name in names)
+    return Family(shape, maximal(fitted) if constant or generators else [], columns, offsets)

@@ -38,14 +38,14 @@ class Lumps:
 
 
 @dataclass(frozen=True)
-class Bends:
+class Curvature:
     """A Hessian, as `rows' diag(weights) rows`."""
 
     rows: Sparse
     weights: Floats
 
     @classmethod
-    def joined(cls, parts: Sequence["Bends"]) -> "Bends":
+    def joined(cls, parts: Sequence["Curvature"]) -> "Curvature":
         rows = stack_rows([part.rows for part in parts], parts[0].rows.shape[1])
         return cls(rows, np.concatenate([part.weights for part in parts]))
 
@@ -62,7 +62,7 @@ class Function(Protocol):
 
     def jacobian(self, mu: Floats) -> Sparse: ...
 
-    def curvature(self, mu: Floats, lam: Floats) -> Bends: ...
+    def curvature(self, mu: Floats, lam: Floats) -> Curvature: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,5 +107,5 @@ class Form:
         first, *others = (mix @ function.jacobian(mu) for mix, function in self.parts)
         return sum(others, first)
 
-    def curvature(self, mu: Floats, lam: Floats) -> Bends:
-        return Bends.joined([function.curvature(mu, lam @ mix) for mix, function in self.parts])
+    def curvature(self, mu: Floats, lam: Floats) -> Curvature:
+        return Curvature.joined([function.curvature(mu, lam @ mix) for mix, function in self.parts])

@@ -10,21 +10,12 @@ from numpy.typing import ArrayLike
 from sparsemarg_kernels.jit import Floats
 
 from .. import limits
+from ..arguments import checked_matrix, checked_value
 from ..errors import ModelError, listing
 from ..linalg import Sparse, selection
-from .base import (
-    Block,
-    Layout,
-    Margin,
-    Model,
-    Names,
-    Term,
-    as_margin,
-    checked_matrix,
-    checked_value,
-    margin_text,
-)
+from .base import Block, Layout, Model, Term
 from .constraints import Rows
+from .names import Margin, Names, as_margin, margin_text
 
 
 def constrain(

@@ -12,14 +12,14 @@ from typing import Any
 
 from .. import limits
 from ..errors import ModelError
-from ..tables.table import Table
+from ..tables.crosstab import Crosstab
 from .association import Independent
-from .base import Model, Names, Shorthand, Term, Unrestricted, as_given, as_margin, name_text
-from .coefficients.base import Coefficient
+from .base import Functional, Model, Shorthand, Term, Unrestricted
 from .effects import Effects
 from .independences import Independences
 from .loglinear import Loglinear
-from .scheme import Scheme
+from .mll import MLLParameterization
+from .names import Names, as_given, as_margin, name_text
 
 Edges = tuple[Names, ...]
 
@@ -87,8 +87,8 @@ class Graph(Shorthand):
     def margins(self) -> Sequence[Names]:
         return [component.family for component in self.components]
 
-    def spelt_out(self, table: Table) -> Sequence[Term]:
-        table._axes(self.nodes)
+    def expanded(self, table: Crosstab) -> Sequence[Term]:
+        table.axes(self.nodes)
         if generators := self._generators():
             return [Loglinear(generators, self.nodes, title=str(self))]
         statements, before = [], list[str]()
@@ -99,10 +99,10 @@ class Graph(Shorthand):
         within = [term for one in self.components for term in self.conditional(one)]
         statements += [s for t in within if isinstance(t, Independences) for s in t.statements]
         designs = [term for term in within if isinstance(term, Loglinear)]
-        listed = Independences(tuple(statements)).spelt_out(table) if statements else []
+        listed = Independences(tuple(statements)).expanded(table) if statements else []
         return [*listed, *designs] or [Unrestricted(self.nodes)]
 
-    def parameters(self, table: Table) -> Sequence[Coefficient]:
+    def parameters(self, table: Crosstab) -> Sequence[Functional]:
         return [self.effects(one, table) for one in self.components]
 
     @cached_property
@@ -142,18 +142,18 @@ class Graph(Shorthand):
                 statements.append(Independent(nodes, others, parents))
         return [Independences(tuple(statements))] if statements else []
 
-    def effects(self, one: Component, table: Table) -> Effects:
+    def effects(self, one: Component, table: Crosstab) -> Effects:
         """The parameters of that conditional distribution."""
-        levels = table._levels_of(sorted(table._axes(one.family)))
+        levels = table.levels_of(sorted(table.axes(one.family)))
         sets = list(self._connected(one)) if self.kind == "IV" else []
-        scheme = Scheme.checked(levels, [one.parents + nodes for nodes in sets], "baseline")
+        mll = MLLParameterization.checked(
+            levels, [one.parents + nodes for nodes in sets], "baseline"
+        )
         listed = [nodes + more for nodes in sets for more in _subsets(self._parents(nodes))]
         if self.kind != "IV":
             subsets = (names for clique in self._cliques(one) for names in _subsets(clique))
             listed = [names for names in subsets if not set(names) <= set(one.parents)]
-        return Effects(
-            scheme, tuple(sorted(set(map(scheme.axes, listed)), key=lambda e: (len(e), e)))
-        )
+        return Effects(mll, tuple(sorted(set(map(mll.axes, listed)), key=lambda e: (len(e), e))))
 
     def ancestral(self, names: Iterable[str]) -> "Graph":
         """The part that these variables depend on."""

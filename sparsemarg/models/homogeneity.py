@@ -7,21 +7,9 @@ import numpy as np
 
 from ..errors import ModelError
 from ..tables.levels import Levels
-from .base import (
-    Block,
-    Layout,
-    Margin,
-    Model,
-    Names,
-    Term,
-    as_given,
-    as_margin,
-    by_stratum,
-    given_text,
-    margin_text,
-    require_distinct,
-)
+from .base import Block, Layout, Model, Term, by_stratum
 from .constraints import Rows
+from .names import Margin, Names, as_given, as_margin, given_text, margin_text, require_distinct
 
 
 def homogeneous(*margins: Margin, given: Margin = ()) -> Model:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError
-from ..tables.table import Table
+from ..tables.crosstab import Crosstab
 from .association import Independent, independent
-from .base import Model, Names, Shorthand, Term
-from .coefficients.base import Coefficient
+from .base import Functional, Model, Shorthand, Term, terms_of
 from .effects import Effects, Restricted
-from .scheme import Scheme
+from .mll import MLLParameterization
+from .names import Names
 
 _MOST_EFFECTS = 200_000
 _Set = frozenset[str]
@@ -34,12 +34,12 @@ def independences(*statements: Any) -> Model:
         if isinstance(given, tuple | list) and len(given) in (2, 3):
             given = independent(*given)
         if not isinstance(given, Model) or not all(
-            isinstance(t, Independent) for t in given._terms
+            isinstance(t, Independent) for t in terms_of(given)
         ):
             raise ModelError(
                 f"A statement is independent(a, b, given) or such a tuple, not {given!r}"
             )
-        found += given._terms
+        found += terms_of(given)
     if not found:
         raise ModelError("independences needs at least one statement")
     return Model(Independences(tuple(found)))  # type: ignore[arg-type]
@@ -52,16 +52,16 @@ class Independences(Shorthand):
     def margins(self) -> Sequence[Names]:
         return [statement.margins()[0] for statement in self.statements]
 
-    def spelt_out(self, table: Table) -> Sequence[Term]:
-        table._axes(name for names in self.margins() for name in names)
+    def expanded(self, table: Crosstab) -> Sequence[Term]:
+        table.axes(name for names in self.margins() for name in names)
         if (found := self.order) is None:
             return self.statements
-        scheme = Scheme.checked(table.levels, [sorted(m) for m in found[0]], "baseline")
-        held = Effects(scheme, tuple(sorted(scheme.axes(sorted(effect)) for effect in found[1])))
+        mll = MLLParameterization.checked(table.levels, [sorted(m) for m in found[0]], "baseline")
+        held = Effects(mll, tuple(sorted(mll.axes(sorted(effect)) for effect in found[1])))
         return [Restricted(held, np.zeros(1), replace(held, all_but=True), str(self))]
 
-    def parameters(self, table: Table) -> Sequence[Coefficient]:
-        return [one for term in self.spelt_out(table) for one in term.parameters(table)]
+    def parameters(self, table: Crosstab) -> Sequence[Functional]:
+        return [one for term in self.expanded(table) for one in term.parameters(table)]
 
     @cached_property
     def order(self) -> tuple[list[_Set], list[_Set]] | None:
@@ -104,7 +104,7 @@ class Independences(Shorthand):
 
 def doubt_of_smoothness(model: Model) -> str | None:
     """About the independences that a model states, whether in one list or not."""
-    lists = (t.statements if isinstance(t, Independences) else [t] for t in model._terms)
+    lists = (t.statements if isinstance(t, Independences) else [t] for t in terms_of(model))
     together = Independences(
         tuple(t for terms in lists for t in terms if isinstance(t, Independent))
     )

@@ -7,10 +7,11 @@ from typing import Any
 
 from .. import limits
 from ..errors import DataError, ModelError
+from ..tables.crosstab import Crosstab
 from ..tables.levels import Levels, checked
-from ..tables.table import Table
-from .base import Margin, Model, Names, Shorthand, Term, as_given, as_margin, name_text
+from .base import Model, Shorthand, Term
 from .loglinear import Loglinear
+from .names import Margin, Names, as_given, as_margin, name_text
 
 
 def latent(variables: Mapping[str, Any] | None = None, /, **named: Any) -> Model:
@@ -38,7 +39,7 @@ class Latent(Shorthand):
     def margins(self) -> Sequence[Names]:
         return []
 
-    def spelt_out(self, table: Table) -> Sequence[Term]:
+    def expanded(self, table: Crosstab) -> Sequence[Term]:
         return []
 
     def __str__(self) -> str:
@@ -53,7 +54,7 @@ class LocalIndependence(Shorthand):
     def margins(self) -> Sequence[Names]:
         return [(self.cause, item) for item in self.items]
 
-    def spelt_out(self, table: Table) -> Sequence[Term]:
+    def expanded(self, table: Crosstab) -> Sequence[Term]:
         items = self.items or tuple(name for name in table.names if name != self.cause)
         scope = as_margin([self.cause, *items])
         return [Loglinear(tuple((self.cause, item) for item in items), scope, title=str(self))]

@@ -17,10 +17,9 @@ from scipy import sparse
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
-from ..errors import ModelError, listing
+from ..errors import ModelError, listing, unknown
 from ..linalg import Sparse
 from ..memory import require
-from ..tables.columns import unknown
 from ..tables.levels import Label, Levels, numbers_in, plain, shown
 from .forms import Lumps
 

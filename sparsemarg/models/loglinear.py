@@ -9,12 +9,13 @@ import numpy as np
 from .. import linalg
 from ..errors import ModelError
 from ..linalg import Sparse
+from ..tables.crosstab import Crosstab
 from ..tables.levels import Levels
-from ..tables.table import Table
-from .base import Block, Layout, Margin, Model, Names, Term, as_margin, margin_text, name_text
+from .base import Block, Layout, Model, Term
 from .constraints import Rows
 from .family import family_of
-from .pieces import Design, Factor, Piece, structural_zeros_from
+from .names import Margin, Names, as_margin, margin_text, name_text
+from .pieces import DesignColumns, Offset, Piece, structural_zeros_from
 
 
 def loglinear(
@@ -43,9 +44,9 @@ def loglinear(
     named = tuple(map(as_margin, generators))
     listed = structural_zeros_from(structural_zeros)
     pieces: list[Piece] = [
-        *_pieces(design, Design.checked),
-        *_pieces(offset, Factor.from_offset),
-        *(_pieces(structural_zeros, Factor.from_zeros) if listed is None else listed),
+        *_pieces(design, DesignColumns.checked),
+        *_pieces(offset, Offset.from_offset),
+        *(_pieces(structural_zeros, Offset.from_zeros) if listed is None else listed),
     ]
     scope = None if margin is None else as_margin(margin)
     for names in (*named, *(piece.names or () for piece in pieces)):
@@ -63,7 +64,7 @@ class Loglinear(Term):
     pieces: tuple[Piece, ...] = ()
     title: str = ""  # of a ready-made model
 
-    def spelt_out(self, table: Table) -> Sequence[Term]:
+    def expanded(self, table: Crosstab) -> Sequence[Term]:
         scope = self.scope or table.names
         pieces = tuple(p if p.names is not None else replace(p, names=scope) for p in self.pieces)
         return [replace(self, scope=scope, pieces=pieces, title=str(self))]
@@ -81,7 +82,7 @@ class Loglinear(Term):
         """As constraints: the combinations of `log mu` that the design cannot make."""
         names = tuple(sorted(self.margins()[0], key=layout.axis.__getitem__))
         fixed = tuple(name for name in layout.strata if name in names)
-        family = family_of(self, names, layout.levels, fixed, constant=True)
+        family = family_of(self.generators, self.pieces, names, layout.levels, fixed, constant=True)
         offset = family.offset()
         if not np.isfinite(offset).all():
             raise ModelError(

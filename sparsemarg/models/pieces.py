@@ -10,10 +10,11 @@ import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
+from ..arguments import checked_matrix
 from ..errors import ModelError
 from ..linalg import Sparse
 from ..tables.levels import Label, Levels, plain, shown
-from .base import Names, as_margin, checked_matrix, margin_text
+from .names import Names, as_margin, margin_text
 
 AllLevels = Mapping[str, Levels]
 
@@ -48,11 +49,11 @@ class Fixed(Piece, ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Design(Columns):
+class DesignColumns(Columns):
     matrix: Sparse
 
     @classmethod
-    def checked(cls, names: Names | None, given: Any) -> "Design":
+    def checked(cls, names: Names | None, given: Any) -> "DesignColumns":
         matrix = checked_matrix(given, "design")
         matrix = matrix.T.tocsr() if np.ndim(given) == 1 else matrix
         low, high = (extreme(axis=0).toarray().ravel() for extreme in (matrix.min, matrix.max))
@@ -75,7 +76,7 @@ class Design(Columns):
 
 
 @dataclass(frozen=True, eq=False)
-class Factor(Fixed):
+class Offset(Fixed):
     values: Floats
     what: str
 
@@ -84,7 +85,7 @@ class Factor(Fixed):
         return self.what
 
     @classmethod
-    def from_offset(cls, names: Names | None, given: Any) -> "Factor":
+    def from_offset(cls, names: Names | None, given: Any) -> "Offset":
         try:
             values = np.array(given, np.float64)
         except (TypeError, ValueError) as error:
@@ -97,7 +98,7 @@ class Factor(Fixed):
         return cls(names, values, "offset")
 
     @classmethod
-    def from_zeros(cls, names: Names | None, given: Any) -> "Factor":
+    def from_zeros(cls, names: Names | None, given: Any) -> "Offset":
         if np.asarray(given).dtype != bool:
             raise ModelError(
                 "structural_zeros must be a boolean array, or a list of cells such as"

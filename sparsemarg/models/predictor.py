@@ -8,9 +8,9 @@ import numpy as np
 from sparsemarg_kernels.jit import Floats, Ints
 
 from ..linalg import Sparse, selection
-from ..tables.stack import Axes
+from ..margins.stack import Axes
 from .covariates import INTERCEPT, Formulas
-from .scheme import Scheme
+from .mll import MLLParameterization
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Predictor:
     @classmethod
     def of(
         cls,
-        scheme: Scheme,
+        mll: MLLParameterization,
         by_effect: Mapping[Axes, str],
         made: Formulas,
         parallel: Collection[Axes],
@@ -33,11 +33,11 @@ class Predictor:
         """An effect that has no formula is zero."""
         names: dict[str, int] = {}
         terms, owners, j = [], [], 0
-        for effect in scheme.effects():
-            for parameter in scheme.parameter_names([effect]):
+        for effect in mll.effects():
+            for parameter in mll.parameter_names([effect]):
                 for c in made.columns[by_effect[effect]] if effect in by_effect else ():
                     is_shared = effect in parallel and made.names[c] != INTERCEPT
-                    owner = ":".join(scheme.named(effect)) if is_shared else parameter
+                    owner = ":".join(mll.named(effect)) if is_shared else parameter
                     terms.append((j, c))
                     owners.append((effect, is_shared, f"{owner}|{made.names[c]}"))
                 j += 1

@@ -12,16 +12,16 @@ from scipy import sparse
 from sparsemarg_kernels.jit import Ints
 
 from .. import linalg
-from ..errors import ModelError
+from ..arguments import checked_matrix
+from ..errors import ModelError, in_figures
 from ..linalg import Sparse
-from ..memory import in_figures, require
-from ..tables.cells import decode, sort_keys
+from ..margins.cells import decode
+from ..memory import require
+from ..tables.crosstab import Crosstab
 from ..tables.levels import Levels, numbers_in, plain, shown
-from ..tables.stack import Stack
-from ..tables.table import Table, cell_text
-from .base import Block, Layout, Margin, Model, Names, Term, as_given, checked_matrix, margin_text
+from .base import Block, Layout, Model, Term
 from .constraints import Rows
-from .problem import Sampling, Scoped
+from .names import Margin, Names, as_given, margin_text
 
 
 def relational(
@@ -90,9 +90,9 @@ class Relational(Term):
     zeros: "np.ndarray | None" = None
     cells: Levels = ()  # the labels of the rows of `X`, if it came with any
 
-    def spelt_out(self, table: Table) -> "Sequence[Relational]":
+    def expanded(self, table: Crosstab) -> "Sequence[Relational]":
         scope = self.scope or table.names
-        table._axes(scope)
+        table.axes(scope)
         if not self.cells or self.X is None:
             return [replace(self, scope=scope)]
         wanted: Sequence[Any] = (
@@ -153,45 +153,3 @@ class Relational(Term):
         if self.X is None:
             return f"aitchison_silvey({margin_text(self.scope).strip('()')})"
         return f"relational({self.X.shape[1]:,} subsets of {self.X.shape[0]:,} cells)"
-
-
-@dataclass(frozen=True, eq=False)
-class RelationalProblem(Scoped):
-    """`flat` and `X` are by the table's order of axes. Baskets need not be listed."""
-
-    labels: Names
-    flat: Ints | None
-    X: Sparse | None
-
-
-def lower_relational(data: Table, model: Model, sampling: Sampling) -> RelationalProblem | None:
-    """`None` unless the model is relational and nothing else."""
-    (first, *others) = model._terms
-    if others or sampling.strata or not isinstance(first, Relational):
-        return None
-    (term,) = first.spelt_out(data)
-    order = data._axes(term.scope)
-    axes = tuple(sorted(order))
-    cells, levels = data._cells.collapse(axes).listed(), data._levels_of(axes)
-    if term.X is None:
-        for name, labels in levels.items():
-            if len(labels) != 2:
-                raise ModelError(
-                    f"An item is absent or present, but {name} has the levels {shown(labels)};"
-                    " recode it, or give both with levels="
-                )
-        if not cells.codes[0].any():
-            raise ModelError(
-                f"Under '{term}' no basket is empty, yet {cells.counts[0]:g} are; leave them out"
-            )
-        return RelationalProblem(
-            data, data, model, sampling, axes, cells, tuple(levels), None, None
-        )
-    flat, X = term.listed(shape := [data.shape[axis] for axis in order])
-    if list(axes) != order:
-        flat = sort_keys(cells.shape, decode(shape, flat).take(np.argsort(order), axis=1))
-        flat, X = np.sort(flat), X[np.argsort(flat)]
-    if len(strays := np.setdiff1d(sort_keys(cells.shape, cells.codes), flat, assume_unique=True)):
-        cell = cell_text(levels, Stack(cells.shape, [range(len(axes))]), int(strays[0]))
-        raise ModelError(f"{cell} is a structural zero, yet it has a count")
-    return RelationalProblem(data, data, model, sampling, axes, cells, term.labels, flat, X)

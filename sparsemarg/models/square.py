@@ -12,8 +12,9 @@ from sparsemarg_kernels.jit import Floats, Ints
 from ..errors import ModelError
 from ..linalg import Sparse
 from ..tables.levels import numbers_in
-from .base import Model, Names, as_margin, margin_text
+from .base import Model
 from .loglinear import Loglinear
+from .names import Names, as_margin, margin_text
 from .pieces import AllLevels, Columns
 
 

@@ -30,7 +30,7 @@ from typing import Any
 from .. import limits
 from ..errors import ModelError
 from .association import equal_association, independent
-from .base import BARE_NAME, Model, Names
+from .base import Model, terms_of
 from .coefficients import named
 from .coefficients.comparisons import (
     at_least,
@@ -44,6 +44,7 @@ from .graphs import bidirected, dag, path_model
 from .homogeneity import homogeneous
 from .latent import latent, latent_class
 from .loglinear import loglinear
+from .names import BARE_NAME, Names
 from .relational import aitchison_silvey
 from .square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
 
@@ -71,12 +72,12 @@ def as_model(model: Model | str) -> Model:
     if isinstance(model, str):
         limits.MODEL_TEXT.check(len(model), "The model's text")
         model = _Parser(model).model()
-    if not isinstance(model, Model) or not model._terms:
+    if not isinstance(model, Model) or not terms_of(model):
         raise ModelError(
             f"A model is text such as 'A = B', or comes from a call such as homogeneous('A', 'B');"
             f" this is a {type(model).__name__}. Join several with &"
         )
-    margins = {frozenset(names) for term in model._terms for names in term.shown()}
+    margins = {frozenset(names) for term in terms_of(model) for names in term.shown()}
     limits.MARGINS.check(len(margins), "The model")
     return model
 
@@ -107,7 +108,7 @@ class _Parser:
                     self._expect(";", "';' or the end")
         if not statements:
             raise ModelError("The model is empty; write one such as 'A = B' or 'A _||_ B | C'")
-        return Model(*(term for statement in statements for term in statement._terms))
+        return Model(*(term for statement in statements for term in terms_of(statement)))
 
     def _statement(self) -> Model:
         if self._tokens[-1].kind == "[":

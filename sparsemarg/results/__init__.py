@@ -1,1 +1,1 @@
-"""What a fit reports: statistics, standard errors, tests and summaries."""
+"""The immutable values that users receive. None of them calls a solver."""

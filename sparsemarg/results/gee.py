@@ -1,29 +1,30 @@
 """The result of `gee`."""
 
 import re
+from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
-from ..errors import ModelError, listing
+from ..arguments import one_of
+from ..errors import ModelError, counted, listing, unknown
+from ..inference.chisquare import ChiSquareTest
+from ..inference.parameters import ParameterVector
 from ..models.covariates import INTERCEPT, Formulas
-from ..solvers.gee import Estimate, Link
-from ..tables.columns import unknown
+from ..problems.clusters import GeeLink
+from ..report.description import Description, attributes
+from ..report.parts import ParameterTable, Tests
+from ..solutions.covariates import GeeSolution
+from ..solutions.notes import on_dropped, on_failure
 from ..tables.levels import Levels
-from .chisquare import ChiSquareTest
+from .base import Result, warning_text
 from .estimates import Estimates
-from .export import plain_data, test_dict
-from .fit import checked_errors
-from .layout import Report, Section
-from .notes import counted
-from .summary import test_rows
 
-_KEYS = "converged", "n_iter", "levels", "association", "total", "n_clusters"
+_KEYS = "converged n_iter levels association total n_clusters local_log_odds_ratios"
 
 
-class GEE:
+@dataclass(frozen=True, eq=False, repr=False)
+class GEE(Result):
     """A marginal regression by estimating equations.
 
     Attributes:
@@ -34,38 +35,26 @@ class GEE:
             "uniform-by-pair", and otherwise one table, or none.
     """
 
-    def __init__(
-        self,
-        link: Link,
-        formulas: Formulas,
-        names: list[str],
-        found: Estimate,
-        n_iter: int,
-        seeds: Floats,
-        response: str,
-        levels: Levels,
-        association: str,
-        total: int,
-        n_clusters: int,
-        dropped: int,
-    ) -> None:
-        self._link, self._formulas, self._names, self._found = link, formulas, names, found
-        self._response, self._dropped = response, dropped
-        self.levels, self.association, self.n_iter = levels, association, n_iter
-        self.total, self.n_clusters, self.converged = total, n_clusters, found.failure is None
-        self.local_log_odds_ratios: Floats = np.diff(np.diff(np.log(seeds), axis=1), axis=2)
+    levels: Levels
+    association: str
+    total: int
+    n_clusters: int
+    local_log_odds_ratios: Floats
+    converged: bool
+    n_iter: int
+    _solution: GeeSolution
+    _link: GeeLink
+    _formulas: Formulas
+    _names: list[str]
+    _response: str
+    _dropped: int
 
     def parameters(self, errors: str = "robust") -> Estimates:
-        """The coefficients, with "robust" (sandwich) errors, or "naive" ones from the working
-        model."""
-        covariance = self._found.naive
-        if checked_errors(errors, ("robust", "naive")) == "robust":
-            covariance = covariance @ self._found.meat @ covariance
-        return Estimates(self._names, self._found.beta, covariance)
+        """Return the coefficients, with "robust" (sandwich) errors or the working, "naive" ones."""
+        return Estimates(self._parameters(one_of("errors", errors, ("robust", "naive"))))
 
     def wald_test(self, *terms: str) -> ChiSquareTest:
-        """That some terms, such as "time" or "time:trt", or some coefficients are zero. The default
-        is every term."""
+        """Test that some terms, such as "time:trt", or coefficients are zero; by default all."""
         by_term, names = self._by_term(), []
         for term in [re.sub(r"C\((\w+)\)", r"\1", term) for term in terms] or by_term:
             if term not in by_term and term not in self._names:
@@ -74,32 +63,8 @@ class GEE:
         return self.parameters().wald_test(*names) if names else ChiSquareTest(0.0, 0)
 
     def predict(self, data: Any) -> Floats:
-        """The probability of each level, for each row of covariates."""
-        return self._link.probabilities(self._formulas.matrix(data), self._found.beta)
-
-    def summary(self) -> str:
-        """The coefficients, and a Wald test of each term."""
-        return self._report().text()
-
-    def to_dict(self) -> dict[str, Any]:
-        """The result as plain data."""
-        return plain_data(
-            {
-                **{key: getattr(self, key) for key in _KEYS},
-                "dropped_rows": self._dropped,
-                "local_log_odds_ratios": self.local_log_odds_ratios.tolist(),
-                "parameters": self.parameters()._to_dict(),
-                "wald_tests": {term: test_dict(self.wald_test(term)) for term in self._by_term()},
-                "notes": self._notes(),
-            }
-        )
-
-    def __repr__(self) -> str:
-        state = "" if self.converged else ", NOT CONVERGED"
-        return f"<GEE of {self._response}: {counted(len(self._names), 'coefficient')}{state}>"
-
-    def _repr_html_(self) -> str:
-        return self._report().html()
+        """Return the probability of each level, for each row of covariates."""
+        return self._link.probabilities(self._formulas.matrix(data), self._solution.beta)
 
     def _by_term(self) -> dict[str, list[str]]:
         found: dict[str, dict[str, None]] = {}
@@ -110,24 +75,28 @@ class GEE:
                 ] = None
         return {term: list(names) for term, names in found.items()}
 
-    def _notes(self) -> list[str]:
-        failure = self._found.failure
-        notes = {
-            f"The fit has NOT CONVERGED: {failure}. Do not rely on its figures.": failure,
-            f"Dropped for a missing value: {counted(self._dropped, 'row')}.": self._dropped,
-            "With so few clusters, sandwich errors tend to be too small.": self.n_clusters < 40,
-        }
-        return [note for note, applies in notes.items() if applies]
+    def __repr__(self) -> str:
+        size = counted(len(self._names), "coefficient")
+        return f"<GEE of {self._response}: {size}{warning_text(self.converged)}>"
 
-    def _report(self) -> Report:
+    def _parameters(self, errors: str) -> ParameterVector:
+        found = self._solution
+        covariance = found.information.covariance(found.meat if errors == "robust" else None)
+        return ParameterVector.of(self._names, found.beta, covariance)
+
+    def _describe(self) -> Description:
         scale = "ordinal" if self._link.ordinal else "nominal"
         state = "solved" if self.converged else "NOT CONVERGED"
         facts = {
             "Response": f"{self._response} ({listing(self.levels, 6)}; {scale})",
             "Data": f"{self.total:,} rows, {self.n_clusters:,} clusters",
             "Association": self.association,
-            "Fit": f"{state} in {self.n_iter} iterations, residual {self._found.residual:.0e}",
+            "Fit": f"{state} in {self.n_iter} iterations, residual {self._solution.residual:.0e}",
         }
-        tests = {term: self.wald_test(term) for term in self._by_term()}
-        sections = [self.parameters()._section(200, "Standard errors: robust")]
-        return Report(facts, sections + [Section(test_rows(tests))] * bool(tests), self._notes())
+        coefficients = ParameterTable(self._parameters("robust"), 200, "Standard errors: robust")
+        tests = Tests({term: self.wald_test(term) for term in self._by_term()}, key="wald_tests")
+        notes = [*on_failure(self._solution.failure), *on_dropped(self._dropped)]
+        if self.n_clusters < 40:
+            notes.append("With so few clusters, sandwich errors tend to be too small.")
+        values = attributes(self, _KEYS) | {"dropped_rows": self._dropped}
+        return Description(facts, [coefficients, tests], values.copy, notes)

@@ -3,35 +3,27 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..models.incomplete import IncompleteProblem
-from ..models.problem import Scoped
-from ..solvers.certificate import Solved
-from ..solvers.control import Control
-from ..solvers.incomplete.em import DesignedSolution
-from ..solvers.incomplete.lifted import LiftedSolution
-from ..solvers.loglinear.constrained import JointSolution
-from ..solvers.loglinear.solve import LoglinearSolution
-from ..solvers.moments import MomentSolution
-from ..solvers.relational.forcina import RelationalSolution
-from ..solvers.solution import Solution
+from ..solutions.base import Solution
+from ..solutions.graph import GraphSolution
+from ..solutions.latent import LatentSolution
+from ..solutions.loglinear import JointSolution, LoglinearSolution
+from ..solutions.relational import RelationalSolution
 from .fit import Fit
+from .graph import GraphFit
 from .latent import LatentFit
 from .loglinear import LoglinearFit
-from .marginal import MarginalFit
-from .missing import MissingFit
-from .moments import MomentFit
 from .relational import RelationalFit
+from .table import Table
 
-_RESULTS: dict[type, Callable[[Any, Any, Control], Fit]] = {
-    Solution: MarginalFit,
+_RESULTS: dict[type[Solution], Callable[[Any, Table], Fit]] = {
     LoglinearSolution: LoglinearFit,
     JointSolution: LoglinearFit,
     RelationalSolution: RelationalFit,
-    MomentSolution: MomentFit,
-    LiftedSolution: MissingFit,
-    DesignedSolution: LatentFit,
+    GraphSolution: GraphFit,
+    LatentSolution: LatentFit,
 }
 
 
-def result_of(problem: Scoped | IncompleteProblem, solution: Solved, control: Control) -> Fit:
-    return _RESULTS[type(solution)](problem, solution, control)
+def fit_of(solution: Solution, table: Table) -> Fit:
+    """Return the `Fit` that shows a solution to the user, who gave this `table`."""
+    return _RESULTS.get(type(solution), Fit)(solution, table)

@@ -1,82 +1,78 @@
-"""The summary of a fit."""
+"""The parts of a fit's description that are worked out from its solution."""
 
-import math
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import islice, product
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from contextlib import suppress
 
-from ..memory import in_figures
-from .chisquare import ChiSquareTest, pvalue_text
-from .layout import WIDTH, Report, Section, figure, label_text
-from .margins import Compared, compared, modelled_margins
-from .notes import notes
+import numpy as np
 
-if TYPE_CHECKING:
-    from .fit import Fit
-
-_MOST_MARGINS = 12
-_MOST_CELLS = 50
-
-
-def report(fit: "Fit") -> Report:
-    sections = [_tests(fit), *fit._sections()]
-    if parameters := fit._shown_parameters():
-        sections.append(parameters._section())
-    for margin in islice(compared(fit, _MOST_CELLS, with_errors=True), _MOST_MARGINS):
-        sections.append(_margin(fit, margin))
-    if (others := len(modelled_margins(fit)) - _MOST_MARGINS) > 0:
-        sections.append(Section(below=f"... and {others:,} more margins"))
-    return Report(_facts(fit), sections, notes(fit))
+from .. import linalg
+from ..errors import TooLargeError, collected, in_figures
+from ..inference.covariance import standardised
+from ..inference.parameters import ParameterVector
+from ..margins.stack import Stack
+from ..models.names import Names
+from ..report.layout import WIDTH
+from ..report.parts import Margins, MarginTable, certificate_text
+from ..solutions.base import Solution
+from ..solutions.incomplete import IncompleteSolution
+from ..tables.crosstab import Crosstab
 
 
-def _facts(fit: "Fit") -> dict[str, str]:
-    table, c, strata = fit._reported, fit.certificate, fit._strata
-    sampling = f"{fit.sampling} sampling" + (f" within {', '.join(strata)}" if strata else "")
-    reach = "a local" if c.duality_gap is None else "the global"
-    state = f"converged to {reach} maximum" if c.local_maximum else "solved"
-    state = state if fit.converged else "NOT CONVERGED"
-    checks = [
-        f"violation {c.constraint_violation:.0e}",
-        f"stationarity {c.stationarity:.0e}",
-        *([] if c.least_z is None else [f"least z {c.least_z:.2g}"]),
-        *([] if c.duality_gap is None else [f"duality gap {c.duality_gap:.0e}"]),
-    ]
+def table_to_report(solution: Solution) -> Crosstab:
+    """Return the table that a summary speaks of: incomplete data as they were given."""
+    return solution.problem.data if isinstance(solution, IncompleteSolution) else solution.table
+
+
+def facts_of(solution: Solution) -> dict[str, str]:
+    """Return the head of a summary: the model, the table, and how the solver ended."""
+    table, ended, sampling = (
+        table_to_report(solution),
+        solution.convergence,
+        solution.problem.sampling,
+    )
+    within = f" within {', '.join(sampling.strata)}" * bool(sampling.strata)
+    reach = "a local" if ended.certificate.duality_gap is None else "the global"
+    state = f"converged to {reach} maximum" if ended.certificate.local_maximum else "solved"
+    state = state if ended.converged else "NOT CONVERGED"
+    size = f"{in_figures(table.n_cells)} cells, {table.size_text()}"
     return {
-        "Model": textwrap.shorten(str(fit.model), 4 * WIDTH, placeholder=" ..."),
-        "Table": f"{in_figures(table.n_cells)} cells, {table._size_text()}; {sampling}",
-        "Fit": f"{state}{f' in {fit.n_iter} iterations' * (fit.n_iter > 0)} ({fit.method})",
-        "Certificate": ", ".join(checks),
+        "Model": textwrap.shorten(str(solution.problem.model), 4 * WIDTH, placeholder=" ..."),
+        "Table": f"{size}; {sampling.scheme} sampling{within}",
+        "Fit": f"{state}{f' in {ended.n_iter} iterations' * (ended.n_iter > 0)} ({ended.method})",
+        "Certificate": certificate_text(ended.certificate),
     }
 
 
-def test_rows(tests: Mapping[str, ChiSquareTest]) -> list[Sequence[str]]:
-    rows: list[Sequence[str]] = [("Test", "Statistic", "df", "p-value")]
-    for name, test in tests.items():
-        pvalue = "-" if math.isnan(test.pvalue) else pvalue_text(test)
-        rows.append((name, figure(test.statistic, 4), in_figures(test.df), pvalue))
-    return rows
+def cheap_parameters(solution: Solution) -> ParameterVector | None:
+    """Return the parameters, if there are some and they can be had quickly."""
+    with suppress(TooLargeError, linalg.Breakdown), collected():
+        if solution.errors_are_cheap and solution.has_few_parameters:
+            return solution.parameters("expected")
+    return None
 
 
-def _tests(fit: "Fit") -> Section:
-    loglik, aic, bic = (figure(value, 2) for value in (fit.loglik, fit.aic, fit.bic))
-    below = f"Log-likelihood {loglik}, AIC {aic}, BIC {bic}" * (not math.isnan(fit.loglik))
-    return Section(test_rows(fit._tests()), below=below)
+def margins_of(solution: Solution, margins: Sequence[Names]) -> Margins:
+    """Return these margins for a summary, with the errors that can be had quickly."""
+
+    def load(names: Names, most: int | None, with_errors: bool) -> MarginTable:
+        axes = solution.table.array_axes([names], copies=4)
+        with suppress(TooLargeError):
+            return compared(solution, axes, most, with_errors and solution.errors_are_cheap)
+        return compared(solution, axes, most, with_errors=False)
+
+    return Margins(solution.table, margins, load)
 
 
-def _margin(fit: "Fit", margin: Compared) -> Section:
-    digits = min(max(2, 3 - math.floor(math.log10(margin.observed.max() or 1))), 12)
-    digits = digits if fit.table.total < fit.table._cells.n_observed else 2
-    whole = not (margin.observed % 1).any()
-
-    def rows() -> Iterator[Sequence[str]]:
-        yield (*map(label_text, margin.names), "Observed", "Fitted", "Std. error", "Adj. residual")
-        cells = product(*(fit.levels[name] for name in margin.names))
-        columns = margin.observed, margin.fitted, margin.standard_errors, margin.residuals
-        for labels, *figures in zip(cells, *columns):
-            places = 0 if whole else digits, digits, digits, 2
-            yield (*map(label_text, labels), *map(figure, figures, places))
-
-    others = math.prod(margin.shape) - len(margin.observed)
-    more = f"... and {others:,} more cells" if others else ""
-    return Section(list(rows()), len(margin.names), below=more)
+def compared(
+    solution: Solution, axes: Sequence[int], most: int | None = None, with_errors: bool = True
+) -> MarginTable:
+    """Return the first cells of a margin, up to `most`, observed beside fitted."""
+    table, ordered = solution.table, tuple(sorted(axes))
+    observed, fitted = (x.margin(axes).ravel()[:most] for x in (table.cells, solution.fitted))
+    of_fitted = of_residuals = np.full(len(observed), np.nan)
+    if with_errors:
+        cells = Stack(table.shape, [ordered]).places(axes).ravel()[:most]
+        of_fitted, of_residuals = solution.variances(ordered, cells)
+    residuals = standardised(observed - fitted, of_residuals)
+    return MarginTable(table.levels_of(axes), observed, fitted, np.sqrt(of_fitted), residuals)

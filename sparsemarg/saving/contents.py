@@ -1,89 +1,100 @@
-"""What is saved of a table, and of a fit: its data, its model and the fitted table. No solver runs
-again when it is loaded, and nothing is kept of how one works."""
+"""The keys that a saved table and each kind of saved fit have, in format version 1.
+
+A fit is its data, its model and the numbers that its solver found. Loading lowers the model again,
+and runs no solver.
+"""
 
 from collections.abc import Callable
-from dataclasses import fields, replace
-from functools import partial
+from dataclasses import replace
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import DataError
-from ..fitting import fit_once
+from ..factors.factor import Factor
+from ..factors.factored import JunctionTable
+from ..margins.cells import DenseCells, parallel_to
+from ..margins.stack import Axes, Stack
 from ..models.base import Model
-from ..models.factors import lower_factorised
-from ..models.incomplete import lower_incomplete
-from ..models.joint import lower_joint
-from ..models.problem import Sampling, lower
-from ..models.relational import lower_relational
-from ..results.factorised import FactorisedFit, FactorisedSolution
-from ..results.fit import Fit
-from ..results.latent import LatentFit
-from ..results.loglinear import LoglinearFit
-from ..results.marginal import MarginalFit
-from ..results.missing import MissingFit
-from ..results.moments import MomentFit
-from ..results.relational import RelationalFit
-from ..solvers.control import Control
-from ..solvers.incomplete.em import DesignedSolution
-from ..solvers.incomplete.lifted import LiftedSolution
-from ..solvers.lagrangian import empty
-from ..solvers.loglinear.constrained import JointSolution
-from ..solvers.loglinear.solve import LoglinearSolution
-from ..solvers.moments import MomentSolution
-from ..solvers.rank import Rank
-from ..solvers.relational.forcina import RelationalSolution
-from ..solvers.solution import Solution
-from ..tables.cells import DenseCells, parallel_to
-from ..tables.incomplete import IncompleteTable
+from ..problems import empty
+from ..problems.base import Problem, Sampling
+from ..problems.graph import GraphProblem
+from ..problems.incomplete import LatentProblem, MissingProblem
+from ..problems.loglinear import JointProblem, LoglinearProblem
+from ..problems.lowering import lower
+from ..problems.marginal import MarginalProblem
+from ..problems.rank import Rank
+from ..problems.relational import RelationalProblem
+from ..results.fit import Fit, solution_of
+from ..results.kinds import fit_of
+from ..results.table import Table, as_table, crosstab_of
+from ..solutions.base import Solution
+from ..solutions.certificate import Convergence, Settings
+from ..solutions.graph import GraphSolution
+from ..solutions.latent import LatentSolution
+from ..solutions.loglinear import JointSolution, LoglinearSolution
+from ..solutions.marginal import MarginalSolution
+from ..solutions.missing import MissingSolution
+from ..solutions.moments import MomentSolution
+from ..solutions.relational import RelationalSolution
+from ..tables.crosstab import Crosstab, IncompleteCrosstab
 from ..tables.levels import MISSING
-from ..tables.markov import MarkovTable
-from ..tables.records import Tabulated
-from ..tables.stack import Stack
-from ..tables.table import Table
+from .schema import keyed
 
 Content = dict[str, Any]
 
-_OUTCOME = "method", "n_iter", "certificate", "failure"
-_LOGLINEAR = "terms", "closed", "n_allowed", "dimension", "face_dimension"
-
 
 def taken_apart(thing: Table | Fit) -> Content:
-    if isinstance(thing, IncompleteTable):
-        return dict(kind="incomplete table", levels=thing.levels, cells=thing._coded._cells)
     if isinstance(thing, Table):
-        return dict(kind="table", levels=thing.levels, cells=thing._cells, dropped=thing._dropped)
-    control, kind = thing._control, _KINDS[type(thing)]
+        return _of_table(crosstab_of(thing))
+    solution = solution_of(thing)
+    problem, ended = solution.problem, solution.convergence
+    name, kind = next(item for item in _KINDS.items() if isinstance(solution, item[1].solution))
     return {
-        "kind": kind.name,
-        **kind.taken_apart(thing),
-        "data": taken_apart(thing._data),
-        "model": thing.model._terms,
-        "sampling": (thing.sampling, thing._strata),
-        "outcome": dict(
-            zip(_OUTCOME, (thing.method, thing.n_iter, thing.certificate, thing._failure))
-        ),
-        "settings": (control.method, control.tol, control.max_iter),
-        "maxima": thing.maxima,
-        "history": np.array(control.history).reshape(-1, 2),
+        "kind": name,
+        **{key: getattr(solution, field) for key, field in kind.plain.items()},
+        **kind.taken_apart(solution),
+        "data": _of_table(problem.data),
+        "model": problem.terms,
+        "sampling": (problem.sampling.scheme, problem.sampling.strata),
+        "outcome": {key: getattr(ended, field) for key, field in _OUTCOME.items()},
+        "settings": (ended.settings.method, ended.settings.tol, ended.settings.max_iter),
+        "maxima": solution.maxima,
+        "history": np.array(ended.history).reshape(-1, 2),
     }
 
 
 def put_together(content: Content) -> Table | Fit:
     if content["kind"] in ("table", "incomplete table"):
-        return _table(content)
-    if (kind := next((k for k in _KINDS.values() if k.name == content["kind"]), None)) is None:
+        return as_table(_table(content))
+    if (kind := _KINDS.get(content["kind"])) is None:
         raise DataError(f"This release lacks the {content['kind']}; upgrade sparsemarg")
-    method, tol, max_iter = content["settings"]
-    control = Control(tol, max_iter, None, method, history=content["history"].tolist())
-    given = _table(content["data"]), Model(*content["model"]), Sampling(*content["sampling"])
-    fit = kind.put_together(content, *given, control)
-    fit.maxima = content["maxima"]
-    return fit
+    ended = Convergence(
+        **{field: content["outcome"][key] for key, field in _OUTCOME.items()},
+        settings=Settings(*content["settings"]),
+        history=content["history"].tolist(),
+        maxima=content["maxima"],
+    )
+    data, kinds = _table(content["data"]), [kind.problem]
+    kinds += [MarginalProblem] if ended.settings.method == "auto" else []
+    problem = lower(data, Model(*content["model"]), Sampling(*content["sampling"]), kinds)
+    if not isinstance(problem, kind.problem):
+        raise DataError(f"The file is damaged: its model is not that of a {content['kind']}")
+    found = {field: content[key] for key, field in kind.plain.items()}
+    solution = JointSolution if isinstance(problem, JointProblem) else kind.solution
+    return fit_of(
+        solution(problem, ended, **found, **kind.put_together(content, problem)), as_table(data)
+    )
 
 
-def _table(content: Content) -> Table:
+def _of_table(table: Crosstab) -> Content:
+    if isinstance(table, IncompleteCrosstab):
+        return dict(kind="incomplete table", levels=table.levels, cells=table.coded().cells)
+    return dict(kind="table", levels=table.levels, cells=table.cells, dropped=table.dropped)
+
+
+def _table(content: Content) -> Crosstab:
     levels, cells = content["levels"], content["cells"]
     if content["kind"] == "incomplete table":
         levels = {name: (*own, MISSING) for name, own in levels.items()}
@@ -94,119 +105,95 @@ def _table(content: Content) -> Table:
         fits = fits and cells.codes.dtype.kind == "u" and (cells.codes < cells.shape).all()
     if not (fits and cells.shape == tuple(map(len, levels.values())) and cells.counts.min() >= 0):
         raise DataError("The file is damaged: its cells do not match its levels")
-    return Table._of(Tabulated(levels, cells, content.get("dropped", 0)))
+    return Crosstab.of(levels, cells, content.get("dropped", 0))
 
 
-def _of_marginal(fit: MarginalFit) -> Content:
-    problem, solution, stack = fit._problem, fit._solution, fit._problem.stack
+def _by_margin(stack: Stack, stacked: "np.ndarray") -> dict[Axes, "np.ndarray"]:
+    return {axes: stacked[stack.span(i)] for i, axes in enumerate(stack.margins)}
+
+
+def _stacked(stack: Stack, by_margin: dict[Axes, "np.ndarray"]) -> "np.ndarray":
+    return np.concatenate([by_margin[axes] for axes in stack.margins])
+
+
+def _of_marginal(solution: MarginalSolution) -> Content:
+    problem = solution.problem
     return dict(
         observed_cells=replace(problem.cells, counts=solution.m),
         empty_cells=solution.empty.tree or solution.empty.codes,
-        empty_mass=solution.nu,
-        margins={axes: solution.mu[stack.span(i)] for i, axes in enumerate(stack.margins)},
-        vanishing={a: solution.vanishing[stack.span(i)] for i, a in enumerate(stack.margins)},
-        margins_unique=solution.margins_unique,
-        active=solution.active,
-        deviance=solution.deviance,
+        margins=_by_margin(problem.stack, solution.mu),
+        vanishing=_by_margin(problem.stack, solution.vanishing),
     )
 
 
-def _marginal(
-    content: Content, data: Table, model: Model, sampling: Sampling, control: Control
-) -> Fit:
-    problem = lower(data, model, sampling)
+def _marginal(content: Content, problem: MarginalProblem) -> dict[str, Any]:
     stack, where = problem.stack, content["empty_cells"]
-    solution = Solution(
+    return dict(
         m=parallel_to(problem.cells, content["observed_cells"]),
         empty=(empty.listed if isinstance(where, np.ndarray) else empty.on_tree)(where, stack),
-        nu=content["empty_mass"],
-        mu=np.concatenate([content["margins"][axes] for axes in stack.margins]),
-        vanishing=np.concatenate([content["vanishing"][axes] for axes in stack.margins]),
-        margins_unique=content["margins_unique"],
-        active=content["active"],
-        deviance=content["deviance"],
+        mu=_stacked(stack, content["margins"]),
+        vanishing=_stacked(stack, content["vanishing"]),
         rank=Rank(problem),
-        **content["outcome"],
     )
-    return MarginalFit(problem, solution, control)
 
 
-def _of_loglinear(fit: LoglinearFit) -> Content:
-    solution = fit._solution
-    parts = {name: getattr(solution, name) for name in _LOGLINEAR}
+def _of_loglinear(solution: LoglinearSolution) -> Content:
+    content: Content = {"cliques": solution.product.cliques, "terms": solution.logs}
     if isinstance(solution, JointSolution):
-        parts["constraints"] = solution.stack.margins, solution.jacobian, solution.n_constraints
-    return {"cliques": solution.table.cliques, **parts}
+        margins = solution.problem.stack.margins
+        content["constraints"] = margins, solution.jacobian, solution.n_constraints
+    return content
 
 
-def _loglinear(
-    content: Content, data: Table, model: Model, sampling: Sampling, control: Control
-) -> Fit:
-    problem = lower_joint(data, model, sampling, insist=False)
-    if problem is None or control.method != "auto":
-        problem = lower_joint(data, model, sampling, insist=True)
-    assert problem is not None
-    shape = problem.cells.shape
-    parts = {name: content[name] for name in _LOGLINEAR} | content["outcome"]
-    parts["table"] = MarkovTable(shape, content["cliques"])
-    if "constraints" not in content:
-        return LoglinearFit(problem, LoglinearSolution(**parts), control)
-    margins, jacobian, n_constraints = content["constraints"]
-    solution = JointSolution(
-        **parts, stack=Stack(shape, margins), jacobian=jacobian, n_constraints=n_constraints
-    )
-    return LoglinearFit(problem, solution, control)
-
-
-def _of_moments(fit: MomentFit) -> Content:
-    stack, mu = fit._problem.stack, fit._solution.mu
-    return {"margins": {axes: mu[stack.span(i)] for i, axes in enumerate(stack.margins)}}
-
-
-def _moments(
-    content: Content, data: Table, model: Model, sampling: Sampling, control: Control
-) -> Fit:
-    problem = lower(data, model, sampling)
-    mu = np.concatenate([content["margins"][axes] for axes in problem.stack.margins])
-    return MomentFit(problem, MomentSolution(mu=mu, **content["outcome"]), control)
+def _loglinear(content: Content, problem: LoglinearProblem) -> dict[str, Any]:
+    product = JunctionTable(problem.cells.shape, content["cliques"])
+    found = {"product": product, "logs": [Factor(*term) for term in content["terms"]]}
+    if isinstance(problem, JointProblem):
+        _, found["jacobian"], found["n_constraints"] = content["constraints"]
+    return found
 
 
 class _Kind(NamedTuple):
-    name: str
-    taken_apart: Callable[[Any], Content]
-    put_together: Callable[[Content, Table, Model, Sampling, Control], Fit]
+    """`plain` maps keys to the solution's fields. The two functions convert any other keys."""
+
+    problem: type[Problem]
+    solution: type[Solution]
+    plain: dict[str, str]
+    taken_apart: Callable[[Any], Content] = lambda _: {}
+    put_together: Callable[[Content, Any], dict[str, Any]] = lambda *_: {}
 
 
-def _by_fields(
-    name: str, solution: type, result: Callable[..., Fit], lowering: Callable[..., Any]
-) -> _Kind:
-    """A fit whose solution is plain arrays and numbers. Their names are part of the format."""
-    own = [field.name for field in fields(solution) if field.name not in _OUTCOME]
-
-    def put_together(
-        content: Content, data: Table, model: Model, sampling: Sampling, control: Control
-    ) -> Fit:
-        solved = solution(**{key: content[key] for key in own}, **content["outcome"])
-        return result(lowering(data, model, sampling), solved, control)
-
-    return _Kind(name, lambda fit: {key: getattr(fit._solution, key) for key in own}, put_together)
-
-
-_KINDS: dict[type, _Kind] = {
-    MarginalFit: _Kind("marginal fit", _of_marginal, _marginal),
-    LoglinearFit: _Kind("log-linear fit", _of_loglinear, _loglinear),
-    RelationalFit: _by_fields(
-        "relational fit", RelationalSolution, RelationalFit, lower_relational
+_OUTCOME = keyed("method n_iter certificate failure")
+_KINDS = {
+    "marginal fit": _Kind(
+        MarginalProblem,
+        MarginalSolution,
+        keyed(
+            "margins_unique", empty_mass="nu", active="active_rows", deviance="certified_deviance"
+        ),
+        _of_marginal,
+        _marginal,
     ),
-    FactorisedFit: _by_fields(
-        "factorised fit",
-        FactorisedSolution,
-        partial(FactorisedFit, fitter=fit_once),
-        lower_factorised,
+    "moment fit": _Kind(
+        MarginalProblem,
+        MomentSolution,
+        {},
+        lambda solution: {"margins": _by_margin(solution.problem.stack, solution.mu)},
+        lambda content, problem: {"mu": _stacked(problem.stack, content["margins"])},
     ),
-    LatentFit: _by_fields("latent fit", DesignedSolution, LatentFit, lower_incomplete),
-    MissingFit: _by_fields(
-        "fit with missing answers", LiftedSolution, MissingFit, lower_incomplete
+    "log-linear fit": _Kind(
+        LoglinearProblem,
+        LoglinearSolution,
+        keyed("closed n_allowed dimension face_dimension"),
+        _of_loglinear,
+        _loglinear,
     ),
-    MomentFit: _Kind("moment fit", _of_moments, _moments),
+    "relational fit": _Kind(
+        RelationalProblem,
+        RelationalSolution,
+        keyed("zeros theta adjustment_factor loglik_with_constant"),
+    ),
+    "factorised fit": _Kind(GraphProblem, GraphSolution, keyed("n_constraints", fitted="counts")),
+    "latent fit": _Kind(LatentProblem, LatentSolution, keyed("theta inside logliks saturated")),
+    "fit with missing answers": _Kind(MissingProblem, MissingSolution, keyed("m saturated")),
 }

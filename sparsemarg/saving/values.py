@@ -3,7 +3,6 @@
 import datetime
 import math
 from collections.abc import Callable
-from dataclasses import fields
 from decimal import Decimal
 from typing import Any
 
@@ -11,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import DataError
-from .records import RECORDS
+from .schema import RECORDS
 
-_KINDS = {cls: kind for kind, cls in RECORDS.items()}
+_KINDS = {record.cls: kind for kind, record in RECORDS.items()}
 _BY_TEXT: dict[str, Callable[[str], Any]] = {
     "int": lambda text: int(text, 16),
     "float": float,
@@ -52,8 +51,8 @@ def encoded(value: Any, arrays: list["np.ndarray"]) -> Any:
         rows = value.tocsr()
         return {"sparse": inner(rows.data, rows.indices, rows.indptr, rows.shape)}
     if type(value) in _KINDS:
-        named = {field.name: getattr(value, field.name) for field in fields(value)}
-        return {_KINDS[type(value)]: dict(zip(named, inner(*named.values())))}
+        keys = RECORDS[kind := _KINDS[type(value)]].attributes
+        return {kind: {key: encoded(getattr(value, name), arrays) for key, name in keys.items()}}
     return _encoded_label(value, inner)
 
 
@@ -68,7 +67,8 @@ def decoded(node: Any, array: Callable[[int], "np.ndarray"]) -> Any:
     if kind == "array":
         return array(body)
     if kind in RECORDS:
-        return RECORDS[kind](**{name: decoded(item, array) for name, item in body.items()})
+        cls, keys = RECORDS[kind]
+        return cls(**{name: decoded(body[key], array) for key, name in keys.items()})
     if kind not in _BY_PARTS:
         raise DataError(f"The file holds a {kind!r}, which this release lacks; upgrade sparsemarg")
     return _BY_PARTS[kind](*decoded(body, array))

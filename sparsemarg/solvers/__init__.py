@@ -1,1 +1,1 @@
-"""How models are fitted. `choose.solve` picks the solver."""
+"""How problems are solved. `choose.SOLVERS` says which solver serves which problem."""

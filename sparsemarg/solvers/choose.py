@@ -1,53 +1,98 @@
-"""The one function that picks a solver."""
+"""The one table that says which solver serves which problem."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
-from ..errors import ModelError
+import numpy as np
+
+from ..arguments import generator, one_of
+from ..errors import ModelError, SparsemargError, collected
 from ..models.base import Model
-from ..models.joint import lower_joint
-from ..models.problem import Problem, Sampling, Scoped, lower
-from ..models.relational import Relational, lower_relational
-from ..tables.table import Table
-from . import moments
-from .certificate import Solved
+from ..problems.base import Problem, Sampling
+from ..problems.graph import GraphProblem
+from ..problems.incomplete import IncompleteProblem, LatentProblem, MissingProblem
+from ..problems.loglinear import JointProblem, LoglinearProblem
+from ..problems.lowering import lower
+from ..problems.marginal import MarginalProblem
+from ..problems.relational import RelationalProblem
+from ..solutions.base import Solution
+from ..tables.crosstab import Crosstab
+from . import graph, moments, relational
 from .control import Control
+from .incomplete import solve as incomplete
 from .lagrangian import solve as lagrangian
-from .lagrangian.start import Start
+from .loglinear import joint
 from .loglinear import solve as loglinear
-from .loglinear.joint import solve_constrained
 from .regression import table as regression
-from .relational import forcina
+from .start import Start
+
+
+class Solver(NamedTuple):
+    """A way to solve one kind of problem, and the values of `method` that ask for it.
+
+    `check` raises `ModelError`, before any step is taken, for a problem that it cannot serve.
+    """
+
+    problem: type[Problem]
+    methods: tuple[str, ...]
+    solve: Callable[[Any, Control], Solution]
+    check: Callable[[Any, Control], None] = lambda *_: None
+
+
+def solve(data: Crosstab, model: Model, sampling: Sampling, control: Control) -> Solution:
+    """Lower a model for the solvers that `control.method` asks for, and run the one that serves."""
+    method = one_of("method", control.method, METHODS, ModelError)
+    asked = {solver.problem: solver for solver in SOLVERS if method in solver.methods}
+    problem = lower(data, model, sampling, asked)
+    if problem is None or type(problem) not in asked:
+        if isinstance(problem, IncompleteProblem):
+            fault = "takes no latent variables or missing answers here"
+        else:
+            fault = f"fits log-linear models, and '{model}' is not one"
+        raise ModelError(f"method={method!r} {fault}; use 'auto'")
+    solver = asked[type(problem)]
+    solver.check(problem, control)
+    best = solver.solve(problem, control.afresh())
+    if isinstance(problem, IncompleteProblem) or (control.starts or 1) == 1:
+        return best  # the former try their own starts
+    others = control.afresh(start=partial(Start.random, rng=generator(control.seed)))
+    maxima = [best.deviance if best.convergence.converged else np.nan]
+    for _ in range((control.starts or 1) - 1):
+        other = solver.solve(problem, others.afresh())
+        maxima.append(other.deviance if other.convergence.converged else np.nan)
+        best = min(best, other, key=lambda one: (not one.convergence.converged, one.deviance))
+    return replace(best, convergence=replace(best.convergence, maxima=tuple(maxima)))
+
+
+def solve_again(like: Solution, data: Crosstab) -> Solution:
+    """Fit the model of a solution to other data, with its settings and with no warnings."""
+    method, tol, max_iter = like.convergence.settings
+    with collected():
+        control = Control(tol, max_iter, None, method)
+        return solve(data, like.problem.model, like.problem.sampling, control)
+
+
+def _no_start(_: Problem, control: Control) -> None:
+    if control.start is not None:
+        raise SparsemargError("Incomplete data take no start; give starts and seed instead")
+
+
+def _no_inequalities(problem: MarginalProblem, control: Control) -> None:
+    if len(problem.constraints.bounded):
+        raise ModelError(f"method={control.method!r} takes no inequalities; use method='auto'")
+
 
 METHODS = ("auto", "lagrangian", "regression", "ipf", "newton", "gsk", "gee")
-
-
-def solve(
-    table: Table,
-    model: Model,
-    sampling: Sampling,
-    control: Control,
-    start: Callable[[Problem], Start | None],
-) -> tuple[Scoped, Solved]:
-    """Work with the free parameters where a log-linear design covers every variable in play, and
-    otherwise with the constraints."""
-    if (method := control.method) not in METHODS:
-        raise ModelError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
-    by_constraints = method in ("lagrangian", "regression", "gsk", "gee")
-    if not by_constraints and (related := lower_relational(table, model, sampling)):
-        return related, forcina.solve(related, control)
-    if sampling.scheme == "poisson" and any(isinstance(t, Relational) for t in model._terms):
-        raise ModelError("A relational model for intensities is fitted alone, with method='auto'")
-    joint = None if by_constraints else lower_joint(table, model, sampling, method != "auto")
-    if joint is None and (by_constraints or method == "auto"):
-        problem = lower(table, model, sampling)
-        if method in ("gsk", "gee"):
-            return problem, moments.solve(problem, control)
-        solver = regression if method == "regression" else lagrangian
-        return problem, solver.solve(problem, control, start(problem))
-    if joint is None or (joint.marginal is not None and method == "ipf"):
-        raise ModelError(
-            f"method={method!r} fits log-linear models, and '{model}' is not one; use 'auto'"
-        )
-    if joint.marginal is not None:
-        return joint, solve_constrained(joint, control)
-    return joint, loglinear.solve(joint.family, joint.cells, method, control)
+SOLVERS = (
+    Solver(MarginalProblem, ("auto", "lagrangian"), lagrangian.solve),
+    Solver(MarginalProblem, ("regression",), regression.solve, _no_inequalities),
+    Solver(MarginalProblem, ("gsk", "gee"), moments.solve, _no_inequalities),
+    Solver(LoglinearProblem, ("auto", "ipf", "newton"), loglinear.solve, loglinear.check),
+    Solver(JointProblem, ("auto", "newton"), joint.solve),
+    Solver(RelationalProblem, ("auto", "ipf", "newton"), relational.solve, relational.check),
+    Solver(GraphProblem, ("auto",), partial(graph.solve, solve_part=solve)),
+    Solver(LatentProblem, ("auto", "newton"), incomplete.solve_latent, _no_start),
+    Solver(MissingProblem, ("auto", "lagrangian"), incomplete.solve_missing, _no_start),
+)

@@ -1,10 +1,15 @@
-"""The tolerance, the budget of iterations, and reports of progress."""
+"""What a solver is asked for, its budget of iterations, and its reports of progress."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from numbers import Integral, Real
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any
 
+from ..arguments import whole_number
 from ..errors import SparsemargError
+from ..problems.marginal import MarginalProblem
+from ..solutions.certificate import Certificate, Convergence, Settings
+from .start import Start
 
 TOL = 1e-9
 MAX_ITER = 1000
@@ -22,20 +27,21 @@ class Progress:
 
 @dataclass
 class Control:
-    tol: float
-    max_iter: int
-    callback: Callable[[Progress], object] | None
+    tol: float = TOL
+    max_iter: int = MAX_ITER
+    callback: Callable[[Progress], object] | None = None
     method: str = "auto"
+    start: Callable[[MarginalProblem], Start] | None = None
+    starts: int | None = None
+    seed: int | None = 0
     n_iter: int = 0
     history: list[tuple[float, float]] = field(default_factory=list)  # violation, stationarity
 
     def __post_init__(self) -> None:
         tol: object = self.tol
-        max_iter: object = self.max_iter
         if not isinstance(tol, Real) or not 0 < self.tol < 1:
             raise SparsemargError(f"tol must be a number between 0 and 1, not {tol!r}")
-        if not isinstance(max_iter, Integral) or self.max_iter < 0:
-            raise SparsemargError(f"max_iter must be a whole number, 0 or more, not {max_iter!r}")
+        whole_number("max_iter", self.max_iter, 0)
         if self.callback is not None and not callable(self.callback):
             raise SparsemargError(f"callback must be a function, not {self.callback!r}")
         self.tol = float(self.tol)
@@ -52,3 +58,17 @@ class Control:
         self.history.append((violation, stationarity))
         if self.callback is not None:
             self.callback(Progress(self.n_iter, deviance(), violation, stationarity))
+
+    @property
+    def why_stopped(self) -> str:
+        """The reason to give for stopping short of the certificate."""
+        return "it reached max_iter" if self.exhausted else "it stopped making progress"
+
+    def afresh(self, **changes: Any) -> "Control":
+        """Return the same settings with no steps taken."""
+        return replace(self, **{"n_iter": 0, "history": [], **changes})
+
+    def ended(self, method: str, certificate: Certificate, failure: str | None) -> Convergence:
+        """Return the record of a run that has taken these steps."""
+        settings = Settings(self.method, self.tol, self.max_iter)
+        return Convergence(method, self.n_iter, certificate, failure, settings, tuple(self.history))

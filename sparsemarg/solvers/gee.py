@@ -1,6 +1,6 @@
 """Generalised estimating equations with covariates: Rudas and Bergsma's (26), by Fisher scoring."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,67 +9,20 @@ from sparsemarg_kernels.jit import Floats, Ints
 from sparsemarg_kernels.threads import accumulate
 
 from .. import linalg
+from ..inference.linearisation import DenseInformation
 from ..memory import require
+from ..problems.clusters import Clusters, GeeLink
+from ..solutions.covariates import GeeSolution
 from .control import Control
+from .steps import backtrack, halvings
 
 _LONGEST = 4.0  # change in any logit in one step, beyond half the largest of them
-_FAR = 300.0  # logits stop here, so that no probability underflows
 _SPENT = 1e-6  # a residual at which the steps are still long only under separation
 
 
-@dataclass(frozen=True, eq=False)
-class Link:
-    """`terms` has a row for each logit, covariate and coefficient that go together."""
-
-    ordinal: bool
-    terms: Ints
-
-    @property
-    def size(self) -> int:
-        return int(self.terms[:, 2].max()) + 1
-
-    def logits(self, X: Floats, beta: Floats) -> Floats:
-        j, column, coefficient = self.terms.T
-        slopes = np.zeros((X.shape[1], j.max() + 1))
-        slopes[column, j] = beta[coefficient]
-        return linalg.product(X, slopes)
-
-    def probabilities(self, X: Floats, beta: Floats) -> Floats:
-        """Some are negative if cumulative logits are out of order."""
-        logits = self.logits(X, beta)
-        if not self.ordinal:
-            logits = np.column_stack([logits, np.zeros(len(X))])
-            odds = np.exp(np.maximum(logits - logits.max(axis=1, keepdims=True), -_FAR))
-            return odds / odds.sum(axis=1, keepdims=True)
-        odds = np.exp(logits.clip(-_FAR, _FAR))
-        below, above = odds / (1 + odds), 1 / (1 + odds)
-        # The difference of two is taken in a form that keeps its digits.
-        between = -np.expm1(-np.diff(logits, axis=1).clip(-1, None)) * below[:, 1:] * above[:, :-1]
-        return np.column_stack([below[:, 0], between, above[:, -1]])
-
-
-@dataclass(frozen=True, eq=False)
-class Clusters:
-    """Rows in the order of their clusters, and within one in the order of their occasions."""
-
-    ends: Ints
-    occasion: Ints
-    y: Ints
-    X: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    beta: Floats
-    naive: Floats  # the inverse of the information
-    meat: Floats
-    residual: float
-    failure: str | None
-
-
 def solve(
-    link: Link, rows: Clusters, seeds: Floats, which: Ints, beta: Floats, control: Control
-) -> Estimate:
+    link: GeeLink, rows: Clusters, seeds: Floats, which: Ints, beta: Floats, control: Control
+) -> GeeSolution:
     """Under independence first, which gives the start for any `seeds`."""
     found = _Equations(link, rows, seeds[:0], which).solve(
         beta, control, 1e-4 if len(seeds) else control.tol
@@ -80,7 +33,7 @@ def solve(
 
 
 class _Equations:
-    def __init__(self, link: Link, rows: Clusters, seeds: Floats, which: Ints) -> None:
+    def __init__(self, link: GeeLink, rows: Clusters, seeds: Floats, which: Ints) -> None:
         self._link, self._rows, self._seeds, self._which = link, rows, seeds, which
         sizes, levels = np.diff(rows.ends), seeds.shape[1]
         self._pair_starts = np.append(0, np.cumsum(sizes * (sizes - 1) // 2 * bool(len(seeds))))
@@ -89,10 +42,10 @@ class _Equations:
         )
         self._scalings = np.ones((self._pair_starts[-1], levels))
 
-    def solve(self, beta: Floats, control: Control, tol: float) -> Estimate:
+    def solve(self, beta: Floats, control: Control, tol: float) -> GeeSolution:
         link, X, size = self._link, self._rows.X, len(beta)
         unknown = np.full((size, size), np.nan)
-        found = Estimate(beta, unknown, unknown, np.inf, None)
+        found = GeeSolution(beta, DenseInformation(unknown), unknown, np.inf)
         p, accuracy = link.probabilities(X, beta), 1e-5
         while True:
             out = self._sums(p, accuracy)
@@ -105,13 +58,9 @@ class _Equations:
             except linalg.Breakdown:
                 why = "its information could not be factorised"
                 break
-            residual, lower = (
-                float(np.linalg.norm(T @ score) / len(X) ** 0.5),
-                meat.reshape(size, -1),
-            )
-            found = Estimate(
-                beta, linalg.product(T.T, T), lower + np.tril(lower, -1).T, residual, None
-            )
+            residual = float(np.linalg.norm(T @ score) / len(X) ** 0.5)
+            meat = (lower := meat.reshape(size, -1)) + np.tril(lower, -1).T
+            found = GeeSolution(beta, DenseInformation(T.T), meat, residual, control.n_iter)
             step = (T @ score) @ T
             reach = np.abs(link.logits(X, step)).max()
             if residual <= tol and reach < 1e-2 and (accuracy <= tol or not len(self._seeds)):
@@ -126,11 +75,16 @@ class _Equations:
                 )
                 break
             step *= min(1.0, (_LONGEST + np.abs(link.logits(X, beta)).max() / 2) / reach)
-            while not (p := link.probabilities(X, beta + step)).min() > 0:
-                step /= 2
-            beta, accuracy = beta + step, min(accuracy, max(1e-3 * residual, 0.01 * tol, 1e-14))
+
+            def attempt(length: float) -> tuple[Floats, bool]:
+                trial = link.probabilities(X, beta + length * step)
+                return trial, trial.min() > 0
+
+            length, p, _ = backtrack(attempt, halvings(1.0, 60))
+            beta = beta + length * step
+            accuracy = min(accuracy, max(1e-3 * residual, 0.01 * tol, 1e-14))
             control.step_taken(lambda: np.nan, 0.0, residual)
-        return Estimate(found.beta, found.naive, found.meat, found.residual, why)
+        return replace(found, n_iter=control.n_iter, failure=why)
 
     def _sums(self, p: Floats, accuracy: float) -> Floats:
         link, rows, size = self._link, self._rows, self._link.size

@@ -14,11 +14,13 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
 from ..errors import ModelError
-from ..models.base import margin_text
-from ..models.scheme import Scheme
-from ..tables.stack import Axes, Stack, along_axes, narrow
-from .loglinear.carriers import ProductCarrier
-from .loglinear.ipf import proportional_fitting
+from ..factors.factor import Factor
+from ..factors.ipf import proportional_fitting
+from ..factors.representations import ProductRepresentation
+from ..margins.stack import Axes, Stack, along_axes, narrow
+from ..models.mll import MLLParameterization
+from ..models.names import margin_text
+from .steps import backtrack, halvings
 
 _TOL = 1e-12
 _ACCEPTED = 1e-8  # where rounding keeps the residual from `_TOL`
@@ -31,35 +33,26 @@ _Map = Callable[[Floats], Floats]
 _Known = dict[Axes, Floats]
 
 
-def parameters_of(scheme: Scheme, p: Floats) -> Floats:
-    parts, every = [], range(p.ndim)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        for margin in scheme.margins:
-            logs = map(np.log, scheme.lumped(margin, narrow(p, every, margin)))
-            parts.append(scheme.contrasts(margin, logs).ravel()[scheme.own_entries(margin)])
-    return np.concatenate(parts)
-
-
-def probabilities_of(scheme: Scheme, eta: Floats) -> Floats:
+def probabilities_of(mll: MLLParameterization, eta: Floats) -> Floats:
     found: _Known = {(): np.ones(())}
-    for margin in scheme.margins:
-        own, known = scheme.own_entries(margin), {}
-        for overlap in scheme.overlaps(margin):
-            home = scheme.home(overlap) if overlap else ()
+    for margin in mll.margins:
+        own, known = mll.own_entries(margin), {}
+        for overlap in mll.overlaps(margin):
+            home = mll.home(overlap) if overlap else ()
             known[overlap] = narrow(found[home], home, overlap)
         with np.errstate(all="ignore"):  # incompatible values send some cells to zero
-            equations = _Margin(scheme, margin, own, eta[: len(own)], known)
+            equations = _Margin(mll, margin, own, eta[: len(own)], known)
             table = equations.solve()
         if table is None:
             doubt = ", or give a table too rough for the search" * (not equations.is_log_linear)
             raise ModelError(
                 f"The parameters are not compatible{doubt}: no distribution of"
-                f" {margin_text(scheme.named(margin))} was found that has those defined in it"
+                f" {margin_text(mll.named(margin))} was found that has those defined in it"
                 + " and agrees with the margins before it"
                 * (len(found) > 1)
             )
         found[margin], eta = table, eta[len(own) :]
-    return found[scheme.margins[-1]]
+    return found[mll.margins[-1]]
 
 
 class _Margin:
@@ -69,11 +62,13 @@ class _Margin:
     log-linear contrasts of its sums over the variables at whose first index the entry stands.
     """
 
-    def __init__(self, scheme: Scheme, axes: Axes, own: Ints, eta: Floats, known: _Known) -> None:
-        self.scheme, self.axes, self.own, self.eta = scheme, axes, own, eta
-        self.logits = [scheme.logits[axis] for axis in axes]
+    def __init__(
+        self, mll: MLLParameterization, axes: Axes, own: Ints, eta: Floats, known: _Known
+    ) -> None:
+        self.mll, self.axes, self.own, self.eta = mll, axes, own, eta
+        self.logits = [mll.logits[axis] for axis in axes]
         self.is_log_linear = all(logits.whole.are_levels for logits in self.logits)
-        self.shape = tuple(scheme.shape[axis] for axis in axes)
+        self.shape = tuple(mll.shape[axis] for axis in axes)
         self.known = {tuple(map(axes.index, over)): table for over, table in known.items()}
 
     def solve(self) -> Floats | None:
@@ -102,12 +97,10 @@ class _Margin:
         if () in self.known:
             return seed / seed.sum(), 0.0
         stack, every = Stack(self.shape, self.known), tuple(range(len(self.shape)))
-        carrier = ProductCarrier(stack, [(every, seed)])
+        representation = ProductRepresentation(stack, [Factor(every, seed)])
         target = np.concatenate([table.ravel() for table in self.known.values()])
-        outcome = proportional_fitting(
-            carrier, target, np.zeros(stack.size), _TOL, _SWEEPS, lambda *_: None
-        )
-        return carrier.cliques(outcome.theta)[0][1].margin(every), outcome.error
+        outcome = proportional_fitting(representation, target, np.zeros(stack.size), _TOL, _SWEEPS)
+        return representation.table(outcome.theta).margin(every), outcome.error
 
     def _newton(self, p: Floats, move: Callable[[Floats], Floats]) -> Floats | None:
         target = np.zeros(self.shape)
@@ -117,7 +110,7 @@ class _Margin:
         target.flat[self.own] = self.eta
 
         def residual(table: Floats) -> Floats:
-            sums, lumped = _sums(table, table.ndim), self.scheme.lumped(self.axes, table)
+            sums, lumped = _sums(table, table.ndim), self.mll.lumped(self.axes, table)
             return target - self._equations(np.log(sums), map(np.log, lumped))
 
         r = residual(p)
@@ -126,19 +119,22 @@ class _Margin:
                 break
             step, size = self._step(p, r), np.square(r).sum()
             first = min(1.0, 3 / np.abs(step).max()) if move is np.exp else 1.0
-            for length in first * 0.5 ** np.arange(12):
-                if np.square(left := residual(trial := p * move(length * step))).sum() < size:
-                    break
-            else:
+
+            def attempt(length: float) -> tuple[tuple[Floats, Floats], bool]:
+                left = residual(trial := p * move(length * step))
+                return (trial, left), np.square(left).sum() < size
+
+            _, reached, accepted = backtrack(attempt, halvings(first, 12))
+            if not accepted:
                 break
-            p, r = trial, left
+            p, r = reached
         return p / p.sum() if np.abs(r).max() <= _ACCEPTED and p.min() > 0 else None
 
     def _equations(self, of_sums: Floats, of_lumps: Iterable[Floats]) -> Floats:
         """Any axis past those of the margin is carried along."""
         out = _differences(of_sums, len(self.shape))
         own = np.unravel_index(self.own, self.shape)
-        out[own] = self.scheme.contrasts(self.axes, of_lumps)[own]
+        out[own] = self.mll.contrasts(self.axes, of_lumps)[own]
         return out
 
     def _step(self, p: Floats, r: Floats) -> Floats:
@@ -146,12 +142,12 @@ class _Margin:
 
         sums, lumped = (
             _sums(p, p.ndim)[..., None],
-            list(self.scheme.lumped(self.axes, p[..., None])),
+            list(self.mll.lumped(self.axes, p[..., None])),
         )
 
         def change(x: Floats) -> Floats:
             dp = p[..., None] * x.reshape(*self.shape, -1)
-            of_lumps = map(np.divide, self.scheme.lumped(self.axes, dp), lumped)
+            of_lumps = map(np.divide, self.mll.lumped(self.axes, dp), lumped)
             return self._equations(_sums(dp, p.ndim) / sums, of_lumps).reshape(p.size, -1)
 
         if p.size <= _DIRECT:
@@ -179,8 +175,8 @@ class _Margin:
             inverses.append(linalg.inverse(logits.derivative(one_way) @ bases[-1]))
 
         def variances(table: Floats) -> Floats:
-            each = map(np.reciprocal, self.scheme.lumped(self.axes, table))
-            return self.scheme.contrasts(self.axes, each, unsigned=True).flat[self.own]
+            each = map(np.reciprocal, self.mll.lumped(self.axes, table))
+            return self.mll.contrasts(self.axes, each, unsigned=True).flat[self.own]
 
         def as_shares(b: Floats) -> Floats:
             x = b.reshape(self.shape).copy()

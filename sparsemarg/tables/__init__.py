@@ -1,1 +1,1 @@
-"""Tables: their labels, their storage, their margins, and the readers that make them."""
+"""Counts, cross-classified by named variables with labelled levels."""

@@ -14,60 +14,54 @@ from sparsemarg_kernels.jit import Floats
 from ...errors import ModelError
 from ...linalg import Sparse, selection, stack_rows, without_rounding
 from ...tables.levels import Levels
-from ..base import Block, Layout, Names
+from ..base import Block, Functional, Layout, Lowered
 from ..constraints import Constraints, Rows
 from ..forms import Form
+from ..names import Names
 
 
-@dataclass(frozen=True)
-class Lowered:
-    names: list[str]
-    form: Form  # of the counts
-
-
-class Coefficient(ABC):
+class Coefficient:
     """A function of marginal probabilities, such as `kappa("A", "B")`. It may have several values.
 
     Coefficients add to each other and to numbers, and scale by numbers; `c[i]` is one value.
     """
 
     __array_ufunc__ = None  # so that an array on the left defers to us
-    _is_log_linear = False
 
-    @abstractmethod
-    def _margins(self) -> Sequence[Names]: ...
+    def __init__(self, functional: Functional) -> None:
+        self._functional = functional
 
-    def _matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
-        return ()
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Coefficient) and self._functional == other._functional
 
-    @abstractmethod
-    def _lower(self, layout: Layout) -> Lowered: ...
+    def __hash__(self) -> int:
+        return hash(self._functional)
 
-    @abstractmethod
-    def __str__(self) -> str: ...
+    def __str__(self) -> str:
+        return str(self._functional)
 
     def __repr__(self) -> str:
         return f"<Coefficient {self}>"
 
     def __add__(self, other: Any) -> "Coefficient":
-        return combination((1.0, self), (1.0, other))
+        return Coefficient(combination((1.0, self), (1.0, other)))
 
     def __sub__(self, other: Any) -> "Coefficient":
-        return combination((1.0, self), (-1.0, other))
+        return Coefficient(combination((1.0, self), (-1.0, other)))
 
     def __radd__(self, other: Any) -> "Coefficient":
-        return combination((1.0, other), (1.0, self))
+        return Coefficient(combination((1.0, other), (1.0, self)))
 
     def __rsub__(self, other: Any) -> "Coefficient":
-        return combination((1.0, other), (-1.0, self))
+        return Coefficient(combination((1.0, other), (-1.0, self)))
 
     def __neg__(self) -> "Coefficient":
-        return combination((-1.0, self))
+        return Coefficient(combination((-1.0, self)))
 
     def __mul__(self, factor: float) -> "Coefficient":
         if isinstance(factor, Coefficient) or len(number := _numbers(factor)) != 1:
             raise ModelError("A coefficient scales by one number; for more, use coefficient(...)")
-        return combination((float(number[0]), self))
+        return Coefficient(combination((float(number[0]), self)))
 
     __rmul__ = __mul__
 
@@ -85,32 +79,41 @@ class Coefficient(ABC):
         """One value, by its position or its name."""
         if not isinstance(which, Integral | str):
             raise ModelError(f"One value of {self} is chosen by position or name, not by {which!r}")
-        return Element(self, which if isinstance(which, str) else int(which))
+        return Coefficient(
+            Element(self._functional, which if isinstance(which, str) else int(which))
+        )
 
     __iter__ = None  # how many values it has is not known until it meets a table
 
 
-class Composite(Coefficient, ABC):
+def functional_of(given: object) -> Functional:
+    """Return what a user's `Coefficient` holds. Raises `ModelError` for anything else."""
+    if not isinstance(given, Coefficient):
+        raise ModelError(f"Expected a coefficient, such as kappa('A', 'B'), not {given!r}")
+    return given._functional  # noqa: SLF001 - the one way in to what the public class hides
+
+
+class Composite(Functional, ABC):
     @abstractmethod
-    def _inner(self) -> Sequence[Coefficient]: ...
+    def inner(self) -> Sequence[Functional]: ...
 
-    def _margins(self) -> Sequence[Names]:
-        return [margin for inner in self._inner() for margin in inner._margins()]
+    def margins(self) -> Sequence[Names]:
+        return [margin for inner in self.inner() for margin in inner.margins()]
 
-    def _matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
-        return [names for inner in self._inner() for names in inner._matched(levels)]
+    def matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
+        return [names for inner in self.inner() for names in inner.matched(levels)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sum(Composite):
-    terms: tuple[tuple[float, Coefficient], ...]
+    terms: tuple[tuple[float, Functional], ...]
     constant: Floats
 
-    def _inner(self) -> Sequence[Coefficient]:
+    def inner(self) -> Sequence[Functional]:
         return [inner for _, inner in self.terms]
 
-    def _lower(self, layout: Layout) -> Lowered:
-        parts = [inner._lower(layout) for inner in self._inner()]
+    def lower(self, layout: Layout) -> Lowered:
+        parts = [inner.lower(layout) for inner in self.inner()]
         sizes = {len(self.constant), *(len(part.names) for part in parts)} - {1}
         if len(sizes) > 1:
             counts = " and ".join(map(str, sorted(sizes)))
@@ -131,7 +134,7 @@ class Sum(Composite):
         return Lowered(names, form)
 
     def __str__(self) -> str:
-        return self._text(list(map(str, self._inner())), None)
+        return self._text(list(map(str, self.inner())), None)
 
     def _text(self, names: list[str], i: int | None) -> str:
         text = "".join(
@@ -147,14 +150,14 @@ class Sum(Composite):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Element(Composite):
-    whole: Coefficient
+    whole: Functional
     which: int | str
 
-    def _inner(self) -> Sequence[Coefficient]:
+    def inner(self) -> Sequence[Functional]:
         return [self.whole]
 
-    def _lower(self, layout: Layout) -> Lowered:
-        whole = self.whole._lower(layout)
+    def lower(self, layout: Layout) -> Lowered:
+        whole = self.whole.lower(layout)
         try:
             name = self.which if isinstance(self.which, str) else whole.names[self.which]
             return Lowered([name], whole.form.take(np.array([whole.names.index(name)])))
@@ -170,13 +173,14 @@ class Element(Composite):
 
 def combination(*weighted: tuple[float, Any]) -> Sum:
     """Of coefficients and numbers."""
-    terms: list[tuple[float, Coefficient]] = []
+    terms: list[tuple[float, Functional]] = []
     constants = [np.zeros(1)]
-    for weight, item in weighted:
+    for weight, given in weighted:
+        item = functional_of(given) if isinstance(given, Coefficient) else given
         if isinstance(item, Sum):
             terms += [(weight * own, inner) for own, inner in item.terms]
             constants.append(weight * item.constant)
-        elif isinstance(item, Coefficient):
+        elif isinstance(item, Functional):
             terms.append((weight, item))
         else:
             constants.append(weight * _numbers(item))

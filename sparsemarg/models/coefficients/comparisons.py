@@ -12,13 +12,14 @@ from scipy import sparse
 from sparsemarg_kernels.jit import Floats, Ints
 
 from ...errors import ModelError
+from ...tables.crosstab import Crosstab
 from ...tables.levels import Levels
-from ...tables.table import Table
-from ..base import Block, Layout, Margin, Model, Names, Term, as_given, given_text, name_text
+from ..base import Block, Functional, Layout, Lowered, Model, Term
 from ..constraints import Rows
 from ..forms import Form
 from ..homogeneity import homogeneous
-from .base import Coefficient, Lowered, Sum, as_rows, combination
+from ..names import Margin, Names, as_given, given_text, name_text
+from .base import Sum, as_rows, combination
 from .curves import Curve, rows_of
 from .named import log_odds_ratios
 
@@ -59,7 +60,7 @@ def stochastic_order(*variables: str, given: Margin = ()) -> Model:
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison(Term):
+class Relation(Term):
     relation: str
     terms: tuple[Sum, ...]
 
@@ -68,13 +69,13 @@ class Comparison(Term):
         return self.relation != "="
 
     def margins(self) -> Sequence[Names]:
-        return [names for term in self.terms for names in term._margins()]
+        return [names for term in self.terms for names in term.margins()]
 
     def matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
-        return [names for term in self.terms for names in term._matched(levels)]
+        return [names for term in self.terms for names in term.matched(levels)]
 
-    def parameters(self, table: Table) -> Sequence[Coefficient]:
-        return [inner for term in self.terms for inner in term._inner()]
+    def parameters(self, table: Crosstab) -> Sequence[Functional]:
+        return [inner for term in self.terms for inner in term.inner()]
 
     def lower(self, layout: Layout) -> Block:
         skipped: list[Ints] = []
@@ -100,8 +101,8 @@ class Comparison(Term):
         return text if len(self.terms) > 1 else f"equal({text})"
 
     def _differences(self, layout: Layout, skipped: list[Ints]) -> tuple[Form, list[str]]:
-        def defined(term: Coefficient) -> Lowered:
-            return _in_observed_strata(term._lower(layout), layout, skipped)
+        def defined(term: Functional) -> Lowered:
+            return _in_observed_strata(term.lower(layout), layout, skipped)
 
         if len(self.terms) == 1:
             form = defined(self.terms[0]).form
@@ -110,14 +111,15 @@ class Comparison(Term):
             return form.mixed(steps.tocsr()), []
         if self.relation != "=":
             high, low = self.terms if self.relation == ">=" else self.terms[::-1]
-            lowered = defined(high - low)
+            lowered = defined(combination((1.0, high), (-1.0, low)))
             return lowered.form, [f"{name} >= 0" for name in lowered.names]
         terms = sorted(self.terms, key=lambda term: not term.terms)  # numbers last
         pairs = list(pairwise(terms))
         if len(terms) > 2 and not layout.observed.all():
             pairs = list(pairwise([t for t in terms if not t.terms or defined(t).names])) or pairs
         first = pairs[0][0] if pairs[0][0].terms else terms[0]
-        return Form.joined([defined((a if a.terms else first) - b).form for a, b in pairs]), []
+        gaps = (combination((1.0, a if a.terms else first), (-1.0, b)) for a, b in pairs)
+        return Form.joined([defined(gap).form for gap in gaps]), []
 
 
 @dataclass(frozen=True)
@@ -177,7 +179,7 @@ def _comparison(relation: str, terms: Sequence[Any]) -> Model:
     sums = tuple(combination((1.0, term)) for term in terms)
     if not any(term.terms for term in sums):
         raise ModelError("A comparison needs a coefficient, such as mean('A') or kappa('A', 'B')")
-    return Model(Comparison(relation, sums))
+    return Model(Relation(relation, sums))
 
 
 def _in_observed_strata(lowered: Lowered, layout: Layout, skipped: list[Ints]) -> Lowered:

@@ -12,7 +12,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from ... import linalg
 from ...linalg import Sparse
-from ..forms import Bends
+from ..forms import Curvature
 from .jets import Trace
 
 Statistic = tuple[Ints, Any]  # places in the stack, and weights that broadcast against them
@@ -59,7 +59,7 @@ class Curve:
             slopes = Trace(self.formula, self.A @ mu[self.cells]).jacobian()
         return self._in_margins(slopes, len(mu))
 
-    def curvature(self, mu: Floats, lam: Floats) -> Bends:
+    def curvature(self, mu: Floats, lam: Floats) -> Curvature:
         """By the eigenvalues of the Hessian, in units of the statistics' standard deviations."""
         own = mu[self.cells]
         spread = np.sqrt(self.A.power(2) @ own) + 1e-100
@@ -67,7 +67,7 @@ class Curve:
             H = Trace(self.formula, self.A @ own).hessian(lam)
         values, vectors = linalg.spectrum(H * spread * spread[:, None])
         kept = np.abs(values) > max(1e-13 * np.abs(values).max(), 1e-14)
-        return Bends(self._in_margins(vectors.T[kept] / spread, len(mu)), values[kept])
+        return Curvature(self._in_margins(vectors.T[kept] / spread, len(mu)), values[kept])
 
     def _in_margins(self, by_statistic: Floats, width: int) -> Sparse:
         n, cells = len(by_statistic), self.cells.astype(np.int32)

@@ -14,9 +14,9 @@ from sparsemarg_kernels.jit import Floats
 from ...linalg import product
 from ...memory import require
 
-_Slopes = Sequence[tuple[int, float]]  # by the entries of the tape that a number was made from
-_Bends = Sequence[tuple[int, int, float]]  # second derivatives; a mixed one counts twice
-_Tape = list[tuple[_Slopes, _Bends]]
+_Firsts = Sequence[tuple[int, float]]  # by the entries of the tape that a number was made from
+_Seconds = Sequence[tuple[int, int, float]]  # second derivatives; a mixed one counts twice
+_Tape = list[tuple[_Firsts, _Seconds]]
 
 
 class Jet:
@@ -24,9 +24,11 @@ class Jet:
 
     __slots__ = "at", "tape", "value"
 
-    def __init__(self, value: Any, tape: _Tape, slopes: _Slopes = (), bends: _Bends = ()) -> None:
+    def __init__(
+        self, value: Any, tape: _Tape, slopes: _Firsts = (), seconds: _Seconds = ()
+    ) -> None:
         self.value, self.tape, self.at = value, tape, len(tape)
-        tape.append((slopes, bends))
+        tape.append((slopes, seconds))
 
     def __add__(self, other: Any) -> Any:
         if isinstance(other, Jet):
@@ -106,9 +108,9 @@ class Jet:
     def conjugate(self) -> Any:
         return self
 
-    def _then(self, value: Any, slope: Any, bend: Any = 0.0) -> "Jet":
-        bends = ((self.at, self.at, bend),) if bend else ()
-        return Jet(value, self.tape, ((self.at, slope),), bends)
+    def _then(self, value: Any, slope: Any, second: Any = 0.0) -> "Jet":
+        seconds = ((self.at, self.at, second),) if second else ()
+        return Jet(value, self.tape, ((self.at, slope),), seconds)
 
 
 class Trace:
@@ -135,12 +137,16 @@ class Trace:
         for row, (slopes, _) in zip(gradients[size:], tape[size:]):
             for at, slope in slopes:
                 row += slope * gradients[at]
-        terms = [(a, b, w * bend) for w, (_, bends) in zip(adjoints, tape) for a, b, bend in bends]
+        terms = [
+            (a, b, w * second)
+            for w, (_, seconds) in zip(adjoints, tape)
+            for a, b, second in seconds
+        ]
         left, right, factors = np.reshape(terms, (-1, 3)).T
         half = product(gradients[left.astype(int)].T * factors, gradients[right.astype(int)])
         return (half + half.T) / 2
 
-    def _adjoints(self, seeds: _Slopes) -> list[float]:
+    def _adjoints(self, seeds: _Firsts) -> list[float]:
         adjoints = [0.0] * len(self._tape)
         for at, weight in seeds:
             adjoints[at] += weight

@@ -11,10 +11,11 @@ from scipy import sparse
 from ...errors import ModelError, SparsemargError
 from ...linalg import Triplets
 from ...tables.levels import Levels, numbers_in, shown
-from ..base import Layout, Names, name_text
+from ..base import Functional, Layout, Lowered
 from ..forms import Form
 from ..logits import Contrasts, Kind, interaction, logits_of
-from .base import Coefficient, Lowered, of_logarithms, of_probabilities
+from ..names import Names, name_text
+from .base import of_logarithms, of_probabilities
 from .curves import Curve, Formula, rows_of
 from .formulas import RECIPES, Setting
 from .jets import Trace
@@ -23,7 +24,7 @@ Event = tuple[tuple[str, Levels | None], ...]  # `None` stands for each level in
 
 
 @dataclass(frozen=True, repr=False)
-class Measure(Coefficient):
+class Measure(Functional):
     """One of `formulas`, within each stratum of `given`."""
 
     kind: str
@@ -31,19 +32,19 @@ class Measure(Coefficient):
     given: Names = ()
     options: tuple[tuple[str, Any], ...] = ()
 
-    def _margins(self) -> Sequence[Names]:
+    def margins(self) -> Sequence[Names]:
         if self.kind == "coefficient":
             return [names + self.given for names in self.arguments]
         if self.kind in ("cronbach_alpha", "mokken_h"):
-            return [pair + self.given for pair in combinations(self._variables, 2)]
-        return [self._variables + self.given]
+            return [pair + self.given for pair in combinations(self.variables, 2)]
+        return [self.variables + self.given]
 
-    def _matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
-        return [self._variables] * (self.kind == "kappa")
+    def matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
+        return [self.variables] * (self.kind == "kappa")
 
-    def _lower(self, layout: Layout) -> Lowered:
-        levels = {name: layout.levels[name] for name in self._variables}
-        margins, forms, names = list(map(layout.places, self._margins())), [], []
+    def lower(self, layout: Layout) -> Lowered:
+        levels = {name: layout.levels[name] for name in self.variables}
+        margins, forms, names = list(map(layout.places, self.margins())), [], []
         for stratum, suffix in _strata(self.given, layout):
             where: Any = (..., *stratum)
             cells = [places[where] for places in margins]
@@ -63,12 +64,12 @@ class Measure(Coefficient):
         return self._text("()", _given_text(self.given))
 
     @property
-    def _variables(self) -> Names:
+    def variables(self) -> Names:
         return tuple(dict.fromkeys(name for names in self.arguments for name in names))
 
     def _text(self, brackets: str, given: str) -> str:
         options = dict(self.options)
-        names = list(map(name_text, self._variables))
+        names = list(map(name_text, self.variables))
         names = [*names[:2], "...", names[-1]] if len(names) > 8 else names
         more = "".join(f"; {options[key]}" for key in ("weights", "item") if key in options)
         inner = ",".join(names) + more + given
@@ -96,15 +97,15 @@ class Measure(Coefficient):
 
 
 @dataclass(frozen=True, repr=False)
-class Probability(Coefficient):
+class Probability(Functional):
     event: Event
     condition: Event = ()
 
-    def _margins(self) -> Sequence[Names]:
+    def margins(self) -> Sequence[Names]:
         return [tuple(name for name, _ in self.condition + self.event)]
 
-    def _lower(self, layout: Layout) -> Lowered:
-        places, forms, names = layout.places(self._margins()[0]), [], []
+    def lower(self, layout: Layout) -> Lowered:
+        places, forms, names = layout.places(self.margins()[0]), [], []
         events = list(self._boxes(self.event, layout))
         for condition, given in self._boxes(self.condition, layout):
             statistics = [(places[np.ix_(*condition, *box)], 1.0) for box, _ in events]
@@ -137,15 +138,15 @@ class Probability(Coefficient):
 
 
 @dataclass(frozen=True, repr=False)
-class OddsRatios(Coefficient):
+class OddsRatios(Functional):
     pair: Names
     kinds: tuple[Kind, ...]
     given: Names = ()
 
-    def _margins(self) -> Sequence[Names]:
+    def margins(self) -> Sequence[Names]:
         return [self.given + self.pair]
 
-    def _lower(self, layout: Layout) -> Lowered:
+    def lower(self, layout: Layout) -> Lowered:
         logits = [logits_of(n, layout.levels[n], kind) for n, kind in zip(self.pair, self.kinds)]
         if not all(one.tags for one in logits):
             raise ModelError(f"{self} is undefined, since one of its variables has only one level")
@@ -153,7 +154,7 @@ class OddsRatios(Coefficient):
             Contrasts([[i] for i in range(size)], sparse.eye_array(size, format="csr"))
             for size in (len(layout.levels[name]) for name in self.given)
         ]
-        axes, places = [*each, *(one.inside for one in logits)], layout.places(self._margins()[0])
+        axes, places = [*each, *(one.inside for one in logits)], layout.places(self.margins()[0])
         block = interaction(places, axes, layout.lumps)
         rows = Triplets.stacked([block], layout.stack.size + len(layout.lumps))
         names = [

@@ -11,8 +11,8 @@ import numpy as np
 
 from ...errors import ModelError
 from ...tables.levels import plain
-from ..base import Margin, Names, as_given, as_margin, margin_text, require_distinct
 from ..logits import kinds_of
+from ..names import Margin, Names, as_given, as_margin, margin_text, require_distinct
 from .base import Coefficient
 from .kinds import Event, Measure, OddsRatios, Probability
 
@@ -88,16 +88,16 @@ def probability(
     A variable may have a list of labels. A margin in place of an event means each of its cells.
     """
     found = Probability(_event(event, as_margin), _event(given, as_given))
-    require_distinct(found._margins()[0], str(found))
-    return found
+    require_distinct(found.margins()[0], str(found))
+    return Coefficient(found)
 
 
 def log_odds_ratios(a: str, b: str, logits: Any = "local", *, given: Margin = ()) -> Coefficient:
     """One for each logit of `a` and each of `b`. `logits` is as in `Parameterization`."""
     pair = _variables("log_odds_ratios", [a, b])
     found = OddsRatios(pair, tuple(kinds_of(logits, pair).values()), as_given(given))
-    require_distinct(found._margins()[0], str(found))
-    return found
+    require_distinct(found.margins()[0], str(found))
+    return Coefficient(found)
 
 
 def coefficient(
@@ -117,16 +117,18 @@ def coefficient(
     )
 
 
-def _measure(kind: str, variables: Any, given: Margin, scores: Any = None, **more: Any) -> Measure:
+def _measure(
+    kind: str, variables: Any, given: Margin, scores: Any = None, **more: Any
+) -> Coefficient:
     names = _variables(kind, variables)
     more["scores"] = None if scores is None else _scores(scores, names)
     options = tuple((key, value) for key, value in more.items() if value is not None)
     return _checked(Measure(kind, (names,), as_given(given), options))
 
 
-def _checked(measure: Measure) -> Measure:
-    require_distinct(measure._variables + measure.given, str(measure))
-    return measure
+def _checked(measure: Measure) -> Coefficient:
+    require_distinct(measure.variables + measure.given, str(measure))
+    return Coefficient(measure)
 
 
 def _variables(kind: str, variables: Any) -> Names:

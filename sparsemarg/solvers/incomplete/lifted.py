@@ -8,7 +8,6 @@ constraint ties each record to its sum. With linear constraints the problem stay
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
 
 import numpy as np
 from scipy import sparse
@@ -16,33 +15,24 @@ from scipy import sparse
 from sparsemarg_kernels.jit import Floats
 
 from ... import linalg
-from ...linalg import Sparse
-from ...memory import in_figures, require
-from ...models.base import Block, Layout, Model, Names, Term
+from ...margins.cells import SparseCells, code_type
+from ...margins.operators import Operator, ScatterOperator
+from ...models.base import Block, Layout, Model, Term, terms_of
 from ...models.constraints import Rows
-from ...models.problem import Problem, lower
-from ...tables.cells import SparseCells, code_type, decode, sort_keys
-from ...tables.completions import Completions
-from ...tables.junction import JunctionTree
-from ...tables.operators import Operator, ScatterOperator
-from ...tables.records import Tabulated
-from ...tables.stack import incidence
-from ...tables.table import Table
-from ..certificate import Solved
+from ...models.names import Names
+from ...problems.completions import Completions
+from ...problems.empty import EmptyCells
+from ...problems.incomplete import margins_of_cells
+from ...problems.marginal import MarginalProblem, lower_marginal
+from ...problems.rank import Rank
+from ...solutions.certificate import Convergence
+from ...tables.crosstab import Crosstab
 from ..control import Control
-from ..lagrangian.empty import EmptyCells
 from ..lagrangian.feasibility import require_feasible
 from ..lagrangian.path import maximise
-from ..rank import Rank
 
 _RECORD, _SUM, _TOTAL = "\0record", "\0sum", "\0total"  # no variable has these names
 _TOLL = 0.01  # the least cost of a cell
-
-
-@dataclass(frozen=True, eq=False)
-class LiftedSolution(Solved):
-    m: Floats  # every cell, flat
-    saturated: float | None = None  # the greatest `sum(n log q)`, with no model
 
 
 @dataclass(frozen=True)
@@ -58,7 +48,7 @@ class _Tie(Term):
         return "the records"
 
 
-class _Lifted(Problem):
+class _Lifted(MarginalProblem):
     @cached_property
     def operator(self) -> Operator:
         """A record adds to its own place, and to no margin."""
@@ -77,27 +67,11 @@ class _Listed:
         return float((self.empty.cost + self.empty.effects @ w).min()), True
 
 
-def membership(records: Completions) -> Sparse:
-    """A row for each record, with a one for each cell that it may be in."""
-    size, ends = prod(records.shape), np.append(records.firsts, len(records.codes))
-    require(
-        size * (300 + 40 * len(records.shape)),
-        f"Fitting missing answers on {in_figures(size)} cells",
-        "leave out columns, or use a log-linear model",
-    )
-    arrays = np.ones(len(records.codes)), sort_keys(records.shape, records.codes), ends
-    return sparse.csr_array(arrays, shape=(len(records.counts), size))
-
-
-def margins_of_cells(problem: Problem) -> Sparse:
-    """`M'`, over all the cells of the whole table."""
-    shape = problem.table.shape
-    codes = decode(shape, np.arange(prod(shape))).take(np.array(problem.axes), axis=1)
-    return incidence(problem.stack.locate(codes), problem.stack.size)
-
-
-def solve(plain: Problem, records: Completions, control: Control) -> LiftedSolution:
-    A, rank, lifted = membership(records), Rank(plain), _lift(plain, records)
+def solve(
+    plain: MarginalProblem, records: Completions, control: Control
+) -> tuple[Floats, Convergence]:
+    """Return the fitted count of every cell, and how the solver ended."""
+    A, rank, lifted = records.membership(), Rank(plain), _lift(plain, records)
     layout, size = lifted.layout, lifted.stack.size
     # A record's count is measured against its pattern's share of the total, so that z is near one.
     pattern = records.patterns[1]
@@ -118,20 +92,18 @@ def solve(plain: Problem, records: Completions, control: Control) -> LiftedSolut
     rows = np.union1d(np.flatnonzero(is_tie), np.flatnonzero(~is_tie)[rank.needed])
     run = maximise(lifted, lifted.constraints.take(rows), empty, _Listed(empty), control)
     if run.failure is not None:
-        tree = JunctionTree.covering(plain.stack.shape, plain.stack.margins)
-        require_feasible(plain, tree, with_data=False)
+        require_feasible(plain, with_data=False)
     why = [f"{run.failure} after {control.n_iter} iterations"] if run.failure else []
     failure = "; ".join(why + run.verdict.failures) or None
-    m = run.at.nu[: len(empty)]
-    return LiftedSolution("lagrangian", control.n_iter, run.verdict.certificate, failure, m)
+    return run.at.nu[: len(empty)], control.ended("lagrangian", run.verdict.certificate, failure)
 
 
-def _lift(plain: Problem, records: Completions) -> Problem:
+def _lift(plain: MarginalProblem, records: Completions) -> MarginalProblem:
     size, table = len(records.counts), plain.table
     levels = {_RECORD: tuple(range(size)), _SUM: tuple(range(size)), _TOTAL: (0,), **table.levels}
     shape, numbers = tuple(map(len, levels.values())), np.arange(size)
     codes = np.column_stack([numbers, numbers, 0 * numbers, records.records * ~records.unknown])
     cells = SparseCells(shape, codes.astype(code_type(shape)), records.counts)
-    (skeleton := Table._of(Tabulated(levels, cells)))._has_counts = False
-    wider = lower(skeleton, Model(*plain.model._terms, _Tie()), plain.sampling)
-    return _Lifted(**{name: getattr(wider, name) for name in Problem.__dataclass_fields__})
+    template = Crosstab(levels, cells, has_counts=False)
+    wider = lower_marginal(template, Model(*terms_of(plain.model), _Tie()), plain.sampling)
+    return _Lifted(**{name: getattr(wider, name) for name in MarginalProblem.__dataclass_fields__})

@@ -8,13 +8,15 @@ import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
-from ...errors import ModelError, TooLargeError
+from ...errors import TooLargeError
 from ...models.base import Model, Unrestricted
-from ...models.incomplete import IncompleteProblem
-from ...models.problem import Sampling, lower
-from ...tables.completions import Completions
-from ...tables.records import Tabulated
-from ...tables.table import Table
+from ...problems.base import Sampling
+from ...problems.completions import Completions
+from ...problems.incomplete import IncompleteProblem, LatentProblem, MissingProblem
+from ...problems.marginal import lower_marginal
+from ...solutions.latent import LatentSolution
+from ...solutions.missing import MissingSolution
+from ...tables.crosstab import Crosstab
 from ..control import Control
 from . import em, lifted
 
@@ -23,42 +25,38 @@ _MOST_CELLS = 500_000  # for a saturated fit that serves only the deviance
 _MOST_RECORDS = 4000
 
 
-def solve(
-    problem: IncompleteProblem, control: Control, starts: int | None, rng: np.random.Generator
-) -> em.DesignedSolution | lifted.LiftedSolution:
-    if control.method not in ("auto", "newton" if problem.joint else "lagrangian"):
-        raise ModelError(
-            f"method={control.method!r} takes no latent variables or missing answers here; use"
-            f" 'auto'"
-        )
-    if problem.joint is None:
-        found = lifted.solve(problem.marginal, problem.records, control)
-        is_free = len(problem.marginal.constraints) == problem.marginal.n_fixed
-        best = _loglik(problem.records, found.m) if is_free else _saturated(problem, control)
-        if best is None and found.failure is None:
-            found = replace(found, failure="the saturated fit, for the deviance, has not converged")
-        return replace(found, saturated=best)
-    designed = em.solve(problem, control, (starts or STARTS) if problem.latent else 1, rng)
+def solve_missing(problem: MissingProblem, control: Control) -> MissingSolution:
+    m, ended = lifted.solve(problem.marginal, problem.records, control)
+    is_free = len(problem.marginal.constraints) == problem.marginal.n_fixed
+    best = _loglik(problem.records, m) if is_free else _saturated(problem, control)
+    if best is None and ended.converged:
+        ended = replace(ended, failure="the saturated fit, for the deviance, has not converged")
+    return MissingSolution(problem, ended, best, m)
+
+
+def solve_latent(problem: LatentProblem, control: Control) -> LatentSolution:
+    found = em.solve(problem, control, (control.starts or STARTS) if problem.latent else 1)
     with suppress(TooLargeError):
-        return replace(designed, saturated=_saturated(problem, control))
-    return designed
+        return replace(found, saturated=_saturated(problem, control))
+    return found
 
 
 def _saturated(problem: IncompleteProblem, control: Control) -> float | None:
     """The greatest `sum(n log q)` over all distributions of the observed variables."""
-    records, kept = problem.records, len(problem.skeleton.shape) - len(problem.latent)
+    records, kept = problem.records, len(problem.table.shape) - len(problem.latent)
     shape, counts = records.shape[:kept], records.counts
     if not records.unknown[:, :kept].any():
         return float(counts @ np.log(counts / counts.sum()))
-    if problem.joint and (prod(shape) > _MOST_CELLS or len(counts) > _MOST_RECORDS):
+    is_large = prod(shape) > _MOST_CELLS or len(counts) > _MOST_RECORDS
+    if isinstance(problem, LatentProblem) and is_large:
         return None
     records = Completions(shape, np.ascontiguousarray(records.records[:, :kept]), counts)
-    levels = problem.skeleton._levels_of(range(kept))
-    table = Table._of(Tabulated(levels, problem.skeleton._cells.collapse(range(kept))))
-    free = lower(table, Model(Unrestricted(table.names[:1])), Sampling())
-    found = lifted.solve(free, records, Control(control.tol, max(control.max_iter, 200), None))
-    return None if found.failure else _loglik(records, found.m)
+    levels = problem.table.levels_of(range(kept))
+    table = Crosstab.of(levels, problem.table.cells.collapse(range(kept)))
+    free = lower_marginal(table, Model(Unrestricted(table.names[:1])), Sampling())
+    m, ended = lifted.solve(free, records, Control(control.tol, max(control.max_iter, 200), None))
+    return _loglik(records, m) if ended.converged else None
 
 
 def _loglik(records: Completions, m: Floats) -> float:
-    return float(records.counts @ np.log(lifted.membership(records) @ m / m.sum()))
+    return float(records.counts @ np.log(records.membership() @ m / m.sum()))

@@ -9,10 +9,10 @@ from sparsemarg_kernels import cellwise
 from sparsemarg_kernels.jit import Floats
 
 from ...models.constraints import Constraints
-from ...models.problem import Problem
-from ..certificate import Certificate
+from ...problems.marginal import MarginalProblem
+from ...solutions.certificate import Certificate
 from .iterate import Iterate, optimality
-from .search import Finder
+from .search import CellSearch
 
 ROUNDING = 1e-14  # the error allowed in a sum, relative to the size of its terms
 
@@ -24,7 +24,7 @@ class Verdict:
     failures: list[str]  # the checks that fail, in words
 
 
-def certify(at: Iterate, search: Finder, concave: bool, tol: float) -> Verdict:
+def certify(at: Iterate, search: CellSearch, concave: bool, tol: float) -> Verdict:
     problem, size = at.problem, at.problem.stack.size
     w, deviance = at.multipliers()[:size], at.deviance()
     scale = gap_scale(problem, deviance)
@@ -37,8 +37,7 @@ def certify(at: Iterate, search: Finder, concave: bool, tol: float) -> Verdict:
         least = np.nan
         if np.isfinite(w).all():
             least, checked = search.least_value(w + ROUNDING * np.abs(w))
-        terms = w * at.of_empty(at.nu)[:size]
-        idle = max(abs(at.mass + terms.sum()) - ROUNDING * np.abs(terms).sum(), 0.0)  # sum(m z)
+        idle = idle_mass(at.mass, w * at.of_empty(at.nu)[:size])
         stationarity = max(stationarity, idle / scale)
         gap += idle + max(-least, 0.0) * at.mass
     worth = _worth_of_violation(at) + _worth_of_slacks(at)
@@ -54,7 +53,7 @@ def certify(at: Iterate, search: Finder, concave: bool, tol: float) -> Verdict:
 
 
 def judged(
-    problem: Problem,
+    problem: MarginalProblem,
     deviance: float,
     violation: float,
     unpriced: float,
@@ -92,9 +91,14 @@ def judged(
     return Verdict(deviance, certificate, [words for words, passed in checks.items() if not passed])
 
 
-def gap_scale(problem: Problem, deviance: float) -> float:
+def gap_scale(problem: MarginalProblem, deviance: float) -> float:
     """What a gap is measured against: the deviance, between one observation and all of them."""
     return min(max(deviance, problem.slack), problem.table.total)
+
+
+def idle_mass(mass: float, terms: Floats) -> float:
+    """Return `|sum(m z)|` over the empty cells, beyond rounding. `terms` is `w` by their margins."""
+    return float(max(abs(mass + terms.sum()) - ROUNDING * np.abs(terms).sum(), 0.0))
 
 
 def _worth_of_violation(at: Iterate) -> float:
@@ -117,7 +121,7 @@ def _worth_of_slacks(at: Iterate) -> float:
     return float((np.abs(price) * t + np.maximum(-price, 0.0) * at.slack_units).sum())
 
 
-def violation_of_all(problem: Problem, mu: Floats, tol: float) -> float:
+def violation_of_all(problem: MarginalProblem, mu: Floats, tol: float) -> float:
     """Including the constraints that were set aside as redundant."""
     constraints, span = problem.constraints, problem.constraints.log_rows
     errors = np.abs(constraints.violations(mu)) / constraints.scales(mu, problem.slack)

@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 from sparsemarg_kernels.jit import Floats, Ints
 
 from ...linalg import left_times
-from ...models.problem import Problem
-from ..rank import Rank
-from ..solution import Solution
+from ...problems.empty import EmptyCells
+from ...problems.marginal import MarginalProblem
+from ...problems.rank import Rank
+from ...solutions.marginal import MarginalSolution
+from ..control import Control
 from .certify import Verdict
-from .empty import EmptyCells
 from .path import Run
 
 _NEGLIGIBLE = 1e-8  # of the total
@@ -21,7 +22,7 @@ _TOUCHING = 1e-7  # a relative slack
 
 @dataclass(frozen=True, eq=False)
 class Ending:
-    problem: Problem
+    problem: MarginalProblem
     m: Floats
     observed_part: Floats  # `M m`
     empty: EmptyCells
@@ -33,27 +34,28 @@ class Ending:
     failure: str | None
 
 
-def conclude(end: Ending, rank: Rank, n_iter: int, method: str = "lagrangian") -> Solution:
+def conclude(
+    end: Ending, rank: Rank, control: Control, method: str = "lagrangian"
+) -> MarginalSolution:
     problem, size, effects = end.problem, end.problem.stack.size, end.empty.effects
     nu = np.where(end.falling & (end.nu < _NEGLIGIBLE * problem.table.total), 0.0, end.nu)
     vanishing = problem.observed == 0
     if vanishing.any():
         vanishing &= left_times((~end.falling).astype(float), effects)[:size] == 0
-    why = [f"{end.failure} after {n_iter} iterations"] if end.failure else []
-    return Solution(
-        method=method,
-        n_iter=n_iter,
+    why = [f"{end.failure} after {control.n_iter} iterations"] if end.failure else []
+    failure = "; ".join(why + end.verdict.failures) or None
+    return MarginalSolution(
+        problem,
+        control.ended(method, end.verdict.certificate, failure),
         m=end.m,
         empty=end.empty,
         nu=nu,
         mu=end.observed_part[:size] + left_times(nu, effects)[:size],
         vanishing=vanishing,
         margins_unique=not end.loose,
-        active=end.active,
-        deviance=end.verdict.deviance,
+        active_rows=end.active,
+        certified_deviance=end.verdict.deviance,
         rank=rank,
-        certificate=end.verdict.certificate,
-        failure="; ".join(why + end.verdict.failures) or None,
     )
 
 

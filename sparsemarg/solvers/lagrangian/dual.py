@@ -18,16 +18,17 @@ from sparsemarg_kernels.jit import Floats
 
 from ... import linalg
 from ...linalg import Matrix, left_times, right_times
+from ...margins.operators import gram_is_dense
 from ...memory import require
 from ...models.constraints import Rows
-from ...models.problem import Problem
-from ...tables.operators import gram_is_dense
+from ...problems.empty import EmptyCells
+from ...problems.marginal import MarginalProblem
 from ..control import Control
-from .certify import ROUNDING, Verdict, gap_scale, judged, violation_of_all
+from ..start import first_mass
+from ..steps import backtrack, halvings
+from .certify import ROUNDING, Verdict, gap_scale, idle_mass, judged, violation_of_all
 from .conclude import Ending
-from .empty import EmptyCells
 from .search import Search
-from .start import first_mass
 from .system import PROXIMAL, probe
 
 _MOST_STEPS = 40
@@ -37,7 +38,7 @@ _CHEAP = 300_000  # operations for V, below which it is always worked out again
 
 
 def maximise(
-    problem: Problem, rows: Rows, empty: EmptyCells, search: Search, control: Control
+    problem: MarginalProblem, rows: Rows, empty: EmptyCells, search: Search, control: Control
 ) -> Ending | None:
     """`None` if another method should try."""
     dual = _Dual(problem, rows, empty, control.tol)
@@ -56,7 +57,7 @@ def maximise(
 class _Dual:
     """`A` has the constraints and then the links, and `B` what each `nu` adds to those."""
 
-    def __init__(self, problem: Problem, rows: Rows, empty: EmptyCells, tol: float) -> None:
+    def __init__(self, problem: MarginalProblem, rows: Rows, empty: EmptyCells, tol: float) -> None:
         self.problem, self.empty, self.tol, size = problem, empty, tol, problem.stack.size
         self.n = problem.cells.counts
         way_out = "leave variables out of the model, or merge levels"
@@ -95,14 +96,15 @@ class _Dual:
         primal, dual = min(share * primal, 1.0), min(share * dual, 1.0)
 
         before, most = self._reached, 1.3 * max(total, self._total())
-        for _ in range(12):
-            self._evaluate(lam := self.lam + dual * dlam)
-            if self._total() < most:
-                break
-            dual /= 2
-            primal = min(primal, dual)
-        else:
+
+        def attempt(length: float) -> tuple[Floats, bool]:
+            self._evaluate(lam := self.lam + length * dlam)
+            return lam, self._total() < most
+
+        length, lam, accepted = backtrack(attempt, halvings(dual, 12))
+        if not accepted:
             return False
+        primal, dual = primal if length == dual else min(primal, length), length
         self.lam, self.nu, self.s = lam, nu + primal * dnu, s + dual * ds
         self._measure()
         if self.violation > self.tol and (self._is_cheap or self._misled(dual * dlam, before)):
@@ -117,8 +119,7 @@ class _Dual:
         problem, size, deviance = self.problem, self._size, self.deviance()
         w, of_empty = left_times(self.lam, self.A)[:size], left_times(self.nu, self.empty.effects)
         least, checked = search.least_value(w + ROUNDING * np.abs(w))
-        terms, mu = w * of_empty[:size], self.observed + of_empty
-        idle = max(abs(self._mass + terms.sum()) - ROUNDING * np.abs(terms).sum(), 0.0)
+        idle, mu = idle_mass(self._mass, w * of_empty[:size]), self.observed + of_empty
         links = np.abs(mu[size:]).max(initial=0.0) / (self._mass + problem.slack)
         violation = max(violation_of_all(problem, mu[:size], self.tol), links)
         stationarity = max(idle, self._worth) / gap_scale(problem, deviance)
@@ -199,8 +200,8 @@ class _Dual:
         B, D = self.B, self.nu / (self.s + PROXIMAL)
         if self._dense:
             products.add_gram(B.indptr, B.indices, B.data, D, whole := self._K.copy())
-            return self._factoriser.factor(whole).solve
-        return self._factoriser.factor(self._whole(D)).solve
+            return self._factoriser.factorise(whole).solve
+        return self._factoriser.factorise(self._whole(D)).solve
 
     def _direction(
         self, solve: linalg.Solve, target: Floats

@@ -5,23 +5,22 @@ from scipy import sparse
 
 from ...errors import ModelError
 from ...linalg import selection
-from ...models.problem import Problem
-from ...tables.junction import JunctionTree
-from ...tables.operators import operator
-from ..rank import contradiction
+from ...margins.operators import operator
+from ...problems.marginal import MarginalProblem
+from ...problems.rank import contradiction
 
 _MOST_VARIABLES = 200_000
 _ZERO = 1e-9  # as a probability
 
 
-def require_feasible(problem: Problem, tree: JunctionTree, with_data: bool = True) -> None:
+def require_feasible(problem: MarginalProblem, with_data: bool = True) -> None:
     """Raise `ModelError` unless a table with a positive likelihood meets the linear constraints.
 
     Tables on the cliques stand for the whole table, so two small linear programs decide it.
     """
     from scipy.optimize import linprog
 
-    if tree.stack.size > _MOST_VARIABLES:
+    if (tree := problem.tree).stack.size > _MOST_VARIABLES:
         return
     linear, size = problem.constraints.linear, problem.stack.size
     effects = tree.effects(problem.stack).T.tocsr()

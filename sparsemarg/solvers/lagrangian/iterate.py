@@ -29,10 +29,10 @@ from sparsemarg_kernels.jit import Floats
 from ...linalg import Sparse, left_times, right_times, selection, stack_rows
 from ...memory import require
 from ...models.constraints import Constraints, Rows
-from ...models.problem import Problem
-from ..echelon import isolate
-from .empty import EmptyCells
-from .start import Start
+from ...problems.echelon import isolate
+from ...problems.empty import EmptyCells
+from ...problems.marginal import MarginalProblem
+from ..start import Start
 
 _COUNT_FLOOR = 0.01  # of the mean count, at the start; it falls with the barrier
 _TINY = 1e-7  # of the largest margin cell
@@ -62,7 +62,7 @@ class Iterate:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: MarginalProblem,
         constraints: Constraints,
         empty: EmptyCells,
         mass: float,
@@ -259,7 +259,7 @@ def _side_by_side(left: Sparse, right: Sparse) -> Sparse:
     return sparse.csr_array(sparse.hstack([left, right], format="csr"))
 
 
-def optimality(problem: Problem, m: Floats, z: Floats) -> tuple[float, float, float]:
+def optimality(problem: MarginalProblem, m: Floats, z: Floats) -> tuple[float, float, float]:
     """On observed cells: the worst error in `m z = n`, its duality gap, and a rough deviance."""
     parts = cellwise.each(cellwise.optimality, (problem.cells.counts, m, z), 1e-3 * problem.unit)
     worst, gap, rough = zip(*parts)

@@ -5,26 +5,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ... import linalg
+from ...margins.operators import gram_is_dense
 from ...models.constraints import Constraints
-from ...models.problem import Problem
-from ...tables.operators import gram_is_dense
+from ...problems.empty import EmptyCells
+from ...problems.marginal import MarginalProblem
 from ..control import Control
+from ..start import Start, first_mass
 from .certify import Verdict, certify, gap_scale
-from .empty import EmptyCells
 from .iterate import Iterate
-from .search import Finder
-from .start import Start, first_mass
-from .stepper import Pace, Stepper
-from .system import FLAT, Curvature, NewtonSystem, TooCurved
+from .search import CellSearch
+from .stepper import Schedule, Stepper
+from .system import NO_DAMPING, CurvatureUsed, NewtonSystem, TooCurved
 from .working_set import WorkingSet
 
 # Each is tried in turn, from the start, until one converges.
-_PACES = (
-    Pace(mass=0.1, least_fall=0.0, settled=0.7, reach=1.5),
-    Pace(mass=1.0, least_fall=0.1, settled=0.3, reach=1.0, careful=True),
-    Pace(mass=0.3, least_fall=0.3, settled=0.05, reach=0.2, careful=True),
+_SCHEDULES = (
+    Schedule(mass=0.1, least_fall=0.0, settled=0.7, reach=1.5),
+    Schedule(mass=1.0, least_fall=0.1, settled=0.3, reach=1.0, careful=True),
+    Schedule(mass=0.3, least_fall=0.3, settled=0.05, reach=0.2, careful=True),
 )
-_WARM = Pace(mass=0.003, least_fall=0.0, settled=0.7, reach=1.0)  # from the user's start
+_WARM = Schedule(mass=0.003, least_fall=0.0, settled=0.7, reach=1.0)  # from the user's start
 _PATIENCE = 40  # iterations without progress
 _MOST_VERDICTS = 6
 _LONG = 0.7  # a step of this length leaves the iterate well centred
@@ -42,24 +42,27 @@ class Run:
 
 
 def maximise(
-    problem: Problem,
+    problem: MarginalProblem,
     constraints: Constraints,
     empty: EmptyCells | WorkingSet,
-    search: Finder,
+    search: CellSearch,
     control: Control,
     start: Start | None = None,
 ) -> Run:
     """Maximise the likelihood under independent `constraints`, with mass allowed on `empty`."""
-    paces = [replace(_PACES[0], mass=min(_PACES[0].mass, first_mass(problem))), *_PACES[1:]]
-    attempts = [(_WARM, start)] * (start is not None) + [(pace, None) for pace in paces]
+    schedules = [
+        replace(_SCHEDULES[0], mass=min(_SCHEDULES[0].mass, first_mass(problem))),
+        *_SCHEDULES[1:],
+    ]
+    attempts = [(_WARM, start)] * (start is not None) + [(schedule, None) for schedule in schedules]
     working, first = (empty, empty.first) if isinstance(empty, WorkingSet) else (None, empty)
     best = None
-    for pace, origin in attempts:
-        at = Iterate(problem, constraints, first, pace.mass * problem.table.total, origin)
+    for schedule, origin in attempts:
+        at = Iterate(problem, constraints, first, schedule.mass * problem.table.total, origin)
         if working:  # it needs time to catch up
-            pace = replace(pace, least_fall=0.3)
+            schedule = replace(schedule, least_fall=0.3)
         with np.errstate(all="ignore"):  # overflow is caught as an iterate that is not finite
-            run = _Path(at, pace, search, working, control).follow()
+            run = _Path(at, schedule, search, working, control).follow()
         if best is None or run.failure is None or run.error < best.error:
             best = run
         if run.failure is None or control.exhausted:
@@ -68,12 +71,12 @@ def maximise(
     return best
 
 
-def examine(at: Iterate, search: Finder, concave: bool, tol: float, failure: str | None) -> Run:
+def examine(at: Iterate, search: CellSearch, concave: bool, tol: float, failure: str | None) -> Run:
     """The verdict on a point that another method has found."""
     verdict, system = certify(at, search, concave, tol), None
     if len(at.nu) and not verdict.failures:  # `conclude` asks it which cells vanish
         dense = gram_is_dense(at.problem.stack, len(at.m) + len(at.nu))
-        system = NewtonSystem(at, linalg.Factoriser(), dense, Curvature.ALL)
+        system = NewtonSystem(at, linalg.Factoriser(), dense, CurvatureUsed.ALL)
     return Run(at, max(at.violation, at.stationarity), verdict, failure, system)
 
 
@@ -81,14 +84,19 @@ class _Path:
     """One attempt."""
 
     def __init__(
-        self, at: Iterate, pace: Pace, search: Finder, working: WorkingSet | None, control: Control
+        self,
+        at: Iterate,
+        schedule: Schedule,
+        search: CellSearch,
+        working: WorkingSet | None,
+        control: Control,
     ) -> None:
         self.at, self.search, self.working, self.control = at, search, working, control
-        self.stepper = Stepper(at, pace, control.tol)
+        self.stepper = Stepper(at, schedule, control.tol)
         n_listed = at.problem.cells.n_observed + (0 if at.empty.tree else len(at.empty))
         self.dense = gram_is_dense(at.problem.stack, n_listed, at.empty.n_links + at.n_slacks)
         self.factoriser = linalg.Factoriser()
-        self.curvature = Curvature.ALL if pace.careful else Curvature.NONE
+        self.curvature = CurvatureUsed.ALL if schedule.careful else CurvatureUsed.NONE
         self.system: NewtonSystem | None = None
         self.saving = 0.0  # what cells outside the working set could gain, as a share of the gap
         self.best, self.waited, self.verdicts = np.inf, 0, 0
@@ -117,7 +125,7 @@ class _Path:
         try:
             stepper.step(self._factorise(self.curvature), hold)
         except TooCurved:
-            at.eps, self.curvature = eps, Curvature.ALL
+            at.eps, self.curvature = eps, CurvatureUsed.ALL
             stepper.step(self._factorise(self.curvature), hold)
         if self.working and np.isfinite(at.w).all():
             self.saving = self.working.revise(at, thorough=stepper.last_length >= _LONG)
@@ -147,7 +155,7 @@ class _Path:
 
     def _stopped(self, why: str) -> Run:
         system = self.system
-        concave = system is not None and system.whole and system.damping < FLAT
+        concave = system is not None and system.whole and system.damping < NO_DAMPING
         verdict = certify(self.at, self.search, concave, self.control.tol)
         errors = [self._suboptimality(), verdict.certificate.constraint_violation]
         error = float(np.nan_to_num(np.max(errors), nan=np.inf))
@@ -160,7 +168,7 @@ class _Path:
         gap = at.gap * (1 + self.saving) / gap_scale(at.problem, at.rough_deviance)
         return float(np.maximum(at.stationarity, 4 * gap))
 
-    def _factorise(self, curvature: Curvature) -> NewtonSystem:
+    def _factorise(self, curvature: CurvatureUsed) -> NewtonSystem:
         damping = self.system.damping if self.system else 0.0
         self.system = None  # let go of one factor before making the next
         self.system = NewtonSystem(self.at, self.factoriser, self.dense, curvature, damping)
@@ -168,9 +176,10 @@ class _Path:
 
     def _is_maximum(self) -> bool:
         """The second-order condition. If it fails, the steps to come use all the curvature."""
-        if self.system is None or (self.system.whole and self.system.damping < FLAT):
+        if self.system is None or (self.system.whole and self.system.damping < NO_DAMPING):
             return True
-        self.curvature = Curvature.ALL
+        self.curvature = CurvatureUsed.ALL
         return any(
-            self._factorise(kind).damping < FLAT for kind in (Curvature.CONCAVE, Curvature.ALL)
+            self._factorise(kind).damping < NO_DAMPING
+            for kind in (CurvatureUsed.CONCAVE, CurvatureUsed.ALL)
         )

@@ -9,9 +9,11 @@ from sparsemarg_kernels import descent, scatter
 from sparsemarg_kernels.jit import Floats, Ints
 from sparsemarg_kernels.strided import Strided
 
-from ...tables.cells import code_type, decode, tabulate
-from ...tables.junction import JunctionTree
-from ...tables.stack import Stack
+from ...factors.factor import Factor
+from ...factors.junction import JunctionTree
+from ...factors.propagation import max_product
+from ...margins.cells import code_type, decode, tabulate
+from ...margins.stack import Stack
 
 _MOST_TREE_CELLS = 30_000_000
 _SMALL_TREE = 100_000  # cells; past that a scan is quicker, unless the tree is far smaller
@@ -20,7 +22,7 @@ _BATCH = 1 << 22  # cells of a scan that are held at once
 _STARTS = 2000
 
 
-class Finder(Protocol):
+class CellSearch(Protocol):
     def least_value(self, w: Floats) -> tuple[float, bool]: ...
 
 
@@ -40,14 +42,15 @@ class Search:
     def least(self, w: Floats, most: int = 1) -> tuple[float, Ints, bool]:
         """The least `z`, up to `most` cells that have it or come near, and whether that is proved.
 
-        Min-sum on the junction tree is exact, and so is a scan. Past both, local search finds low
+        Max-product on the junction tree is exact, and so is a scan. Past both, local search finds low
         cells, and only a crude bound can prove that none is negative.
         """
         stack, tree, n_cells = self._stack, self._tree, prod(self._stack.shape)
         if tree.stack.size <= _MOST_TREE_CELLS and (
             tree.stack.size < _SMALL_TREE or min(100 * tree.stack.size, _MOST_SCANNED) < n_cells
         ):
-            codes, exact = tree.least(stack, w, most), True
+            logs = (Factor(axes, -stack.part(w, axes)) for axes in stack.margins)
+            codes, exact = max_product(tree, logs, most), True
         elif n_cells <= _MOST_SCANNED:
             codes, exact = self._scan(w, most), True
         else:

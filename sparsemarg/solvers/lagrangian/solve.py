@@ -2,24 +2,23 @@
 
 import numpy as np
 
-from ...models.problem import Problem
-from ...tables.junction import JunctionTree
+from ...problems.empty import EmptyCells, all_empty_cells
+from ...problems.marginal import MarginalProblem
+from ...problems.rank import Rank, contradiction
+from ...solutions.marginal import MarginalSolution
 from ..control import Control
-from ..rank import Rank, contradiction
-from ..solution import Solution
 from . import dual
 from .conclude import conclude, ending
-from .empty import EmptyCells, all_empty_cells
 from .feasibility import require_feasible
 from .path import Run, maximise
 from .search import Search
-from .start import Start
 from .working_set import WorkingSet
 
 
-def solve(problem: Problem, control: Control, start: Start | None) -> Solution:
+def solve(problem: MarginalProblem, control: Control) -> MarginalSolution:
+    start = control.start(problem) if control.start else None
     rank = Rank(problem)
-    tree = JunctionTree.covering(problem.stack.shape, problem.stack.margins)
+    tree = problem.tree
     search = Search(problem.stack, tree)
     empty: EmptyCells | WorkingSet | None = all_empty_cells(problem.cells, problem.stack, tree)
     if empty is None:
@@ -28,21 +27,21 @@ def solve(problem: Problem, control: Control, start: Start | None) -> Solution:
     needed = problem.constraints.take(rank.needed)
     is_plain = needed.is_linear and not len(needed.bounded) and isinstance(empty, EmptyCells)
     if is_plain and (end := dual.maximise(problem, needed.linear, empty, search, control)):  # type: ignore[arg-type]
-        return conclude(end, rank, control.n_iter)
+        return conclude(end, rank, control)
     run = maximise(problem, needed, empty, search, control, start)
     if run.failure is not None:
-        diagnose(run, rank, tree, control)
+        diagnose(run, rank, control)
         if not control.exhausted and len(rank.needed) < len(problem.constraints):
             # Where the model is not smooth, a constraint can be needed and yet add no rank.
             again = maximise(problem, problem.constraints, empty, search, control, start)
             run = again if again.failure is None else run
-    return conclude(ending(run), rank, control.n_iter)
+    return conclude(ending(run), rank, control)
 
 
-def diagnose(run: Run, rank: Rank, tree: JunctionTree, control: Control) -> None:
+def diagnose(run: Run, rank: Rank, control: Control) -> None:
     """Raise `ModelError` if the constraints are to blame for a failure."""
     problem = run.at.problem
-    require_feasible(problem, tree)
+    require_feasible(problem)
     # Logarithms that conflict can still be approached, by emptying cells that were observed.
     emptied = (run.at.mu[: problem.stack.size] < 1e-6 * problem.observed).any()
     violated = not run.verdict.certificate.constraint_violation <= 1e-6

@@ -6,13 +6,14 @@ import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
+from ..steps import backtrack, halvings
 from .certify import gap_scale
 from .iterate import Direction, Iterate, fall
-from .system import FLAT, NewtonSystem
+from .system import NO_DAMPING, NewtonSystem
 
 
 @dataclass(frozen=True)
-class Pace:
+class Schedule:
     mass: float  # on the empty cells at the start, as a share of the total
     least_fall: float  # of the barrier in one step, as a factor
     settled: float  # the barrier is held until log constraints are met to within this
@@ -21,8 +22,8 @@ class Pace:
 
 
 class Stepper:
-    def __init__(self, at: Iterate, pace: Pace, tol: float) -> None:
-        self.at, self.pace, self.tol = at, pace, tol
+    def __init__(self, at: Iterate, schedule: Schedule, tol: float) -> None:
+        self.at, self.schedule, self.tol = at, schedule, tol
         self.curved = not at.constraints.is_linear
         self.last_length = 0.0
 
@@ -35,35 +36,39 @@ class Stepper:
             target = self._lower_barrier(system)
             ratio = at.eps * len(at.nu) / at.gap
         step = system.direction(target, self._residuals())
-        if system.damping > FLAT and self._size(step) < 0.1:  # Newton is settling on a saddle
+        if system.damping > NO_DAMPING and self._size(step) < 0.1:  # Newton is settling on a saddle
             escape = system.escape(step)
             step = step.plus(0.5 / self._size(escape), escape)
 
         primal, dual = self._lengths(step, step.dnu)
         if self.curved and ratio < 1 and primal < 0.9:
             plain = system.direction(at.eps, self._residuals()) if np.ndim(target) else step
-            if self._bend(plain, min(ratio, 0.5)):
+            if self._step_along_curve(plain, min(ratio, 0.5)):
                 return
             primal, dual = self._lengths(step, step.dnu)
         # The linear model of a logarithm is trusted only while the violation stays bounded.
-        for _ in range(12 if self.curved else 0):
-            if self._within_reach(at.mu + primal * step.dmu):
-                break
-            primal /= 2
-            dual = min(dual, primal)
+        if self.curved:
+            length = backtrack(
+                lambda t: (None, self._within_reach(at.mu + t * step.dmu)), halvings(primal, 13)
+            )[0]
+            primal, dual = length, dual if length == primal else min(dual, length)
         self._advance(step, primal, dual, at.nu + primal * step.dnu)
 
     def _may_lower(self, system: NewtonSystem) -> bool:
         at = self.at
         if not self.curved:
             return True
-        if system.damping > FLAT or self.last_length < 0.3 or at.gap < 0.2 * self._allowed_gap():
+        if (
+            system.damping > NO_DAMPING
+            or self.last_length < 0.3
+            or at.gap < 0.2 * self._allowed_gap()
+        ):
             return False
         logs = at.h[len(at.constraints.linear) : len(at.constraints)]
         off = max(
             np.abs(logs).max(), (np.abs(at.r_omega) / (1 + np.abs(at.omega))).max(initial=0.0)
         )
-        return bool(off < self.pace.settled)
+        return bool(off < self.schedule.settled)
 
     def _lower_barrier(self, system: NewtonSystem) -> Floats | float:
         """Mehrotra's rule: fall by as much as a step with no barrier would, and correct for it."""
@@ -72,11 +77,11 @@ class Stepper:
         primal, dual = 1 / max(fall(at.nu, bold.dnu), 1), 1 / max(fall(at.s, bold.ds), 1)
         left = ((at.nu + primal * bold.dnu) * (at.s + dual * bold.ds)).sum() / at.gap
         # A cell that falls as a high power cuts the bold step short, so do not wait on it.
-        ratio = max(min(left**3, 0.2 if self.curved else 1.0), self.pace.least_fall)
+        ratio = max(min(left**3, 0.2 if self.curved else 1.0), self.schedule.least_fall)
         at.eps = max(ratio * at.gap, (0.05 if self.curved else 0.002) * self._allowed_gap())
         at.eps /= len(at.nu)
         # The corrector is the bold step's second-order term, and misleads if that was cut short.
-        if self.pace.careful or min(primal, dual) < (0.7 if self.curved else 0.1):
+        if self.schedule.careful or min(primal, dual) < (0.7 if self.curved else 0.1):
             return at.eps
         return at.eps - bold.dnu * bold.ds
 
@@ -94,7 +99,7 @@ class Stepper:
         h[linear] -= allowed
         return h
 
-    def _bend(self, step: Direction, ratio: float) -> bool:
+    def _step_along_curve(self, step: Direction, ratio: float) -> bool:
         """Step along a curve, if that keeps within reach.
 
         On the way to the boundary some cells fall as a power of the barrier: the product of two
@@ -122,7 +127,9 @@ class Stepper:
 
     def _within_reach(self, mu: Floats) -> bool:
         at = self.at
-        return bool(np.abs(at.residuals(mu) / at.scales).max() < max(self.pace.reach, at.violation))
+        return bool(
+            np.abs(at.residuals(mu) / at.scales).max() < max(self.schedule.reach, at.violation)
+        )
 
     def _size(self, step: Direction) -> float:
         at = self.at

@@ -23,7 +23,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from ... import linalg
 from ...linalg import Matrix, left_times, right_times
-from ...models.forms import Bends
+from ...models.forms import Curvature
 from .iterate import Direction, Iterate
 
 # Added to the slack `s` as a proximal term. It moves no solution, and it keeps `nu / s` from
@@ -31,10 +31,10 @@ from .iterate import Direction, Iterate
 PROXIMAL = 1e-12
 _WORTH_LEAVING_OUT = 100  # rows of curvature
 _WEAK = 0.3  # refinement serves while each round is at most this share of the one before
-FLAT = 1e-3  # damping below this is rounding along a flat direction
+NO_DAMPING = 1e-3  # damping below this is rounding along a flat direction
 
 
-class Curvature(Enum):
+class CurvatureUsed(Enum):
     """Which entries of the curvature are factorised."""
 
     NONE = "none: refinement makes up for them"
@@ -59,7 +59,7 @@ class NewtonSystem:
         at: Iterate,
         factoriser: linalg.Factoriser,
         dense: bool,
-        curvature: Curvature,
+        curvature: CurvatureUsed,
         last_damping: float = 0.0,
     ) -> None:
         self._at = at
@@ -67,18 +67,20 @@ class NewtonSystem:
         self._V = self._covariance(dense)
 
         constraints = at.constraints
-        self._bends = Bends(constraints.picks, -at.omega / at.logged)
+        self._curvature = Curvature(constraints.picks, -at.omega / at.logged)
         if constraints.smooth:
             mu, lam = (
                 at.mu[: constraints.width],
                 at.lam[constraints.log_rows.stop : len(constraints)],
             )
-            self._bends = Bends.joined([self._bends, constraints.smooth.curvature(mu, lam)])
-        W = self._bends.weights
+            self._curvature = Curvature.joined(
+                [self._curvature, constraints.smooth.curvature(mu, lam)]
+            )
+        W = self._curvature.weights
         is_weak = np.zeros(len(W), bool)
         is_plain = not (constraints.has_lumps or constraints.smooth)
-        if curvature is not Curvature.ALL and is_plain and len(W) >= _WORTH_LEAVING_OUT:
-            is_weak = (W > 0) | (curvature is Curvature.NONE)
+        if curvature is not CurvatureUsed.ALL and is_plain and len(W) >= _WORTH_LEAVING_OUT:
+            is_weak = (W > 0) | (curvature is CurvatureUsed.NONE)
         self._weak = np.where(is_weak, W, 0.0) if W[is_weak].any() else None
         self.whole = self._weak is None or not (self._weak < 0).any()  # no concave row left out
 
@@ -86,18 +88,18 @@ class NewtonSystem:
         self._curved: Ints = np.concatenate([convex, concave])
         self._roots, self._n_concave = np.sqrt(np.abs(W[self._curved])), len(concave)
         self._A = at.rows(
-            linalg.selection(self._curved, self._roots, len(W)) @ self._bends.rows
+            linalg.selection(self._curved, self._roots, len(W)) @ self._curvature.rows
             if len(self._curved)
             else None
         )
 
-        first = max(last_damping / 16, FLAT / 10)
+        first = max(last_damping / 16, NO_DAMPING / 10)
         dampings = [0.0, *(first * 4.0**i for i in range(30 if len(concave) else 0))]
         gram = linalg.congruence(self._A, self._V)
-        self._factor = factoriser.factor(gram, len(convex), len(concave), dampings)
+        self._factor = factoriser.factorise(gram, len(convex), len(concave), dampings)
         self.damping = self._factor.damping
         self._signs = np.repeat([1.0, -1.0 - self.damping], [len(convex), len(concave)])
-        self._careful = curvature is Curvature.ALL
+        self._careful = curvature is CurvatureUsed.ALL
 
         cellwise.each(cellwise.shortfall, (at.n, at.m, at.z, at.work), at.floor)
         self._g = at.margins(at.work)
@@ -205,12 +207,12 @@ class NewtonSystem:
         ds += r_s + PROXIMAL * dnu / at.nu
         constraints, domega, dkappa, dpsi = at.constraints, at.omega, at.kappa, at.psi
         if not constraints.is_linear:
-            bent = np.zeros(len(self._bends.weights))
+            bent = np.zeros(len(self._curvature.weights))
             bent[self._curved] = self._roots * dlam[len(dlam) - len(self._curved) :]
             dkappa = left_times(dlam[constraints.log_rows], constraints.contrasts)
             domega = dkappa / at.logged + push + bent[: len(dkappa)]
             if constraints.smooth:
                 rows, bent[: len(dkappa)] = slice(constraints.log_rows.stop, len(constraints)), 0.0
                 along = (dlam[rows] @ self._A[rows])[: len(dpsi)]
-                dpsi = along + bent @ self._bends.rows + r_psi
+                dpsi = along + bent @ self._curvature.rows + r_psi
         return Direction(dlam[: len(at.lam)], dw, domega, dkappa, dpsi, dmu, dnu, ds)

@@ -10,9 +10,9 @@ import numpy as np
 
 from sparsemarg_kernels.jit import Ints
 
-from ...tables.cells import decode, sort_keys, tabulate
-from ...tables.stack import Stack
-from .empty import EmptyCells, listed
+from ...margins.cells import decode, sort_keys, tabulate
+from ...margins.stack import Stack
+from ...problems.empty import EmptyCells, listed
 from .iterate import Iterate
 from .search import Search
 

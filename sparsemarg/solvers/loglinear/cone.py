@@ -14,6 +14,7 @@ from ... import linalg
 from ...errors import TooLargeError
 from ...linalg import Sparse
 from ...memory import require
+from ..steps import backtrack, halvings
 
 Mask = NDArray[np.bool_]
 
@@ -88,9 +89,10 @@ def _by_newton(B: Floats) -> Mask | None:
             return np.zeros(len(B), bool)
         if iteration % 4 == 0 and (found := _receding(B, x, (step > 0.3) | (logs < -14))).any():
             return found
-        length = 1.0
-        while np.exp(logs - length * step).sum() > y.sum() * (1 + 1e-12) and length > 1e-9:
-            length /= 2
+        most = y.sum() * (1 + 1e-12)
+        length = backtrack(lambda t: (None, np.exp(logs - t * step).sum() <= most), halvings(1.0))[
+            0
+        ]
         x, logs = x + length * dx, logs - length * step
     return None
 

@@ -1,4 +1,4 @@
-"""The facial set of one atom: the cells that the extended MLE leaves positive.
+"""The facial set of one component: the cells that the extended MLE leaves positive.
 
 First go the cells in zero margins. If the design then has the same rank on the observed cells as on
 all that are left, that is the face (Fienberg and Rinaldo's Lemma 2.1). Otherwise `cone` finds it.
@@ -8,6 +8,7 @@ just when one of its clique cells is. Clique cells are the cells of a larger des
 column for each separator cell to hold the cliques together, and its zeros are the ones sought.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -17,12 +18,11 @@ from scipy import sparse
 
 from ... import linalg
 from ...errors import TooLargeError
-from ...linalg import Matrix
+from ...factors.factor import Factor
+from ...factors.factored import JunctionTable
+from ...margins.cells import Cells
+from ...margins.operators import gram_is_dense, operator
 from ...models.family import Family
-from ...tables.cells import Cells
-from ...tables.markov import MarkovTable
-from ...tables.operators import gram_is_dense, operator
-from .carriers import Base, carrier_for
 from .cone import Cone, Mask
 
 _MOST_DENSE_COLUMNS = 8000
@@ -34,7 +34,7 @@ _OUT_OF_REACH = "The facial set is out of reach, as it needs {}; use a smaller m
 class Face:
     """`masks` are factors that zero the likelihood zeros outside the zero margins."""
 
-    masks: Base
+    masks: Sequence[Factor]
     dimension: int | None  # `None` if the face was out of reach
 
 
@@ -44,7 +44,7 @@ class FacialSet:
         self._M = operator(cells, family.stack)
         self.target = self._M.margins(cells.counts)
         self.dead = self._dead()
-        self.dimension = model_dimension(family)
+        self.dimension = family.dimension()
 
     def find(self, method: str = "newton") -> Face:
         try:
@@ -59,12 +59,12 @@ class FacialSet:
         if len(tree.cliques) > 1:
             links = tree.effects(stack, alive)[:, stack.size :]
             rank -= len(linalg.independent_rows(links.T @ links))
-        masks = [(axes, tree.stack.part(alive.astype(float), axes)) for axes in tree.cliques]
+        masks = [Factor(axes, tree.stack.part(alive.astype(float), axes)) for axes in tree.cliques]
         return Face(masks if zero.any() else [], rank)
 
     def is_everything(self) -> bool:
         """Whether the MLE exists, which is quicker to tell than where it fails to."""
-        if self._guess.n_positive() < support(self._family).n_positive():
+        if self._guess.n_positive() < self._family.support().n_positive():
             return False
         return self._rank_if_settled() is not None or not self._cone(self._alive()).has_zeros()
 
@@ -81,8 +81,8 @@ class FacialSet:
         return dead
 
     @cached_property
-    def _guess(self) -> MarkovTable:
-        return support(self._family, self.dead)
+    def _guess(self) -> JunctionTable:
+        return self._family.support(self.dead)
 
     def _rank_if_settled(self) -> int | None:
         """The face's dimension, where ranks alone show that there are no zeros but the dead."""
@@ -92,12 +92,12 @@ class FacialSet:
         if family.is_hierarchical and self.dimension > _MOST_DENSE_COLUMNS:
             raise TooLargeError(_OUT_OF_REACH.format(f"the rank of {self.dimension:,} columns"))
         dense = gram_is_dense(family.stack, cells.n_observed)
-        rank = _rank(family, self._M.gram((cells.counts > 0).astype(np.float64), dense))
+        rank = family.rank(self._M.gram((cells.counts > 0).astype(np.float64), dense))
         if rank == self.dimension or self._guess.n_positive() == cells.n_observed:
             return rank
         if self._is_listable():
             return None
-        return rank if _rank(family, self._guess.gram(family.stack)) == rank else None
+        return rank if family.rank(self._guess.gram(family.stack)) == rank else None
 
     def _is_listable(self) -> bool:
         tree, cliques = self._guess.tree, self._guess.cliques
@@ -121,23 +121,3 @@ class FacialSet:
         Z = sparse.block_diag([self._family.Z, sparse.eye_array(rows.shape[1] - stack.size)])
         observed = operator(self._cells, tree.stack).margins(self._cells.counts)[alive] > 0
         return Cone(rows, sparse.csr_array(Z), observed)
-
-
-def support(family: Family, dead: Mask | None = None) -> MarkovTable:
-    """A table that is positive but for the structural zeros, and any `dead` margin cells."""
-    allowed = [(axes, np.isfinite(logs).astype(np.float64)) for axes, logs in family.offsets]
-    carrier = carrier_for(family.stack, allowed)
-    if dead is not None:
-        carrier.dead = dead
-    return MarkovTable(family.shape, carrier.cliques(carrier.level(1.0)))
-
-
-def model_dimension(family: Family) -> int:
-    """The rank of the design, on the cells that are not structural zeros."""
-    if family.is_hierarchical and not family.has_structural_zeros:
-        return sum(prod(family.shape[axis] - 1 for axis in effect) for effect in family.effects)
-    return _rank(family, support(family).gram(family.stack))
-
-
-def _rank(family: Family, V: Matrix) -> int:
-    return len(linalg.independent_rows(linalg.congruence(family.Z.T.tocsr(), V)))

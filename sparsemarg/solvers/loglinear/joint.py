@@ -1,30 +1,27 @@
-"""Fit a design under constraints: by `constrained`, and where that fails by `elastic`."""
+"""Fit a design under constraints: by `sqp`, and where that fails by the method of `multipliers`."""
 
 from contextlib import suppress
 
 import numpy as np
 
 from ... import linalg
-from ...models.joint import JointProblem
-from ...tables.operators import operator
-from ...tables.stack import Stack
+from ...problems.likelihood import JointLikelihood
+from ...problems.loglinear import JointProblem
+from ...solutions.loglinear import JointSolution
 from ..control import Control
-from .constrained import Complete, Evidence, JointSolution, Programme
-from .elastic import pull_in
+from .multipliers import pull_in
+from .sqp import SQP
 
 
-def solve_constrained(joint: JointProblem, control: Control) -> JointSolution:
-    def evidence(stack: Stack) -> Evidence:
-        return Complete(operator(joint.cells, stack).margins(joint.cells.counts))
-
-    solver = Programme(joint, control, evidence)
+def solve(problem: JointProblem, control: Control) -> JointSolution:
+    solver = SQP(JointLikelihood(problem), control)
     with np.errstate(all="ignore"):  # a step that overflows is rejected
         if why := maximise(solver, 0.1):
             solver.diagnose()
         return solver.solution(why)
 
 
-def maximise(solver: Programme, share: float) -> str | None:
+def maximise(solver: SQP, share: float) -> str | None:
     """From its `theta`, with that `share` of extra counts. Says why if the certificate fails."""
     start = solver.theta
     if (why := solver.run(share)) and len(solver.constraints) > solver.problem.n_fixed:

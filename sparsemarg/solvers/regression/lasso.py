@@ -10,6 +10,7 @@ that bound.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +18,11 @@ from sparsemarg_kernels.coordinates import ascend
 from sparsemarg_kernels.jit import Floats, Ints
 
 from ... import linalg
-from .link import Link
+from ...problems.link import DenseLink
+from ..steps import backtrack, halvings
 
 _ROUNDS = 200
 _SWEEPS = 4  # of coordinate ascent in each round
-_HALVINGS = np.append(1.0, 0.999 * 0.5 ** np.arange(8))
 _EDGE = -7.0  # logarithm of a fitted count
 _LONGEST = 3.0  # change in any `theta` in one step
 _FALL = 0.2  # of the extra count at a time, and the most that a cell falls by in a step
@@ -41,7 +42,7 @@ class Groups:
     def lengths(self, x: Floats) -> Floats:
         return np.sqrt(np.add.reduceat(x * x, self.ends[:-1]))
 
-    def spread(self, by_group: "np.ndarray") -> "np.ndarray":
+    def repeated(self, by_group: "np.ndarray") -> "np.ndarray":
         return np.repeat(by_group, self.sizes)
 
     def only(self, chosen: "np.ndarray") -> "Groups":
@@ -50,7 +51,7 @@ class Groups:
     def pull(self, x: Floats, nu: Floats) -> Floats:
         """The gradient of the penalty, and zero where it has none."""
         lengths = self.lengths(x)
-        return x * self.spread(np.divide(nu, lengths, out=np.zeros(len(nu)), where=lengths > 0))
+        return x * self.repeated(np.divide(nu, lengths, out=np.zeros(len(nu)), where=lengths > 0))
 
     def residual(self, score: Floats, x: Floats, nu: Floats) -> float:
         """How far `score` is from a subgradient of the penalty."""
@@ -64,7 +65,7 @@ class Lasso:
     theta: Floats
     eta: Floats
 
-    def __init__(self, link: Link, counts: Floats, groups: Groups) -> None:
+    def __init__(self, link: DenseLink, counts: Floats, groups: Groups) -> None:
         self._link, self._given, self._counts, self._groups = link, counts, counts, groups
         self._may_vanish, self._extra = link.has_lumps and not counts.all(), 0.0
         self._centre: tuple[Floats, Floats] | None = None
@@ -119,7 +120,7 @@ class Lasso:
         groups, empty = self._groups, np.flatnonzero(self._given == 0)
         extras = linalg.selection(empty, self._counts[empty], self._link.size).T.toarray()
         pushes = self._derivative.solve(extras, transposed=True)[:-1]
-        live = groups.spread((groups.lengths(self.eta) > 0) | (nu == 0))
+        live = groups.repeated((groups.lengths(self.eta) > 0) | (nu == 0))
         strong = np.abs(pushes).max(axis=0) > 1e3 * self._counts[empty]
         if not (live.any() and strong.any()):
             return np.inf
@@ -138,7 +139,7 @@ class Lasso:
     def _step(self, nu: Floats, tol: float) -> bool:
         groups, link = self._groups, self._link
         chosen = (groups.lengths(self.eta) > 0) | (groups.lengths(self.score) >= nu)
-        free = np.flatnonzero(groups.spread(chosen))
+        free = np.flatnonzero(groups.repeated(chosen))
         unit = np.zeros((link.size, len(free) + 1))
         unit[free, np.arange(len(free))], unit[:, -1] = 1.0, self._gamma(self.theta, self.eta)
         B, m = self._derivative.solve(unit), self._counts.sum() * np.exp(self.theta)
@@ -155,15 +156,19 @@ class Lasso:
         change = np.einsum("ij,j", B, (goal - self.eta)[free])
         longest, before = np.abs(change).max(), self._objective(self.theta, nu)
         reach = max(longest / _LONGEST, -change.min() / (1 - _FALL) * bool(self._extra), 1.0)
-        for length in 0.5 ** np.arange(30) / reach:
+
+        def attempt(length: float) -> tuple[tuple[Floats, Floats], Any]:
             eta = goal if length == 1 else self.eta + length * (goal - self.eta)
             theta = self._inverse(eta) if link.has_lumps else self._towards(eta)
             reached = np.abs(self._gamma(theta, eta)).max() < max(0.01 * length * longest, 1e-8)
             reached &= np.abs(theta - self.theta).max() < 2.5 * length * longest + 0.1
-            if reached and (length * longest < 1e-3 or self._objective(theta, nu) > before):
-                self._move(theta, eta)
-                return True
-        return False
+            is_short = length * longest < 1e-3
+            return (theta, eta), reached and (is_short or self._objective(theta, nu) > before)
+
+        _, point, accepted = backtrack(attempt, halvings(1 / reach))
+        if accepted:
+            self._move(*point)
+        return accepted
 
     def _inverse(self, eta: Floats) -> Floats:
         """By Newton's method in the probabilities, in which lumps are linear. NaN if it fails."""
@@ -203,10 +208,10 @@ def _maximise(H: Floats, g: Floats, x: Floats, groups: Groups, nu: Floats, tol: 
         if groups.residual(g, x, nu) <= tol:
             break
         lengths = groups.lengths(x)
-        live = np.flatnonzero(groups.spread((lengths > 0) | (nu == 0)))
-        stiffness = groups.spread(nu / np.maximum(lengths, 1e-300))[live]
-        direction = x[live] / np.maximum(groups.spread(lengths)[live], 1e-300)
-        K, owner = H[np.ix_(live, live)], groups.spread(np.arange(len(nu)))[live]
+        live = np.flatnonzero(groups.repeated((lengths > 0) | (nu == 0)))
+        stiffness = groups.repeated(nu / np.maximum(lengths, 1e-300))[live]
+        direction = x[live] / np.maximum(groups.repeated(lengths)[live], 1e-300)
+        K, owner = H[np.ix_(live, live)], groups.repeated(np.arange(len(nu)))[live]
         if groups.sizes.max() > 1:
             across = np.eye(len(live)) - np.outer(direction, direction) * (owner[:, None] == owner)
             K += stiffness[:, None] * across
@@ -219,10 +224,14 @@ def _maximise(H: Floats, g: Floats, x: Floats, groups: Groups, nu: Floats, tol: 
         inward = -np.add.reduceat(x * step, groups.ends[:-1])
         until = np.where((inward > 0) & (nu > 0), lengths**2 / inward, np.inf)
         first = min(until.min(), 1.0)
-        for length in (*(t for t in (1.0, 0.5, 0.25, 0.1) if t > first), *first * _HALVINGS):
-            trial = np.where(groups.spread(until <= length), 0.0, x + length * step)
+
+        def attempt(length: float) -> tuple[tuple[Floats, Floats], Any]:
+            trial = np.where(groups.repeated(until <= length), 0.0, x + length * step)
             pull = linalg.times(H, trial - x)
-            if (g - pull / 2) @ (trial - x) >= nu @ (groups.lengths(trial) - lengths):
-                x, g = trial, g - pull
-                break
+            gain = (g - pull / 2) @ (trial - x)
+            return (trial, g - pull), gain >= nu @ (groups.lengths(trial) - lengths)
+
+        longer = (t for t in (1.0, 0.5, 0.25, 0.1) if t > first)
+        _, point, accepted = backtrack(attempt, [*longer, first, *halvings(0.999 * first, 8)])
+        x, g = point if accepted else (x, g)
     return x

@@ -16,26 +16,24 @@ import numpy as np
 from sparsemarg_kernels.jit import Floats
 
 from ... import linalg
-from ...errors import ModelError
-from ...memory import in_figures, require
+from ...errors import in_figures
+from ...margins.cells import SparseCells, parallel_to
+from ...memory import require
 from ...models.effects import Restricted
-from ...models.problem import Problem
-from ...tables.cells import SparseCells, parallel_to
-from ...tables.junction import JunctionTree
+from ...problems import empty
+from ...problems.link import DenseLink
+from ...problems.marginal import MarginalProblem
+from ...problems.rank import Rank
+from ...solutions.marginal import MarginalSolution
 from ..control import Control
-from ..lagrangian import empty
 from ..lagrangian.certify import gap_scale
 from ..lagrangian.conclude import conclude, ending
 from ..lagrangian.iterate import Iterate
 from ..lagrangian.path import examine
 from ..lagrangian.search import Search
 from ..lagrangian.solve import diagnose
-from ..lagrangian.start import Start
-from ..rank import Rank
-from ..solution import Solution
-from .link import Link
+from ..steps import FLAT, ascent, backtrack, halvings
 
-_FLAT = 1e-4  # curvature, relative to the expected information
 _LONGEST = 2.0  # change in any `theta` in one step
 _PATIENCE = 60  # steps at one level of the extra count
 _WELL_INSIDE = 1e-4  # the least cell over the largest, down to which `R` is well conditioned
@@ -49,18 +47,18 @@ class Step:
     concave: bool
 
 
-class Regression:
-    def __init__(self, problem: Problem, rank: Rank) -> None:
+class RegressionAlgorithm:
+    def __init__(self, problem: MarginalProblem, rank: Rank) -> None:
         size = int(np.prod(problem.cells.shape, dtype=object))
         require(80 * size**2, f"The regression algorithm on {in_figures(size)} cells", "use 'auto'")
         self.problem, self.constraints = problem, problem.constraints.take(rank.kept)
         self.n = problem.cells.margin(range(len(problem.axes))).ravel()
         self.M = problem.stack.matrix()
-        self._link: Link | None = None
+        self._link: DenseLink | None = None
         (term, _), *others = problem.blocks
         names = None if others or problem.sampling.strata else tuple(problem.layout.axis)
-        if isinstance(term, Restricted) and term.held.scheme.names == names:
-            self._link, X = Link(term.held.scheme), term.design().toarray()
+        if isinstance(term, Restricted) and term.held.mll.names == names:
+            self._link, X = DenseLink(term.held.mll), term.design().toarray()
             self._X = np.vstack([X, np.zeros(X.shape[1])])
 
     def step(self, m: Floats, target: Floats, lam: Floats | None) -> Step:
@@ -79,19 +77,14 @@ class Regression:
             d += B @ (score @ B)
             return Step(d / root, tangent.multipliers(score - d), float(d @ d), True)
 
-        z, bends = 1 + (lam @ J) @ self.M, self.constraints.curvature(mu, lam)
+        z, curvature = 1 + (lam @ J) @ self.M, self.constraints.curvature(mu, lam)
 
         def curved(x: Floats) -> Floats:
-            return z * x + (bends.weights * (bends.rows @ (M @ x))) @ bends.rows @ M
+            return z * x + (curvature.weights * (curvature.rows @ (M @ x))) @ curvature.rows @ M
 
-        values, vectors = linalg.spectrum(linalg.product(B.T * z, B) + bends.between(M @ B))
-        along, concave = linalg.product(B, vectors), bool(values.min(initial=1.0) > -_FLAT)
-        # Where the likelihood curves the wrong way, the step goes the other way; at a saddle, away.
-        floor = np.clip(np.linalg.norm(score @ B), 1e-11, _FLAT)
-        lengths = (score - curved(d)) @ along / np.maximum(np.abs(values), floor)
-        if not concave:
-            away = 0.3 / np.abs(along[:, 0] / root).max()
-            lengths[0] = np.copysign(max(abs(lengths[0]), away), lengths[0])
+        values, vectors = linalg.spectrum(linalg.product(B.T * z, B) + curvature.between(M @ B))
+        along, floor = linalg.product(B, vectors), np.clip(np.linalg.norm(score @ B), 1e-11, FLAT)
+        lengths, concave = ascent(score - curved(d), values, along, floor, lambda x: x / root)
         d += along @ lengths
         return Step(d / root, tangent.multipliers(score - curved(d)), float(d @ d), concave)
 
@@ -103,17 +96,21 @@ class Regression:
             errors = np.abs(self.constraints.value(self.M @ x))
             return float(target @ np.log(x / m) - x.sum() - penalty @ errors)
 
-        length, start = min(1.0, _LONGEST / max(longest, 1e-300)), merit(m)
-        while length * longest > 0.2 and not merit(m * np.exp(length * step.change)) > start:
-            length /= 2
-        return m * np.exp(length * step.change)
+        def attempt(length: float) -> tuple[Floats, bool]:
+            trial = m * np.exp(length * step.change)
+            return trial, not length * longest > 0.2 or merit(trial) > start
+
+        start = merit(m)
+        return backtrack(attempt, halvings(min(1.0, _LONGEST / max(longest, 1e-300))))[1]
 
 
-def solve(problem: Problem, control: Control, start: Start | None) -> Solution:
-    if len(problem.constraints.bounded):
-        raise ModelError("The regression algorithm takes no inequalities; use method='auto'")
+def solve(problem: MarginalProblem, control: Control) -> MarginalSolution:
+    start = control.start(problem) if control.start else None
     rank, stack = Rank(problem), problem.stack
-    regression, tree = Regression(problem, rank), JunctionTree.covering(stack.shape, stack.margins)
+    regression, tree = (
+        RegressionAlgorithm(problem, rank),
+        problem.tree,
+    )
     n, every = regression.n, tuple(range(len(problem.axes)))
     is_empty, search = n == 0, Search(stack, tree)
     empties = empty.listed(problem.cells.empty_codes(), stack)
@@ -133,7 +130,7 @@ def solve(problem: Problem, control: Control, start: Start | None) -> Solution:
             at.place(parallel_to(problem.cells, seen), m[is_empty], step.lam, extra)
             least = 0.1 * control.tol * gap_scale(problem, at.rough_deviance) / max(len(empties), 1)
             if control.exhausted or (waited := waited + 1) > _PATIENCE:
-                why = "it reached max_iter" if control.exhausted else "it stopped making progress"
+                why = control.why_stopped
             close = max(at.violation, at.stationarity) < control.tol
             if why or (close and (extra < 2 * least or not len(empties))):
                 run = examine(at, search, step.concave, control.tol, why)
@@ -144,5 +141,5 @@ def solve(problem: Problem, control: Control, start: Start | None) -> Solution:
                 extra, waited = max(0.1 * extra, least), 0
             control.step_taken(at.deviance, at.violation, at.stationarity)
     if why:
-        diagnose(run, rank, tree, control)
-    return conclude(ending(run), rank, control.n_iter, "regression")
+        diagnose(run, rank, control)
+    return conclude(ending(run), rank, control, "regression")

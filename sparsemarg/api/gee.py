@@ -1,0 +1,178 @@
+"""`gee`: a marginal regression for a categorical response that is seen several times."""
+
+from collections.abc import Callable, Iterable, Mapping
+from itertools import combinations
+
+import numpy as np
+from scipy import sparse
+
+from sparsemarg_kernels.jit import Floats, Ints
+
+from ..arguments import one_of
+from ..errors import ConvergenceWarning, DataError, ModelError, collected, warn
+from ..io.counting import Options
+from ..models.covariates import INTERCEPT, Formulas, right_hand_side
+from ..models.loglinear import loglinear
+from ..models.names import as_margin
+from ..problems.clusters import Clusters, GeeLink
+from ..results.gee import GEE
+from ..results.table import Table
+from ..solvers.control import MAX_ITER, TOL, Control, Progress
+from ..solvers.gee import solve
+from ..tables.levels import Label, Levels, shown
+from .fit import fit
+from .subjects import read_records
+
+_SCALES = "ordinal", "nominal"
+_ASSOCIATIONS = "independence", "uniform", "uniform-by-pair", "exchangeable"
+_MOST_OCCASIONS = 60
+
+
+def gee(
+    data: object,
+    response: str,
+    formula: str,
+    *,
+    cluster: str,
+    time: str | None = None,
+    scale: str = "ordinal",
+    association: str = "independence",
+    levels: Mapping[str, Iterable[Label]] | None = None,
+    missing_values: Iterable[Label] = (),
+    tol: float = TOL,
+    max_iter: int = MAX_ITER,
+    callback: Callable[[Progress], object] | None = None,
+) -> GEE:
+    """Solve generalised estimating equations. Rows with a missing value are dropped, with a
+    warning.
+
+    Args:
+        data: A dataframe or a dict of columns, with a row for each occasion of each cluster.
+        formula: A right-hand side, as in `regress`.
+        time: The column of occasions. The default is the order of the rows within a cluster.
+        scale: "ordinal" is `log(P(y <= j) / P(y > j)) = cut[j] + x'beta`. "nominal" is
+            `log(P(y = j) / P(y = last)) = x'beta[j]`.
+        association: The working local odds ratios of two occasions: "independence"; "uniform", one
+            for all; "uniform-by-pair", one for each two occasions; or "exchangeable", one table of
+            them for all. They are estimated once, without the covariates.
+    """
+    one_of("scale", scale, _SCALES, ModelError)
+    one_of("association", association, _ASSOCIATIONS, ModelError)
+    if not all(
+        isinstance(name, str | int) for name in (response, cluster, "" if time is None else time)
+    ):
+        raise ModelError("response, cluster and time are each the name of a column")
+    control, text = Control(tol, max_iter, callback), right_hand_side(formula)
+    response, cluster, *times = names = as_margin(
+        [response, cluster, *([] if time is None else [time])]
+    )
+    records = read_records(
+        data, names, [text], Options.checked(None, levels, "drop", missing_values)
+    )
+    if response in records.covariates:
+        raise ModelError(f"{response} is the response, so it cannot be a covariate too")
+    labels = records.levels[response]
+    counts = np.bincount(records.codes[response], minlength=len(labels))
+    if len(labels) < 2 or not counts.all():
+        fault = "has only one level" if counts.all() else f"is never {labels[counts.argmin()]!r}"
+        raise DataError(f"The response {response} {fault}, so it cannot be modelled; merge levels")
+    is_text = (
+        len(labels) > 2
+        and all(isinstance(x, str) for x in labels)
+        and list(labels) == sorted(map(str, labels))
+    )
+    if scale == "ordinal" and is_text and response not in (levels or {}):
+        warn(
+            f"The levels of {response} are taken in alphabetical order, {shown(labels)}; give"
+            f" levels="
+        )
+    formulas, X = Formulas.fitted([text], records.covariates)
+    formulas.require_independent(X, records.counts)
+    link, coefficients, beta = _link(response, labels, formulas.names, scale == "ordinal", counts)
+
+    owner = records.codes[cluster]
+    order = np.lexsort([*(records.codes[name] for name in times), owner])
+    ends = np.flatnonzero(np.diff(owner[order], prepend=-1, append=-1))
+    occasion: Ints = np.arange(len(order)) - np.repeat(ends[:-1], np.diff(ends))
+    if times:
+        is_later, occasion = occasion[1:] > 0, records.codes[times[0]][order]
+        if len(twice := np.flatnonzero(is_later & (np.diff(occasion) == 0))):
+            who, when = (
+                records.levels[cluster][owner[order[twice[0]]]],
+                records.levels[times[0]][occasion[twice[0]]],
+            )
+            raise DataError(f"{cluster}={who!r} has two rows with {times[0]}={when!r}; keep one")
+    rows = Clusters(ends, occasion, records.codes[response][order], X[order])
+    seeds, which = _seeds(rows, len(labels), association)
+    with np.errstate(all="ignore"):  # overflow is caught as sums that are not finite
+        found = solve(link, rows, seeds, which, beta, control)
+    if found.failure:
+        warn(f"The fit has not converged: {found.failure}", ConvergenceWarning)
+    if len(ends) - 1 <= len(beta):
+        warn(
+            f"Sandwich errors need more clusters than the {len(beta)} coefficients; there are"
+            f" {len(ends) - 1}"
+        )
+    odds = np.diff(np.diff(np.log(seeds), axis=1), axis=2)
+    facts = labels, association, len(order), len(ends) - 1, odds, not found.failure, found.n_iter
+    return GEE(*facts, found, link, formulas, coefficients, response, records.dropped)
+
+
+def _link(
+    response: str, labels: Levels, columns: list[str], ordinal: bool, counts: Ints
+) -> tuple[GeeLink, list[str], Floats]:
+    """The link, the names of its coefficients, and those that fit the counts with no covariate."""
+    if ordinal and INTERCEPT not in columns:
+        raise ModelError("The cuts of an ordinal response are intercepts, so the formula needs one")
+    below = np.cumsum(counts)[:-1]
+    logits = np.log(below / (counts.sum() - below) if ordinal else counts[:-1] / counts[-1])
+    numbers = {f"cut[{label}]": j for j, label in enumerate(labels[:-1]) if ordinal}
+    terms, start = [], {}
+    for j, label in enumerate(labels[:-1]):
+        for c, column in enumerate(columns):
+            name = f"{response}={label}|{column}"
+            if ordinal:
+                name = f"cut[{label}]" if column == INTERCEPT else column
+            terms.append((j, c, numbers.setdefault(name, len(numbers))))
+            start[name] = logits[j] * (column == INTERCEPT)
+    if not terms:
+        raise ModelError("The formula has no terms")
+    return (
+        GeeLink(ordinal, np.array(terms)),
+        list(numbers),
+        np.array([start[name] for name in numbers]),
+    )
+
+
+def _seeds(rows: Clusters, c: int, association: str) -> tuple[Floats, Ints]:
+    """Tables with the working odds ratios, from a log-linear fit to those of the pairs of
+    occasions; and which of them each two occasions have."""
+    if association == "independence" or len(rows.ends) - 1 == len(rows.y):
+        return np.empty((0, c, c)), np.zeros((0, 0), np.int64)
+    if (n := int(rows.occasion.max()) + 1) > _MOST_OCCASIONS:
+        raise ModelError(f"There are {n:,} occasions; past {_MOST_OCCASIONS}, use 'independence'")
+    owner = np.repeat(np.arange(len(rows.ends) - 1), np.diff(rows.ends))
+    answers = sparse.csr_array(
+        (np.ones(len(owner)), (owner, rows.occasion * c + rows.y)), shape=(owner[-1] + 1, n * c)
+    )
+    both = (answers.T @ answers).toarray().reshape(n, c, n, c)
+    pairs = [(s, t) for s, t in combinations(range(n), 2) if both[s, :, t].any()]
+    counts = np.array([both[s, :, t] for s, t in pairs])
+    each, steps = np.eye(len(pairs)), np.tril(np.ones((c, c - 1)), -1)
+    shared = each if association == "uniform-by-pair" else np.ones((len(pairs), 1))
+    within = np.kron(steps, steps)  # from the local log odds ratios to the logarithms of the cells
+    within = within if association == "exchangeable" else within.sum(axis=1, keepdims=True)
+    design = sparse.kron(shared, within, format="csr")
+    with collected():
+        fitted = fit(Table.from_array(counts), loglinear(["X1", "X2"], ["X1", "X3"], design=design))
+    odds = fitted.parameters().estimates[-design.shape[1] :]
+    if not (fitted.converged and np.isfinite(odds).all()):
+        raise DataError(
+            f"Empty cells in the tables of two occasions leave the {association!r} association with"
+            " no estimate; use a simpler one"
+        )
+    logs = (odds.reshape(shared.shape[1], -1) @ within.T).reshape(-1, c, c)
+    logs -= logs.mean(axis=1, keepdims=True)
+    which = np.zeros((n, n), np.int64)
+    which[tuple(np.transpose(pairs))] = shared.argmax(axis=1)
+    return np.exp(logs - logs.mean(axis=2, keepdims=True)), which

@@ -1,0 +1,49 @@
+"""`read_table`: a table from a file."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from ..errors import DataError
+from ..io.counting import Options
+from ..io.files import Format, tabulate_file
+from ..io.sources import Source
+from ..results.table import Table, as_table
+from ..tables.levels import Label
+
+
+def read_table(
+    path: Source,
+    columns: Sequence[str] | None = None,
+    *,
+    count: str | None = None,
+    levels: Mapping[str, Iterable[Label]] | None = None,
+    missing: str = "drop",
+    missing_values: Iterable[Label] = (),
+    grid: bool | Sequence[str] = False,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    skip: int | None = None,
+    sheet: str | None = None,
+) -> Table:
+    """Tabulate CSV, TSV, xlsx or Parquet. The file streams, so memory follows its distinct cells.
+
+    In text and xlsx, labels that are written as numbers become numbers, and only an empty field is
+    missing unless `missing_values` lists more. `columns` to `missing_values` are as in
+    `Table.from_records`. The last five are needed only where the file is ambiguous.
+
+    Args:
+        path: A file, which may be compressed; a folder of Parquet files; an open stream; or "-" for
+            standard input.
+        grid: Read a two-way table of counts, with labels across the top and down the side. Give the
+            names of the rows' and the columns' variables, or `True` to take them from the corner.
+        encoding: That of text with no byte-order mark, such as "cp1250".
+        delimiter: The character between fields.
+        decimal: "." or ",".
+        skip: The number of lines above the header.
+        sheet: The name of a workbook's sheet.
+    """
+    options = Options.checked(count, levels, missing, missing_values)
+    form = Format(encoding, delimiter, decimal, skip, sheet)
+    if grid and (columns is not None or count is not None):
+        raise DataError("A grid has no columns or count to choose; name its variables with grid=")
+    return as_table(tabulate_file(path, form, columns, options, grid))

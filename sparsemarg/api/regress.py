@@ -1,0 +1,106 @@
+"""`regress`: marginal log-linear parameters that depend on each subject's covariates."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import combinations
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..errors import ConvergenceWarning, DataError, ModelError, warn
+from ..io.counting import Options
+from ..memory import require
+from ..models.covariates import Formulas, pooled, right_hand_side
+from ..models.mll import MLLParameterization
+from ..models.names import Margin, as_margin
+from ..models.predictor import Predictor
+from ..problems.strata import Strata
+from ..results.regression import Regression
+from ..solutions.covariates import Subjects
+from ..solvers.control import MAX_ITER, TOL, Control, Progress
+from ..solvers.regression.strata import solve
+from ..tables.levels import Label
+from .subjects import read_records
+
+
+def regress(
+    data: Any,
+    responses: Margin,
+    formula: str | Mapping[Any, str],
+    *,
+    margins: Sequence[Margin] | None = None,
+    logits: Any = "local",
+    zero: Sequence[Margin] = (),
+    count: str | None = None,
+    parallel: bool | Sequence[Margin] = False,
+    cluster: str | None = None,
+    levels: Mapping[str, Iterable[Label]] | None = None,
+    missing_values: Iterable[Label] = (),
+    tol: float = TOL,
+    max_iter: int = MAX_ITER,
+    callback: Callable[[Progress], object] | None = None,
+) -> Regression:
+    """Fit the joint distribution of the responses, given covariates, by maximum likelihood.
+
+    Rows with a missing value are dropped, with a warning.
+
+    Args:
+        data: A dataframe or a dict of columns.
+        formula: A right-hand side such as "age + C(region)", for every effect. Or a dict of them
+            by effect, and then an effect that it lacks has an intercept alone. Formulas are Python
+            code, which formulaic runs.
+        margins: As in `Parameterization`, like `logits`. The default is every subset.
+        zero: Effects that are zero.
+        count: The column of frequencies.
+        parallel: Effects whose parameters share their slopes, or `True` for all.
+        cluster: The column that says which rows are dependent. Standard errors allow for it.
+        levels: The ordered labels of some responses; or of covariates, which become factors.
+    """
+    names, control = as_margin(responses), Control(tol, max_iter, callback)
+    options = Options.checked(count, levels, "drop", missing_values)
+    keyed = formula if isinstance(formula, Mapping) else {None: formula}
+    texts = {key: right_hand_side(text) for key, text in keyed.items()}
+    factors = [*names, *([] if cluster is None else [str(cluster)])]
+    records = read_records(data, factors, list(texts.values()), options)
+    if both := [name for name in names if name in records.covariates]:
+        raise ModelError(f"{both[0]} is a response, so it cannot be a covariate too")
+    mll = _mll({name: records.levels[name] for name in names}, margins, logits)
+
+    zeros, default = set(mll.several(zero)), texts.pop(None, "1")
+    given = {mll.axes(effect): text for effect, text in texts.items()}
+    if clash := zeros & set(given):
+        raise ModelError(f"{':'.join(mll.named(clash.pop()))} is zero, so it takes no formula")
+    by_effect = {e: given.get(e, default) for e in mll.effects() if e not in zeros}
+    formulas, Z = Formulas.fitted(list(by_effect.values()), records.covariates)
+    formulas.require_independent(Z, records.counts)
+    shared = set(by_effect) if parallel is True else set(mll.several(parallel or ()))
+    predictor = Predictor.of(mll, by_effect, formulas, shared)
+    if not predictor.names:
+        raise ModelError("The model has no coefficients; zero fewer effects, or give a formula")
+
+    rows = slice(None) if records.counts.all() else records.counts > 0
+    cell = np.ravel_multi_index([records.codes[name][rows] for name in names], mll.shape)
+    (stratum, first), size = pooled(Z := Z[rows]), prod(mll.shape)
+    require(40 * size * len(first), f"Tables for {len(first):,} strata", "round the covariates")
+    counts: Any = np.bincount(stratum * size + cell, records.counts[rows], len(first) * size)
+    strata = Strata(
+        mll, predictor, Z if len(first) == len(Z) else Z[first], counts.reshape(-1, size)
+    )
+    clusters = None if cluster is None else records.codes[str(cluster)][rows]
+    solution = solve(strata, Subjects(stratum, cell, records.counts[rows], clusters), control)
+    if failure := solution.convergence.failure:
+        warn(f"The fit has not converged: {failure}", ConvergenceWarning)
+    return Regression(solution, formulas, records.dropped)
+
+
+def _mll(levels: dict[str, Any], margins: Any, logits: Any) -> MLLParameterization:
+    for name, labels in levels.items():
+        if len(labels) < 2:
+            raise DataError(
+                f"The response {name} is always {labels[0]!r}, so it cannot be modelled"
+            )
+    limits.RESPONSE_CELLS.check(prod(map(len, levels.values())), "The table of the responses")
+    if margins is None:
+        margins = [m for k in range(1, len(levels) + 1) for m in combinations(levels, k)]
+    return MLLParameterization.checked(levels, margins, logits)

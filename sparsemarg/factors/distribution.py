@@ -1,0 +1,86 @@
+"""What every table of fitted counts can be asked, however it is held."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+from sparsemarg_kernels.jit import Floats, Ints
+
+from ..linalg import Sparse
+from ..margins.cells import Cells, SparseCells, code_type
+from ..margins.operators import gram_is_dense, operator, union_entries
+from ..margins.stack import Axes, Stack, project
+from ..memory import require
+from . import sampling
+
+
+class Distribution(ABC):
+    """A table of counts `m` over the axes of `shape`, which need not be stored."""
+
+    shape: tuple[int, ...]
+
+    @abstractmethod
+    def margin(self, axes: Sequence[int]) -> Floats:
+        """Return the counts summed over all other axes, with `axes` in the order asked."""
+
+    @abstractmethod
+    def draw(self, n: int, rng: np.random.Generator) -> Ints:
+        """Return a row of level numbers for each of `n` independent records."""
+
+    def cross(self, axes: Axes, stack: Stack) -> Sparse:
+        """Return `M_axes diag(m) M'`: a margin with sorted axes against those of `stack`."""
+        unions = [tuple(sorted({*axes, *other})) for other in stack.margins]
+        size = sum(prod(stack.shape_of(union)) for union in unions)
+        require(60 * size, "The margins over pairs of margins", "ask for a smaller margin")
+        rows = np.concatenate([project(self.shape, union, axes) for union in unions])
+        parts = zip(unions, stack.margins, stack.starts)
+        columns = np.concatenate([at + project(self.shape, u, other) for u, other, at in parts])
+        entries = self.stacked(unions)
+        return sparse.csr_array((entries, (rows, columns)))
+
+    def gram(self, stack: Stack) -> Sparse:
+        """Return `M diag(m) M'`, for the margins of `stack`."""
+        unions, rows, columns, sources = union_entries(stack)
+        entries = self.stacked(unions.margins)[sources]
+        return sparse.csr_array((entries, (rows, columns)), shape=(stack.size, stack.size))
+
+    def stacked(self, margins: Iterable[Axes]) -> Floats:
+        """Return these margins, flat and end to end."""
+        return np.concatenate([self.margin(axes).ravel() for axes in margins])
+
+
+class Density(Distribution, ABC):
+    """A distribution whose logarithm can be had at any cell."""
+
+    @abstractmethod
+    def logs_at(self, cells: Cells) -> Iterator[tuple[Floats, Floats]]:
+        """Yield batches of the counts of `cells` that are not zero, with `log m` at each."""
+
+
+class StoredTable(Distribution):
+    """The distribution of stored cells."""
+
+    def __init__(self, cells: Cells) -> None:
+        self.shape, self.cells = cells.shape, cells
+
+    def margin(self, axes: Sequence[int]) -> Floats:
+        return self.cells.margin(axes)
+
+    def draw(self, n: int, rng: np.random.Generator) -> Ints:
+        records: Ints = np.zeros((n, len(self.shape)), code_type(self.shape))
+        sampling.fill(records, tuple(range(len(self.shape))), self.cells, (), rng)
+        return records
+
+    def cross(self, axes: Axes, stack: Stack) -> Sparse:
+        own, weights = Stack(self.shape, [axes]), self.cells.counts
+        if isinstance(self.cells, SparseCells):
+            left, right = (x.incidence(self.cells.codes) for x in (own, stack))
+            return sparse.csr_array(left.T @ sparse.diags_array(weights) @ right)
+        return super().cross(axes, stack)
+
+    def gram(self, stack: Stack) -> Sparse:
+        dense = gram_is_dense(stack, self.cells.n_observed)
+        return sparse.csr_array(operator(self.cells, stack).gram(self.cells.counts, dense))

@@ -1,0 +1,158 @@
+"""Junction trees: cliques that cover given margins and hang together by running intersection."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from math import prod
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from ..linalg import Sparse
+from ..margins.stack import Axes, Stack, project
+
+
+@dataclass(frozen=True, eq=False)
+class JunctionTree:
+    """Each clique but the first meets those before it within one of them, its parent."""
+
+    shape: tuple[int, ...]
+    cliques: list[Axes]
+    parents: list[int]
+    separators: list[Axes]
+
+    @classmethod
+    def covering(cls, shape: Sequence[int], margins: Sequence[Axes]) -> "JunctionTree":
+        found = _running_intersection(margins) or _running_intersection(_triangulate(margins))
+        assert found is not None, "the cliques of a chordal graph have a junction tree"
+        return cls(tuple(shape), *found)
+
+    @classmethod
+    def by_elimination(
+        cls, shape: Sequence[int], margins: Iterable[Axes], root: Axes
+    ) -> "JunctionTree":
+        """Return a tree whose first clique is `root`, with a clique for each other variable.
+
+        That is the variable and its neighbours as it is summed out, the fewest cells going first.
+        """
+        around: dict[int, set[int]] = {}
+        for margin in margins:
+            for axis in margin:
+                around.setdefault(axis, set()).update(margin)
+
+        def size(axis: int) -> int:
+            return prod(shape[other] for other in around[axis])
+
+        waiting, separators = {a: size(a) for a in around if a not in root}, dict[int, Axes]()
+        while waiting:
+            del waiting[axis := min(waiting, key=waiting.__getitem__)]
+            separators[axis] = near = tuple(sorted(around.pop(axis) - {axis}))
+            for other in near:
+                around[other] = around[other].union(near) - {axis}
+                if other in waiting:
+                    waiting[other] = size(other)
+        number = {axis: i for i, axis in enumerate(reversed(separators), 1)}
+        cliques = [tuple(sorted([axis, *separators[axis]])) for axis in number]
+        parents = [max((number.get(x, 0) for x in separators[axis]), default=0) for axis in number]
+        return cls(
+            tuple(shape), [root, *cliques], [-1, *parents], [(), *reversed(separators.values())]
+        )
+
+    @cached_property
+    def stack(self) -> Stack:
+        """The layout of a table on each clique."""
+        return Stack(self.shape, self.cliques)
+
+    @property
+    def separator_cells(self) -> int:
+        return sum(prod(self.shape[axis] for axis in axes) for axes in self.separators[1:])
+
+    def home(self, axes: Axes) -> int:
+        """The first clique that holds all of `axes`."""
+        if not axes:
+            return 0
+        return next(i for i in self._holding[axes[0]] if set(axes) <= set(self.cliques[i]))
+
+    def holds(self, axes: Axes) -> bool:
+        """Return whether some clique holds all of `axes`."""
+        return not axes or any(set(axes) <= set(self.cliques[i]) for i in self._holding[axes[0]])
+
+    def effects(self, stack: Stack, only: NDArray[np.bool_] | None = None) -> Sparse:
+        """A row for each clique cell, or `only` for some: what a unit of it adds to the margins of
+        `stack`, and then to the differences between neighbouring cliques on their separators."""
+        # For each clique, the sums that it enters: where they start, over what, and with what sign.
+        sums: list[list[tuple[int, Axes, float]]] = [[] for _ in self.cliques]
+        for axes, start in zip(stack.margins, stack.starts):
+            sums[self.home(axes)].append((start, axes, 1.0))
+        width = stack.size
+        for child in range(1, len(self.cliques)):
+            sums[child].append((width, self.separators[child], 1.0))
+            sums[self.parents[child]].append((width, self.separators[child], -1.0))
+            width += prod(stack.shape_of(self.separators[child]))
+
+        columns, signs, sizes = [], [], []
+        for i, (clique, entered) in enumerate(zip(self.cliques, sums)):
+            cells = slice(None) if only is None else only[self.stack.span(i)]
+            sizes.append(self.stack.sizes[i] if isinstance(cells, slice) else int(cells.sum()))
+            places = np.empty((sizes[-1], len(entered)), np.int32)
+            sign = np.empty(places.shape)
+            for j, (start, axes, unit) in enumerate(entered):
+                sign[:, j] = unit
+                places[:, j] = start + project(self.shape, clique, axes)[cells] if axes else start
+            columns.append(places.ravel())
+            signs.append(sign.ravel())
+        ends = np.zeros(sum(sizes) + 1, np.int32)
+        np.cumsum(np.repeat([len(entered) for entered in sums], sizes), out=ends[1:])
+        arrays = np.concatenate(signs), np.concatenate(columns), ends
+        return sparse.csr_array(arrays, shape=(sum(sizes), width))
+
+    @cached_property
+    def _holding(self) -> list[list[int]]:
+        holding: list[list[int]] = [[] for _ in self.shape]
+        for i, clique in enumerate(self.cliques):
+            for axis in clique:
+                holding[axis].append(i)
+        return holding
+
+
+def maximal(sets: Sequence[Axes]) -> list[Axes]:
+    """Those that lie within no other, once each."""
+    distinct = list(dict.fromkeys(map(frozenset, sets)))
+    return [tuple(sorted(one)) for one in distinct if not any(one < other for other in distinct)]
+
+
+def is_decomposable(sets: Sequence[Axes]) -> bool:
+    return _running_intersection(sets) is not None
+
+
+def _running_intersection(sets: Sequence[Axes]) -> tuple[list[Axes], list[int], list[Axes]] | None:
+    """Order the maximal sets by maximum cardinality search; `None` if they form no tree."""
+    waiting = list(map(frozenset, maximal(sets)))
+    cliques: list[frozenset[int]] = []
+    parents, separators, seen = [], [], frozenset[int]()
+    while waiting:
+        overlaps = [len(one & seen) for one in waiting]
+        clique = waiting.pop(overlaps.index(max(overlaps)))
+        separator = clique & seen
+        parent = next((i for i in reversed(range(len(cliques))) if separator <= cliques[i]), -1)
+        if cliques and parent < 0:
+            return None
+        cliques.append(clique)
+        parents.append(parent)
+        separators.append(tuple(sorted(separator)))
+        seen |= clique
+    return [tuple(sorted(clique)) for clique in cliques], parents, separators
+
+
+def _triangulate(margins: Sequence[Axes]) -> list[Axes]:
+    """Sets that cover the margins and do form a tree, by the minimum fill-in heuristic."""
+    import networkx as nx
+
+    graph = nx.Graph()
+    for margin in margins:
+        graph.add_nodes_from(margin)
+        graph.add_edges_from(combinations(margin, 2))
+    _, tree = nx.algorithms.approximation.treewidth_min_fill_in(graph)
+    return [tuple(sorted(bag)) for bag in tree]

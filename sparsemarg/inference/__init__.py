@@ -1,0 +1,1 @@
+"""Covariances, the delta method, tests, intervals and criteria, on a `Linearisation`."""

@@ -1,0 +1,46 @@
+"""The chi-bar-square distribution: a mixture of chi-squares, for tests with inequalities."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Floats
+
+from .. import linalg
+from .chisquare import ChiSquareTest
+
+
+@dataclass(frozen=True)
+class ChiBarTest:
+    """`standard_error` is that of the p-value, from the number of draws."""
+
+    statistic: float
+    pvalue: float
+    standard_error: float
+
+
+def mixture_weights(covariance: Floats, draws: int, rng: np.random.Generator) -> Floats:
+    """The projection of a draw on the cone has a positive multiplier for each face that it is on,
+    and those multipliers are a non-negative regression."""
+    from scipy.optimize import nnls
+
+    varies = np.flatnonzero(covariance.diagonal() > 0)
+    scale = np.sqrt(covariance.diagonal()[varies])
+    values, vectors = linalg.spectrum(covariance[np.ix_(varies, varies)] / scale / scale[:, None])
+    root = np.ascontiguousarray((vectors[:, values > 1e-9] * np.sqrt(values[values > 1e-9])).T)
+    if not (rank := len(root)):
+        return np.ones(1)
+    faces = [
+        np.count_nonzero(nnls(root, rng.standard_normal(rank), maxiter=30 * len(varies))[0])
+        for _ in range(draws)
+    ]
+    return np.bincount(rank - np.array(faces), minlength=rank + 1) / draws
+
+
+def mixture_test(statistic: float, df: "np.ndarray", weights: Floats, draws: int) -> ChiBarTest:
+    tails = np.array(
+        [ChiSquareTest(statistic, int(k)).pvalue if k else float(statistic < 1e-7) for k in df]
+    )
+    pvalue = float(weights @ tails)
+    return ChiBarTest(statistic, pvalue, math.sqrt(weights @ (tails - pvalue) ** 2 / draws))

@@ -1,0 +1,73 @@
+"""Chi-square tests whose p-values keep their digits, however small."""
+
+import math
+from dataclasses import dataclass
+
+from ..errors import in_figures
+
+_FEW = 200  # degrees of freedom
+NEGLIGIBLE = 0.01  # a statistic that may be no more than rounding
+
+
+@dataclass(frozen=True)
+class ChiSquareTest:
+    """A statistic and its degrees of freedom."""
+
+    statistic: float
+    df: int
+
+    @property
+    def pvalue(self) -> float:
+        """The upper tail. Below about 1e-308 it is 0, and `log_pvalue` has it.
+
+        On no degrees of freedom a statistic should be zero, and any other has NaN.
+        """
+        if math.isnan(self.statistic) or (not self.df and self.statistic > NEGLIGIBLE):
+            return math.nan
+        if not self.df or self.statistic <= 0:
+            return 1.0
+        if self.df <= _FEW and self.statistic < 1000:
+            return _finite_sum(self.df, self.statistic / 2)
+        from scipy.special import chdtrc
+
+        return float(chdtrc(min(as_float(self.df), 1e300), self.statistic))
+
+    @property
+    def log_pvalue(self) -> float:
+        """The natural logarithm of the p-value."""
+        pvalue = self.pvalue
+        if pvalue < 1e-290 and math.isfinite(self.statistic):
+            return _log_upper_gamma(self.df / 2, self.statistic / 2)
+        return math.log(pvalue) if pvalue else -math.inf
+
+    def __str__(self) -> str:
+        return f"{self.statistic:.4f} on {in_figures(self.df)} df, p = {pvalue_text(self)}"
+
+
+def as_float(count: int) -> float:
+    """A vast table has more degrees of freedom than a float can hold."""
+    return float(count) if abs(count) < 10**308 else math.inf if count > 0 else -math.inf
+
+
+def pvalue_text(test: ChiSquareTest) -> str:
+    """Four significant digits, even past the range of a float."""
+    if not test.pvalue < 1e-290 or math.isinf(test.statistic):
+        return f"{test.pvalue:.4g}"
+    exponent, fraction = divmod(test.log_pvalue / math.log(10), 1)
+    digits, _, carry = f"{10**fraction:.3e}".partition("e")
+    return f"{digits}e{int(exponent) + int(carry)}"
+
+
+def _finite_sum(df: int, x: float) -> float:
+    """`Q(df / 2, x)`. To import SciPy's would add a tenth to the time of a command."""
+    powers = (k / 2 for k in range(df % 2, df - 1, 2))
+    terms = (math.exp(a * math.log(x) - x - math.lgamma(a + 1)) for a in powers)
+    return min(df % 2 * math.erfc(math.sqrt(x)) + math.fsum(terms), 1.0)
+
+
+def _log_upper_gamma(a: float, x: float) -> float:
+    """`log Q(a, x)` far in the tail, where Legendre's continued fraction takes a few terms."""
+    tail = 0.0
+    for k in range(60, 0, -1):
+        tail = k * (a - k) / (x - a + 2 * k + 1 + tail)
+    return a * math.log(x) - x - math.lgamma(a) - math.log(x - a + 1 + tail)

@@ -1,0 +1,77 @@
+"""The expected information of a log-linear design, with any constraints on its margins."""
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Floats
+
+from .. import linalg
+from ..factors.distribution import Distribution
+from ..linalg import Sparse
+from ..margins.stack import Axes, Stack
+from ..memory import require
+from ..problems.likelihood import REDUNDANT
+from ..problems.loglinear import LoglinearProblem
+from .linearisation import DenseInformation, Linearisation
+from .parameters import ParameterVector
+
+
+class DesignInformation:
+    """The information of `beta` at a fitted `table`, which is over the axes of the problem.
+
+    `held` has the derivatives by `stack` of any constraints, the sampling totals among them.
+    """
+
+    def __init__(
+        self, problem: LoglinearProblem, table: Distribution, stack: Stack, held: Sparse | None
+    ) -> None:
+        self._problem, self._table, self._stack = problem, table, stack
+        every = linalg.stack_rows([problem.family.Z.T.tocsr()], stack.size)
+        size = every.shape[0]
+        require(60 * size**2, "The covariance of the parameters", "use smaller generators")
+        self._V = table.gram(stack)
+        self._whole = linalg.congruence(every, self._V)
+        self._kept = linalg.independent_rows(self._whole)
+        self._columns = every[self._kept]
+        matrix = self._whole[self._kept][:, self._kept].toarray()
+        self._free = self._within = DenseInformation.of(matrix, 1e-15 if held is None else 1e-13)
+        if held is not None:
+            deviations = np.sqrt((held @ self._V).multiply(held).sum(axis=1))
+            rows = held @ self._V @ self._columns.T
+            self._within = self._free.holding(rows, REDUNDANT, deviations)
+        elif problem.strata is not None:
+            self._within = self._free.holding(self._jacobian(problem.strata), 1e-8)
+        if held is not None and problem.strata is None:  # the total is among them, and is free
+            total = self._free.influence(self._jacobian(())).T / problem.table.total**0.5
+            self._within = DenseInformation(np.hstack([self._within.root, total]))
+
+    def linearisation(self, estimate: Distribution) -> Linearisation:
+        """Return the linearisation in `beta`, of `estimate` over all the axes of the table."""
+        problem = self._problem
+        return Linearisation(
+            estimate,
+            self._jacobian,
+            self._within,
+            problem.strata,
+            holds_total=False,
+            statistics=problem.outer(self._stack).margins,
+            scores=self._columns,
+        )
+
+    def parameters(self, theta: Floats, largest_error: float) -> ParameterVector:
+        """Return `beta`, by regressing `log m = M' theta` on the design, in whose span it lies.
+
+        A parameter is not estimable if the others can make up for a change in it, or if its
+        standard error is past `largest_error`.
+        """
+        problem, root = self._problem, self._free.root
+        size, kept = self._whole.shape[0], self._kept
+        beta, covariance = np.full(size, np.nan), np.zeros((size, size))
+        beta[kept] = root @ ((self._columns @ (self._V @ theta)) @ root)
+        covariance[np.ix_(kept, kept)] = self._within.covariance()
+        estimable = linalg.identifiable(self._whole) & (covariance.diagonal() < largest_error**2)
+        levels = list(problem.table.levels_of(problem.axes).items())
+        names = problem.family.parameter_names(levels)
+        return ParameterVector.of(names, np.where(estimable, beta, np.nan), covariance)
+
+    def _jacobian(self, axes: Axes) -> Sparse:
+        return self._table.cross(self._problem.inner(axes), self._stack) @ self._columns.T

@@ -1,0 +1,129 @@
+"""The one form in which a solver hands over its estimate, its Jacobian and its information.
+
+Near a fit, the counts vary as those of the saturated model do, and that variation splits into two
+uncorrelated parts: of the fitted counts, and of the residuals. A solver describes whichever has
+fewer dimensions. Parameters span the first part, and the multipliers of constraints the second.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Floats
+
+from .. import linalg
+from ..errors import ModelError
+from ..factors.distribution import Distribution, StoredTable
+from ..linalg import Matrix, Sparse
+from ..margins.cells import Cells
+from ..margins.stack import Axes
+from ..memory import require
+
+
+class Information(ABC):
+    """The information `I` of some coordinates, as far as its generalised inverse is needed."""
+
+    rounding: ClassVar[float] = 1e-9  # a variance below this share of its terms is zero
+
+    @abstractmethod
+    def inverse_form(self, rows: Matrix) -> Floats:
+        """Return `rows I^- rows'`."""
+
+    def inverse_diagonal(self, rows: Matrix) -> Floats:
+        """Return the diagonal of `rows I^- rows'`."""
+        return self.inverse_form(rows).diagonal()
+
+    def influence(self, rows: Matrix) -> Floats:
+        """Return `rows I^-`: what a unit of each coordinate's score adds to each row."""
+        raise ModelError("This kind of fit has no sandwich errors")
+
+
+@dataclass(frozen=True, eq=False)
+class DenseInformation(Information):
+    """Information whose inverse, within the model, is `root root'`.
+
+    Attributes:
+        flat: In columns, the directions within the model on which the data have no information.
+        span: An orthonormal basis of all that the data can see, if the coordinates do not span
+            every change in the table.
+    """
+
+    root: Floats
+    flat: Floats | None = None
+    span: Floats | None = None
+
+    @classmethod
+    def of(cls, matrix: Floats, ridge: float = 1e-15) -> "DenseInformation":
+        """Return the information that is a positive definite `matrix`."""
+        return cls(linalg.whitener(matrix, ridge).T)
+
+    @classmethod
+    def along(cls, directions: Floats, values: Floats, is_flat: Any) -> "DenseInformation":
+        """Return the information that has these eigenvalues along `directions`."""
+        return cls(directions[:, ~is_flat] / np.sqrt(values[~is_flat]), directions[:, is_flat])
+
+    def holding(
+        self, rows: Matrix, tol: float, lengths: Floats | None = None
+    ) -> "DenseInformation":
+        """Return the information with `rows` held at zero. `tol` tells which are redundant."""
+        null = linalg.Tangent(rows @ self.root, tol, lengths).null
+        return DenseInformation(linalg.product(self.root, null))
+
+    def covariance(self, meat: Floats | None = None) -> Floats:
+        """Return the covariance of the coordinates; a sandwich, given that of their scores."""
+        bread = linalg.product(self.root, self.root.T)
+        return bread if meat is None else sandwich(bread, meat)
+
+    def inverse_form(self, rows: Matrix) -> Floats:
+        along = rows @ self.root
+        return linalg.product(along, along.T)
+
+    def inverse_diagonal(self, rows: Matrix) -> Floats:
+        size = rows.shape[0]
+        require(16 * size * len(self.root), f"The variances of {size:,} cells", "ask for a margin")
+        return np.square(rows @ self.root).sum(axis=1)
+
+    def influence(self, rows: Matrix) -> Floats:
+        return linalg.product(rows @ self.root, self.root.T)
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """A fit to first order, in some coordinates. All axes are those of the whole table.
+
+    Attributes:
+        estimate: The fitted counts.
+        jacobian: From a margin's sorted axes, to the derivatives of its cells by the coordinates.
+        information: That of the coordinates, with any constraints and sampling totals held.
+        strata: The axes whose totals were fixed; `None` under Poisson sampling.
+        is_dual: Whether the coordinates are multipliers, and so span the residuals.
+        holds_total: Whether `information` holds the total even under Poisson sampling.
+        statistics: The margins of the data that the fit depends on, where a sandwich can be had.
+        scores: From those margins to the coordinates' scores. `None` if they are the scores.
+        meat: If given, covariances are sandwiches around the covariance of this table's counts.
+    """
+
+    estimate: Distribution
+    jacobian: Callable[[Axes], Matrix]
+    information: Information
+    strata: Axes | None
+    is_dual: bool = False
+    holds_total: bool = True
+    statistics: Sequence[Axes] = ()
+    scores: Sparse | None = None
+    meat: Distribution | None = None
+
+    @classmethod
+    def saturated(cls, cells: Cells) -> "Linearisation":
+        """Return that of multinomial counts under no model, whose one constraint is the total."""
+        information = DenseInformation.of(cells.margin(()).reshape(1, 1), ridge=0.0)
+        table = StoredTable(cells)
+        return cls(table, lambda axes: table.margin(axes).reshape(-1, 1), information, (), True)
+
+
+def sandwich(influence: Floats, meat: Matrix) -> Floats:
+    """Return the covariance of `influence @ scores`, given `meat`, that of the scores."""
+    return linalg.product(influence @ meat, influence.T)

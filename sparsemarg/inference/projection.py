@@ -1,0 +1,111 @@
+"""Linearised constraints against their variance, at margins that may be zero."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparsemarg_kernels.jit import Floats, Ints
+
+from .. import linalg
+from ..factors.distribution import Distribution
+from ..linalg import Sparse
+from ..models.constraints import Constraints
+from ..models.forms import Form
+from ..problems.echelon import isolate
+from ..problems.marginal import MarginalProblem
+from .linearisation import Information, Linearisation
+
+NEXT_TO_NOTHING = 1e-100  # stands for a zero cell where derivatives are taken
+_BLOCK = 4_000_000  # numbers held at once
+_CANCELLED = 1e-11  # of the terms of a variance
+
+
+def binding(constraints: Constraints, mu: Floats, zero: NDArray[np.bool_]) -> Constraints:
+    """The constraints that are left on the boundary.
+
+    The logarithm of a zero cell is free to be anything, so only combinations that cancel it bind.
+    """
+    logged, vanished = constraints.under_log(mu), vanishing(constraints, zero)
+    if not (tiny := vanished | (logged < 1e-7 * mu.max())).any():
+        return constraints
+    cells = constraints.logged[tiny][np.lexsort((logged[tiny], ~vanished[tiny]))]
+    reduced = replace(constraints, log=isolate(constraints.log, cells))
+    return reduced.take(np.setdiff1d(np.arange(len(reduced)), undefined_rows(reduced, zero)))
+
+
+def vanishing(constraints: Constraints, zero: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Which of the cells and lumps that are logged are `zero` throughout."""
+    return constraints.under_log((~zero).astype(np.float64)) == 0
+
+
+def undefined_rows(constraints: Constraints, zero: NDArray[np.bool_]) -> Ints:
+    """Those that take the logarithm of zero."""
+    weights = abs(constraints.contrasts) @ vanishing(constraints, zero).astype(np.float64)
+    return len(constraints.linear) + np.flatnonzero(weights)
+
+
+class Projection(Information):
+    """The information of constraints' multipliers, whose inverse on margins is `J'(JVJ')^- J`."""
+
+    rounding = _CANCELLED
+
+    def __init__(self, constraints: Constraints, mu: Floats, zero: NDArray[np.bool_], V: Sparse):
+        constraints = binding(constraints, mu, zero)
+        safe = np.where(zero, NEXT_TO_NOTHING, mu)
+        J = constraints.jacobian(safe)
+        K = J @ V @ J.T
+        # Where the data cannot vary, what is left of a variance is rounding.
+        noise = _CANCELLED * (abs(J) @ np.sqrt(V.diagonal())) ** 2
+        live = np.flatnonzero(K.diagonal() > noise)
+        kept = live[linalg.independent_rows(K[live][:, live])]
+        self.rank = len(kept)
+        self.J, self.h, K = J[kept], constraints.value(safe)[kept], K[kept][:, kept]
+        self.solve = linalg.Factoriser().factorise(K).solve
+
+    def pull(self, change: Floats) -> Floats:
+        """`J' lam`, such that the margins meet the constraints after `change - V J' lam`."""
+        return self.solve(self.h + self.J @ change) @ self.J
+
+    def influence(self, rows: Sparse) -> Floats:
+        return self._weights(rows) @ self.J
+
+    def inverse_form(self, rows: Sparse) -> Floats:
+        return linalg.product(self._weights(rows), (self.J @ rows.T).toarray())
+
+    def inverse_diagonal(self, rows: Sparse) -> Floats:
+        across, out = (rows @ self.J.T).tocsr(), np.empty(rows.shape[0])
+        for first in range(0, len(out), step := max(_BLOCK // self.rank, 1)):
+            for i, row in enumerate(across[first : first + step].toarray(), first):
+                out[i] = (row * self.solve(row)).sum()
+        return out
+
+    def _weights(self, rows: Sparse) -> Floats:
+        across = (rows @ self.J.T).toarray()
+        return np.reshape(list(map(self.solve, across)), across.shape)
+
+
+def constrained(
+    problem: MarginalProblem,
+    estimate: Distribution,
+    rows: Ints,
+    mu: Floats,
+    zero: NDArray[np.bool_],
+) -> Linearisation:
+    """Return the linearisation of a fit with margins `mu`, at which these `rows` hold exactly."""
+    stack, constraints = problem.outer(problem.stack), problem.constraints.take(rows)
+    information = Projection(constraints.as_equalities(), mu, zero, estimate.gram(stack))
+    jacobian = partial(estimate.cross, stack=stack)
+    return Linearisation(
+        estimate, jacobian, information, problem.strata, is_dual=True, statistics=stack.margins
+    )
+
+
+def evaluate(form: Form, mu: Floats) -> Floats:
+    """NaN where a value depends on how the zeros of `mu` are approached."""
+    zero = mu == 0
+    with np.errstate(all="ignore"):
+        values = form.value(np.where(zero, NEXT_TO_NOTHING, mu))
+        other = form.value(np.where(zero, 1e-50 * (2 + np.cos(np.arange(len(mu)) ** 2.0)), mu))
+        return np.where(np.abs(values - other) <= 1e-9 * (1 + np.abs(values)), values, np.nan)

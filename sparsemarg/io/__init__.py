@@ -1,0 +1,1 @@
+"""Files and dataframes to counts, and cells back to dataframes and CSV."""

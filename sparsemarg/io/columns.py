@@ -1,0 +1,223 @@
+"""Take dataframes, dicts of columns and two-way arrays apart into columns of labels."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Floats, Ints
+
+from .. import limits
+from ..arguments import as_names
+from ..errors import DataError, unknown, warn
+from ..tables.levels import Label, plain
+
+_CLOSE = 1 << 12  # integers within this span are looked up, not sorted
+
+
+@dataclass(frozen=True)
+class Column:
+    """Row i holds `labels[index[i]]`. Labels may repeat, and `None` is a missing value."""
+
+    labels: Sequence[Label]
+    index: Ints
+    declared: bool = False  # the labels are a categorical's own levels, in its own order
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+
+def choose(present: Sequence[str], columns: Any, count: str | None) -> tuple[str, ...]:
+    """The columns that become variables: those asked for, or all but the counts."""
+    names, times = as_names(present if columns is None else columns), Counter(present)
+    limits.VARIABLES.check(len(names) - (count in names), "The table")
+    for name in (*names, *([] if count is None else [count])):
+        if not times[name]:
+            raise DataError(unknown(name, present, "column"))
+        if times[name] > 1:
+            raise DataError(f"Two columns are named {name!r}; rename one")
+    if not (names := tuple(name for name in names if name != count)):
+        raise DataError("The table has no variables: there is no column of labels")
+    return names
+
+
+def named_columns(data: Any, columns: Any) -> dict[str, Any]:
+    """Every column of `data` by name, not yet read."""
+    if isinstance(data, Mapping):
+        doubt_indexes(named := dict(zip(as_names(data.keys()), data.values())))
+        return named
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return {name: data[name] for name in data.dtype.names}
+    if isinstance(data, np.ndarray | list | tuple):
+        array = np.asanyarray(data, dtype=None if isinstance(data, np.ndarray) else object)
+        return dict(zip(array_names(array, columns), array.T))
+
+    import narwhals.stable.v2 as nw
+
+    try:
+        frame = nw.from_native(data)
+    except TypeError:
+        raise DataError(
+            "Records must be a dataframe, a dict of columns or a two-way array, not a"
+            f" {type(data).__name__}; for a file use read_table, and for counts Table.from_array"
+        ) from None
+    except ValueError as error:
+        raise DataError(f"The dataframe cannot be read: {error}") from None
+    eager = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+    return dict(zip(as_names(eager.columns), (c.to_native() for c in eager.iter_columns())))
+
+
+def doubt_indexes(columns: Mapping[str, Any]) -> None:
+    """pandas would match series by their index."""
+    indexes = [
+        (name, x.index)
+        for name, x in columns.items()
+        if _library(x) == "pandas" and hasattr(x, "index")
+    ]
+    for (first, a), (second, b) in pairwise(indexes):
+        if len(a) == len(b) and not a.equals(b):
+            warn(f"{first} and {second} have different indexes, and are matched by position")
+            return
+
+
+def array_names(array: "np.ndarray", columns: Any) -> tuple[str, ...]:
+    """The names of a two-way array's columns."""
+    if len(array.shape) and not len(array):
+        raise DataError("The table is empty: there are no records")
+    if array.ndim != 2:
+        raise DataError(
+            "Records must be rows of equal length, one for each observation, and these have shape"
+            f" {array.shape}; for an array of counts, use Table.from_array"
+        )
+    names = default_names(array.shape[1]) if columns is None else as_names(columns)
+    if len(names) != array.shape[1]:
+        raise DataError(f"The records have {array.shape[1]} columns, and {len(names)} are named")
+    return names
+
+
+def default_names(how_many: int) -> tuple[str, ...]:
+    return tuple(f"X{i + 1}" for i in range(how_many))
+
+
+def read_column(name: str, values: Any) -> Column:
+    """Find the distinct labels of a list, an array or a series."""
+    try:
+        column = _factorised(name, values)
+    except (TypeError, NotImplementedError) as error:
+        raise DataError(f"The column {name} holds a value that is no label: {error}") from None
+    limits.LEVELS.check(len(column.labels) - 1, name)  # one may stand for missing
+    return Column(list(map(plain, column.labels)), column.index, column.declared)
+
+
+def read_counts(name: str, values: Any, first_row: int = 0) -> Floats:
+    is_array = hasattr(values, "__array__") and not isinstance(values, np.ma.MaskedArray)
+    if is_array and (array := np.asarray(values)).dtype.kind in "biuf" and array.ndim == 1:
+        counts = array.astype(np.float64)
+        column = Column(array, np.arange(len(array)))  # type: ignore[arg-type]
+    else:
+        column = read_column(name, values)
+        counts = np.array(list(map(_as_float, column.labels)), np.float64)[column.index]
+    if len(bad := np.flatnonzero(~np.isfinite(counts) | (counts < 0))):
+        label = plain(column.labels[column.index[bad[0]]])
+        raise DataError(bad_count(label, f"in row {first_row + bad[0]} of the column {name}"))
+    return counts
+
+
+def bad_count(value: object, where: str) -> str:
+    """The message for a value that cannot be a count."""
+    if value is None:
+        fault = "is missing (or NaN)"
+    elif not isinstance(value, int | float):
+        fault = f"is {value!r}, which is not a number"
+    else:
+        fault = f"is negative ({value})" if value < 0 else f"is {value}"
+    return f"The count {where} {fault}; counts must be finite and not negative"
+
+
+def _as_float(label: Any) -> float:
+    try:
+        return float(label)
+    except (TypeError, ValueError):
+        return np.nan
+
+
+def _library(values: Any) -> str:
+    return type(values).__module__.partition(".")[0]
+
+
+def _factorised(name: str, values: Any) -> Column:
+    """By each library's own means. The labels are not yet plain."""
+    if (library := _library(values)) in _LIBRARIES:
+        values = _LIBRARIES[library](values)
+    if isinstance(values, Column):
+        return values
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise DataError(f"The column {name} must be a list of labels, not {values!r}")
+    if isinstance(values, np.ndarray):
+        if values.ndim != 1:
+            raise DataError(f"The column {name} has shape {values.shape}; a column has one axis")
+        if values.dtype.kind in "biufM" and not isinstance(values, np.ma.MaskedArray):
+            return _of_numbers(values)
+        values = values.tolist()
+    seen: dict[Any, int] = {}
+    index = np.array([seen.setdefault(item, len(seen)) for item in values], np.int64)
+    return Column(list(seen), index)
+
+
+def _of_numbers(values: "np.ndarray") -> Column:
+    if values.dtype.kind in "iu" and len(values):
+        least, most = int(values.min()), int(values.max())
+        if most - least < _CLOSE and most < 2**63:
+            return Column(range(least, most + 1), np.subtract(values, least, dtype=np.intp))
+    distinct, index = np.unique(values, return_inverse=True)
+    return Column(list(distinct), index)
+
+
+def _of_pandas(series: Any) -> Any:
+    values = getattr(series, "array", series)
+    if declared := hasattr(values, "categories"):
+        index, labels = np.asarray(values.codes), values.categories
+    elif isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":
+        return series.to_numpy()
+    else:
+        index, labels = values.factorize()
+    labels = np.asarray(labels) if labels.dtype.kind == "f" else labels  # keeps the precision
+    return Column([*labels, None], index, declared)  # a missing value is at -1
+
+
+def _of_arrow(array: Any) -> Any:
+    import pyarrow
+
+    if isinstance(array, pyarrow.ChunkedArray):
+        array = array.combine_chunks()
+    if pyarrow.types.is_integer(array.type) and not array.null_count:
+        return array.to_numpy()
+    declared = pyarrow.types.is_dictionary(array.type)
+    coded = array if declared else array.dictionary_encode()
+    index = coded.indices.cast(pyarrow.int64()).fill_null(-1).to_numpy()
+    is_float = pyarrow.types.is_floating(coded.dictionary.type)
+    labels = np.asarray(coded.dictionary) if is_float else coded.dictionary.to_pylist()
+    return Column([*labels, None], index, declared)
+
+
+def _of_polars(series: Any) -> Any:
+    """An Enum has levels of its own. Those of a Categorical are in no order that was chosen."""
+    import polars
+
+    if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
+        return series.to_numpy()
+    if series.dtype in (polars.String, polars.Categorical):
+        texts = series.cast(polars.String)
+        coded, declared = texts.cast(polars.Enum(texts.drop_nulls().unique())), False
+    elif series.dtype == polars.Enum:
+        coded, declared = series, True
+    else:
+        return series.to_list()
+    index = coded.to_physical().cast(polars.Int64).fill_null(-1).to_numpy()
+    return Column([*coded.dtype.categories, None], index, declared)
+
+
+_LIBRARIES = {"pandas": _of_pandas, "pyarrow": _of_arrow, "polars": _of_polars}

@@ -1,0 +1,72 @@
+"""Point out what may be a mistake in the data. Nothing is changed."""
+
+from math import prod
+from unicodedata import normalize
+
+from ..errors import listing, warn
+from ..tables.levels import Label, Levels, shown
+from ..tables.tally import Tally
+
+_SHEET_ERRORS = {"#n/a", "#div/0!", "#name?", "#null!", "#num!", "#ref!", "#value!"}
+_OFTEN_MISSING = {"na", "n/a", "nan", "null", "<na>", ".", "-", "?", *_SHEET_ERRORS}
+_COUNT_NAMES = {"count", "counts", "freq", "frequency"}
+TOTALS = {"total", "totals", "grand total", "sum"}
+
+
+def point_out(tally: Tally, has_counts: bool) -> None:
+    found = {name: levels for name, levels in tally.levels.items() if name not in tally.declared}
+    texts = {n: levels for n, levels in found.items() if any(isinstance(x, str) for x in levels)}
+    _special_labels(texts, _OFTEN_MISSING, "means missing")
+    _special_labels(texts, TOTALS, "marks a row of totals")
+    for name, levels in texts.items():
+        _lookalikes(name, levels)
+    if not has_counts:
+        for name, levels in found.items():
+            if _looks_like_counts(name, levels, tally):
+                warn(
+                    f"The column {name} is read as a variable, and each row as one observation; if"
+                    f" it holds counts, pass count={name!r} (--count {name})"
+                )
+
+
+def _special_labels(variables: dict[str, Levels], words: set[str], meaning: str) -> None:
+    suspects: dict[str, list[str]] = {}
+    for name, levels in variables.items():
+        for label in levels:
+            if isinstance(label, str) and label.lower() in words:
+                suspects.setdefault(label, []).append(name)
+    for label, names in suspects.items():
+        warn(
+            f"The label {label!r} in {listing(names)} is kept as a level; if it {meaning}, pass"
+            f" missing_values=[{label!r}] (--missing-values {label})"
+        )
+
+
+def _lookalikes(name: str, levels: Levels) -> None:
+    groups: dict[str, list[Label]] = {}
+    for label in levels:
+        key = " ".join(normalize("NFKC", str(label)).casefold().split()).rstrip(".\0")
+        groups.setdefault(key, []).append(label)
+    if alike := next((labels for labels in groups.values() if len(labels) > 1), None):
+        warn(
+            f"{name} has the labels {shown(alike)}, which look alike and are kept apart; correct"
+            " the data, or list them in levels if they do differ"
+        )
+
+
+def _looks_like_counts(name: str, levels: Levels, tally: Tally) -> bool:
+    """By its name; or because the other columns list each cell of their table about once."""
+    if not all(isinstance(label, int | float) and label >= 0 for label in levels):
+        return False
+    fractional = any(isinstance(label, float) for label in levels)
+    if name.lower() in _COUNT_NAMES or name == "n" or (fractional and "weight" in name.lower()):
+        return True
+    cells, axis = tally.cells, list(tally.levels).index(name)
+    if cells.n_observed < 4 or len(levels) < max(cells.shape) or len(cells.shape) < 2:
+        return False
+    others = [other for other in range(len(cells.shape)) if other != axis]
+    return (
+        (fractional or levels[-1] - levels[0] >= 2 * len(levels))  # type: ignore[operator]
+        and prod(cells.shape[other] for other in others) <= 4 * tally.rows
+        and cells.collapse(others).n_observed == tally.rows
+    )

@@ -1,0 +1,108 @@
+"""`read_table`: a table from a file of any format."""
+
+import os
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..arguments import as_names
+from ..errors import DataError
+from ..tables.crosstab import Crosstab
+from . import parquet, text
+from .columns import choose
+from .counting import Options
+from .fields import parse_label
+from .grid import read_grid
+from .records import finished
+from .rows import Rows, count_file
+from .sources import Source, naming, opened
+from .workbook import sheet_rows
+
+
+@dataclass(frozen=True)
+class Format:
+    """What the user says of a file. `None` leaves it to be found."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    skip: int | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise DataError(f"decimal must be '.' or ',', not {self.decimal!r}")
+        delimiter: object = self.delimiter
+        if delimiter is not None and not (
+            isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '"\r\n'
+        ):
+            raise DataError(f"delimiter must be one character, not {delimiter!r}")
+        if self.skip is not None and not (isinstance(self.skip, int) and self.skip >= 0):
+            raise DataError(f"skip must be a number of lines, not {self.skip!r}")
+
+
+def tabulate_file(
+    path: Source, form: Format, columns: Any, options: Options, grid: bool | Sequence[str]
+) -> Crosstab:
+    """Count the rows of a file, or read its grid of counts. The arguments are `read_table`'s."""
+    with naming(path), ExitStack() as stack:
+        if isinstance(path, str | os.PathLike) and os.path.isdir(os.path.expanduser(path)):
+            kind, stream = "folder", os.path.abspath(os.path.expanduser(path))
+        else:
+            kind, stream = opened(path, stack)
+        if kind in ("parquet", "folder"):
+            if grid:
+                raise DataError("A grid is read from text or xlsx; for Parquet, give count=")
+            options = replace(
+                options, absent=options.absent | set(map(parse_label, options.absent))
+            )
+            count_it: Any = parquet.count_folder if kind == "folder" else parquet.count_parquet
+            return finished(count_it(stream, columns, options), options)
+
+        wanted = options.needed(() if columns is None else as_names(columns))
+        file = _rows(kind, stream, form, wanted, stack)
+        options = replace(options, absent=frozenset(map(file.label, options.absent)))
+        if grid:
+            return read_grid(file, grid, options)
+        if form.skip is None and columns is None:
+            file.doubt_header()
+        return finished(count_file(file, columns, options), options)
+
+
+@contextmanager
+def open_rows(path: Source, form: Format, wanted: Collection[str] = ()) -> Iterator[Rows]:
+    """The rows of text or xlsx, below a header that has the `wanted` names."""
+    with naming(path), ExitStack() as stack:
+        kind, stream = opened(path, stack)
+        if kind == "parquet":
+            raise DataError("This command reads text and xlsx; for Parquet, use the library")
+        yield _rows(kind, stream, form, wanted, stack)
+
+
+def read_columns(path: Source, form: Format, wanted: Sequence[str], count: str | None) -> Any:
+    """Every row of a file, by columns, for work that needs the records themselves."""
+    with naming(path), ExitStack() as stack:
+        kind, stream = opened(path, stack)
+        if kind == "parquet":
+            return parquet.whole(stream)
+        file = _rows(kind, stream, form, wanted, stack)
+        names = choose(file.header, [name for name in file.header if name], count)
+        if not (numbered := list(file)):
+            raise DataError("There are no rows below the header")
+        lines, rows = zip(*numbered)
+        texts = dict(zip(file.header, zip(*rows)))
+        counts = {} if count is None else {count: file.counts.read(texts[count], lines)}
+        return {name: file.column(name, texts[name]) for name in names} | counts
+
+
+def _rows(kind: str, stream: Any, form: Format, wanted: Collection[str], stack: ExitStack) -> Rows:
+    if kind == "xlsx":
+        numbered = stack.enter_context(sheet_rows(stream, form.sheet, form.skip or 0))
+        delimiter = ""
+    else:
+        lines = iter(stream) if kind == "lines" else text.decoded(stream, form.encoding)
+        numbered, delimiter = text.delimited(lines, form.delimiter, form.skip or 0)
+    file = Rows(numbered, delimiter, form.decimal)
+    file.find_header(wanted, is_first=form.skip is not None)
+    return file

@@ -1,0 +1,100 @@
+"""Count records, or add up frequency rows, into cells."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sparsemarg_kernels import records as kernels
+from sparsemarg_kernels.threads import over_chunks
+
+from .. import limits
+from ..errors import DataError, listing, warn
+from ..margins.cells import code_type, tabulate
+from ..tables.crosstab import Crosstab
+from ..tables.levels import Levels
+from ..tables.tally import Tally
+from . import doubts, partitions
+from .columns import array_names, choose, named_columns, read_column, read_counts
+from .counting import Options, count_rows
+
+
+def from_data(data: Any, columns: Any, options: Options) -> Crosstab:
+    if (quick := _from_integers(data, columns, options)) is not None:
+        return quick
+    if partitions.is_dask_frame(data):
+        names = choose(list(map(str, data.columns)), columns, options.count)
+        parts = partitions.of_frame(data, options.needed(names))
+        return finished(partitions.reduced(_count_frame, parts, names, options), options)
+    raw = named_columns(data, columns)
+    return finished(count_columns(raw, choose(list(raw), columns, options.count), options), options)
+
+
+def count_columns(
+    raw: Mapping[str, Any], names: Sequence[str], options: Options, first_row: int = 0
+) -> Tally:
+    read = {name: read_column(name, raw[name]) for name in names}
+    lengths = {name: len(column.index) for name, column in read.items()}
+    counts = None
+    if options.count is not None:
+        counts = read_counts(options.count, raw[options.count], first_row)
+        lengths[options.count] = len(counts)
+    require_equal_lengths(lengths)
+    return count_rows(read, counts, options)
+
+
+def require_equal_lengths(lengths: dict[str, int]) -> None:
+    if len(set(lengths.values())) > 1:
+        sizes = listing(f"{name} has {length:,}" for name, length in lengths.items())
+        raise DataError(f"The columns differ in length: {sizes}")
+
+
+def finished(tally: Tally, options: Options, point_out: bool = True) -> Crosstab:
+    """Refuse, or warn of, what can be told only once every row is counted."""
+    if not tally.rows:
+        raise DataError("The table is empty: there are no records")
+    if tally.dropped:
+        faults = listing(f"{name} ({count:,})" for name, count in tally.gaps.items())
+        found = f"{tally.dropped:,} of {tally.rows:,} rows have a missing value, in {faults}"
+        if options.missing == "error":
+            raise DataError(f"{found}; pass missing='drop' to leave them out")
+        if tally.dropped == tally.rows:
+            raise DataError(f"The table is empty: {found}; choose fewer columns")
+        warn(f"{found}, and were dropped")
+    if not tally.cells.n_observed:
+        raise DataError("The table is empty: every count is zero")
+    if point_out:
+        doubts.point_out(tally, has_counts=options.count is not None)
+    return Crosstab.of(tally.levels, tally.cells.packed(), tally.dropped)
+
+
+def _count_frame(frame: Any, names: Sequence[str], options: Options) -> Tally:
+    return count_columns(named_columns(frame, None), names, options)
+
+
+def _from_integers(data: Any, columns: Any, options: Options) -> Crosstab | None:
+    """The quick way for a plain array of integers that lie close together."""
+    if type(data) is not np.ndarray or data.dtype.kind not in "iu" or data.dtype == np.uint64:
+        return None
+    names = array_names(data, columns)
+    if not names or options.count or options.levels or len(options.absent) > 1:
+        return None
+    limits.VARIABLES.check(len(names), "The table")
+    ends = over_chunks(lambda a, b: (data[a:b].min(), data[a:b].max()), len(data), len(names) // 2)
+    least = int(np.min(ends))
+    span = int(np.max(ends)) - least + 1
+    if span > min(max(len(data), 1024), limits.LEVELS.most):
+        return None
+    data = np.ascontiguousarray(data, data.dtype.newbyteorder("="))
+    seen = np.zeros((len(names), span), np.uint8)
+    over_chunks(lambda a, b: kernels.mark_seen(data[a:b], least, seen), len(data), len(names))
+    levels: dict[str, Levels] = {
+        name: tuple((row.nonzero()[0] + least).tolist()) for name, row in zip(names, seen)
+    }
+    shape = tuple(map(len, levels.values()))
+    codes = np.empty(data.shape, code_type(shape))
+    numbers = seen.cumsum(axis=1, dtype=np.int64) - 1
+    over_chunks(
+        lambda a, b: kernels.recode(data[a:b], least, numbers, codes[a:b]), len(data), len(names)
+    )
+    return Crosstab.of(levels, tabulate(shape, codes).packed())

@@ -1,0 +1,130 @@
+"""Open a path, standard input or a stream, and tell by its first bytes what it holds."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import shutil
+import sys
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any
+
+from ..errors import DataError, listing
+from ..extras import optional
+
+Source = str | os.PathLike[str] | IO[bytes] | IO[str]
+
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
+    b"$FL2": "an SPSS file",
+    b"<stata_dta>": "a Stata file",
+    b"RDX": "an R data file",
+    b"ARROW1": "an Arrow file",
+    b"%PDF": "a PDF",
+}
+
+
+@contextmanager
+def naming(source: Source) -> Iterator[None]:
+    """Whatever goes wrong in reading becomes a `DataError` that names the file."""
+    name = (
+        source if isinstance(source, str | os.PathLike) else getattr(source, "name", "the stream")
+    )
+    name = "standard input" if name == "-" else name
+    try:
+        yield
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise DataError(f"Cannot read {name}: {getattr(error, 'strerror', '') or error}") from None
+    except DataError as error:
+        raise DataError(f"{name}: {error}") from None
+
+
+def opened(source: Source, stack: ExitStack) -> tuple[str, Any]:
+    """The kind of content, and a stream of it with any compression undone.
+
+    The kinds are "lines", for a stream that is already text, and "text", "xlsx" and "parquet".
+    """
+    stream: Any = source
+    if source == "-":
+        stream = getattr(sys.stdin, "buffer", sys.stdin)
+    elif isinstance(source, str | os.PathLike):
+        stream = stack.enter_context(open(os.path.expanduser(source), "rb"))  # noqa: SIM115
+    elif not hasattr(source, "read"):
+        raise DataError(f"A {type(source).__name__} is no file; for it use Table.from_records")
+    if isinstance(stream, io.TextIOBase):
+        return "lines", stream
+
+    for _ in range(4):
+        replay = _Replay(stream)
+        start, peekable = replay.start, io.BufferedReader(replay)
+        if start.startswith((b"PAR1", b"PK\x03\x04")):
+            whole = _seekable(stream, peekable, stack)
+            if start.startswith(b"PAR1"):
+                return "parquet", whole
+            archive = stack.enter_context(zipfile.ZipFile(whole))
+            if "xl/workbook.xml" in archive.namelist():
+                return "xlsx", whole
+            stream = stack.enter_context(archive.open(_only_member(archive)))
+        elif start.startswith(b"\x1f\x8b"):
+            stream = gzip.GzipFile(fileobj=peekable)
+        elif start.startswith(b"BZh") and start[4:10] == b"1AY&SY":
+            stream = bz2.BZ2File(peekable)
+        elif start.startswith(b"\xfd7zXZ"):
+            stream = lzma.LZMAFile(peekable)  # noqa: SIM115
+        elif start.startswith(b"\x28\xb5\x2f\xfd"):
+            stream = optional("pyarrow", "Reading zstd").CompressedInputStream(peekable, "zstd")
+        else:
+            break
+    for mark, what in _OTHER_FORMATS.items():
+        if (
+            start.startswith(mark)
+            and not start.replace(b"\r", b"").replace(b"\n", b"").decode("latin-1").isprintable()
+        ):
+            raise DataError(f"This is {what}; save it as CSV, xlsx or Parquet")
+    return "text", peekable
+
+
+class _Replay(io.RawIOBase):
+    """A stream whose `start` has been read, and is read again. Closing it leaves the other open."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        self._stream, self.start = stream, b""
+        while len(self.start) < 1024 and (more := stream.read(1024 - len(self.start))):
+            self.start += more
+        self._unread = self.start
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._unread[: len(buffer)] or self._stream.read(len(buffer))
+        self._unread = self._unread[len(data) :]
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def _seekable(stream: Any, peekable: IO[bytes], stack: ExitStack) -> IO[bytes]:
+    if isinstance(stream, io.BufferedReader | io.BytesIO) and stream.seekable():
+        return stream
+    copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    shutil.copyfileobj(peekable, copy)
+    return copy
+
+
+def _only_member(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
+    members = [
+        member
+        for member in archive.infolist()
+        if not member.is_dir() and not member.filename.rpartition("/")[2].startswith(".")
+    ]
+    if len(members) != 1:
+        found = listing(member.filename for member in members) or "no file"
+        raise DataError(f"The archive holds {found}; unpack it and name one, or save it as xlsx")
+    if members[0].flag_bits & 1:
+        raise DataError("The archive has a password; unpack it first")
+    return members[0]

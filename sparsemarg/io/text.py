@@ -1,0 +1,100 @@
+"""The rows of delimited text, in whatever encoding and with whatever delimiter."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+
+from ..errors import DataError, warn
+
+Numbered = Iterator[tuple[int, list[str]]]  # each row's line, and its fields
+
+_DELIMITERS = "\t;|,"  # the likeliest to be part of a field comes last
+_SAMPLE = 200  # lines
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
+
+
+def decoded(stream: io.BufferedReader, encoding: str | None) -> Iterator[str]:
+    """The lines. What the file marks comes before `encoding`."""
+    start = stream.peek(4)[:1024]
+    encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), encoding)
+    if encoding is None and 4 * start.count(0) > len(start):
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    errors = "surrogateescape" if encoding is None else "strict"
+    try:
+        text = io.TextIOWrapper(stream, encoding or "utf-8", errors, newline="")
+        yield from _with_code_page(text) if encoding is None else text
+    except LookupError:
+        raise DataError(f"There is no encoding {encoding!r}") from None
+    except UnicodeError as error:
+        raise DataError(f"This is not {encoding} text ({error}); pass its encoding=") from None
+
+
+def delimited(lines: Iterator[str], delimiter: str | None, skip: int) -> tuple[Numbered, str]:
+    """The rows after `skip` lines, and their delimiter."""
+    head = list(islice(lines, skip, skip + _SAMPLE))
+    if any("\0" in line for line in head):
+        raise DataError("This is not text; save it as CSV, xlsx or Parquet")
+    if head and (declared := re.match(r'"?sep=(.)"?[,;\s]*$', head[0], re.IGNORECASE)):
+        delimiter, head[0] = delimiter or declared[1], ""
+    delimiter = delimiter or max(_DELIMITERS, key=lambda d: (*_regularity(head, d), d == ","))
+    spaced = re.compile(f'" +(?={re.escape(delimiter)}|[\r\n]|$)')  # which `csv` would refuse
+    tidy = (spaced.sub('"', line) if '" ' in line else line for line in chain(head, lines))
+    reader = csv.reader(tidy, delimiter=delimiter, skipinitialspace=True, strict=True)
+
+    def rows() -> Numbered:
+        line = skip
+        try:
+            for row in reader:
+                yield line + 1, row
+                line = skip + reader.line_num
+        except csv.Error as error:
+            raise DataError(
+                f"Line {line + 1} is not valid CSV ({error}); is a quotation mark left open?"
+            ) from None
+
+    return rows(), delimiter
+
+
+def _regularity(lines: list[str], delimiter: str) -> tuple[int, int]:
+    """How many rows this delimiter splits alike, and into how many fields."""
+    try:
+        rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return 0, 0
+    widths = Counter(len(row) for row in rows if "".join(row).strip())
+    split = [(times, width) for width, times in widths.items() if width > 1]
+    enough = delimiter == "," or 2 * sum(times for times, _ in split) >= widths.total()
+    return max(split, default=(0, 0)) if enough else (0, 0)
+
+
+def _with_code_page(lines: Iterable[str]) -> Iterator[str]:
+    """A line that is not UTF-8 is read as Windows-1252, with a warning."""
+    warned = False
+    for number, line in enumerate(lines, 1):
+        if not line.isascii() and (found := _NOT_UTF8.search(line)):
+            try:
+                line = line.encode("utf-8", "surrogateescape").decode("cp1252")
+            except UnicodeError:
+                raise DataError(
+                    f"Line {number} is neither UTF-8 nor Windows-1252; name the file's code page,"
+                    " as in encoding='cp932' (--encoding)"
+                ) from None
+            if not warned and "\0" not in line:
+                sample = line[max(found.start() - 15, 0) : found.start() + 15].strip()
+                warn(
+                    f"The file is not UTF-8, and was read as Windows-1252, in which line {number}"
+                    f" has {sample!r}; for another code page pass encoding= (--encoding)"
+                )
+            warned = True
+        yield line

@@ -1,0 +1,1 @@
+"""Stored cells, and the operator `M` that sums them into stacked margins."""

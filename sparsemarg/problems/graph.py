@@ -1,0 +1,83 @@
+"""Split a graphical model into conditional distributions, whose likelihoods are apart."""
+
+from dataclasses import dataclass
+
+from sparsemarg_kernels.jit import Floats
+
+from ..errors import in_figures
+from ..margins.cells import DenseCells
+from ..margins.stack import Axes
+from ..memory import require
+from ..models.base import Functional, Model, expanded, terms_of
+from ..models.graphs import Graph
+from ..models.names import Names, margin_text
+from ..tables.crosstab import Crosstab
+from .base import Problem, Sampling
+from .matching import wider_levels
+
+
+@dataclass(frozen=True, eq=False)
+class GraphPart:
+    """The distribution of `nodes` given `parents`. `model` is for their margin; `None` if free."""
+
+    nodes: Names
+    parents: Names
+    model: Model | None
+    sampling: Sampling
+    graph: Graph  # the whole graph
+
+    def parameters(self, table: Crosstab) -> list[Functional]:
+        own = [one for one in self.graph.components if one.nodes[0] in self.nodes]
+        return [self.graph.effects(one, table) for one in own]
+
+    def axes(self, table: Crosstab) -> Axes:
+        """Return the sorted axes of `nodes` and `parents` in `table`."""
+        return tuple(sorted(table.axes(self.parents + self.nodes)))
+
+    def table(self, whole: Crosstab, counts: Floats) -> Crosstab:
+        """Return counts over this part's margin of `whole`, with their labels."""
+        cells = DenseCells(counts.shape, counts.ravel())
+        return Crosstab(whole.levels_of(self.axes(whole)), cells.packed())
+
+
+@dataclass(frozen=True, eq=False)
+class GraphProblem(Problem):
+    parts: list[GraphPart]  # parents before children
+
+
+def lower_graph(data: Crosstab, model: Model, sampling: Sampling) -> GraphProblem | None:
+    """`None` unless the model has a graph, of which some piece stands free of its other terms.
+
+    Those terms and the strata bear on their variables' ancestors, which make one first part.
+    """
+    if (graph := next((t for t in terms_of(model) if isinstance(t, Graph)), None)) is None:
+        return None
+    others = [term for term in terms_of(model) if term is not graph]
+    plain_terms = expanded(Model(*others), data)
+    tied = {
+        *sampling.strata,
+        *(name for t in plain_terms for names in t.margins() for name in names),
+    }
+    axes = tuple(sorted(data.axes(graph.nodes)))
+    if not tied <= set(graph.nodes) or any(term.is_inequality for term in plain_terms):
+        return None
+    first, parts = graph.ancestral(tied), []
+    if first.nodes:
+        within = Sampling("multinomial", ()) if sampling.scheme == "poisson" else sampling
+        parts.append(GraphPart(first.nodes, (), Model(first, *others), within, graph))
+    for one in graph.components:
+        if one.nodes[0] not in first.nodes:
+            terms = graph.conditional(one)
+            parts.append(
+                GraphPart(
+                    one.nodes, one.parents, Model(*terms) if terms else None, Sampling(), graph
+                )
+            )
+    if len(parts) == 1 and parts[0].model is not None:
+        return None
+    table = data.with_levels(wider_levels(data.levels, plain_terms))
+    for part in parts:
+        size = table.size_of(part.parents + part.nodes)
+        what = f"The {in_figures(size)} cells of {margin_text(part.parents + part.nodes)}"
+        require(60 * size, what, "give those variables fewer parents, or merge levels")
+    return GraphProblem(data, table, model, sampling, axes, table.cells.collapse(axes), parts)

@@ -1,0 +1,189 @@
+"""The likelihood of a log-linear design under marginal constraints, and its derivatives.
+
+With `theta = Z beta`, multipliers `lam`, `w = J'lam` and `z = 1 + M'w`, the maximum has
+`A'(n - m z) = 0` and `h(M m) = 0`. The Hessian of the Lagrangian is `A' diag(m z) A` plus the
+curvature of the constraints. With incomplete data, `n` is what the E step expects, and the missing
+information comes off the Hessian (Louis's formula).
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from sparsemarg_kernels.jit import Floats
+
+from .. import linalg
+from ..factors.representations import representation_for
+from ..margins.operators import ScatterOperator, operator
+from ..margins.stack import Stack, incidence
+from ..memory import require
+from .completions import Completions
+from .loglinear import JointProblem
+from .rank import Rank
+
+_RIDGE = 1e-13
+
+REDUNDANT = 1e-6  # share of a constraint's standard deviation that is left within the model
+_BATCH = 1 << 21  # numbers held at once
+
+
+class Evidence(Protocol):
+    @property
+    def is_complete(self) -> bool: ...
+
+    def expected(self, theta: Floats) -> tuple[Floats, float]:
+        """The stacked margins of the data, and `sum(n log m)`."""
+
+    def missing(self, theta: Floats) -> Floats:
+        """The covariance of those margins, given the data."""
+
+
+@dataclass(frozen=True)
+class Complete:
+    margins: Floats
+    is_complete = True
+
+    def expected(self, theta: Floats) -> tuple[Floats, float]:
+        return self.margins, float((self.margins * theta).sum())
+
+    def missing(self, theta: Floats) -> Floats:
+        return np.zeros((len(theta), len(theta)))
+
+
+class Expectation:
+    """The E step: the evidence that incomplete records give, at `theta`."""
+
+    is_complete = False
+
+    def __init__(self, joint: JointProblem, records: Completions, stack: Stack) -> None:
+        self._records, self._M = records, ScatterOperator(records.codes, stack)
+        self._offset = np.zeros(len(records.codes))
+        for axes, logs in joint.family.offsets:
+            self._offset += logs[tuple(records.codes[:, axis] for axis in axes)]
+        self._counts = records.counts[records.owner]
+
+    def posterior(self, theta: Floats) -> tuple[Floats, Floats]:
+        self._M.broadcast(theta, logs := np.empty(len(self._offset)))
+        return self._records.posterior(logs + self._offset)
+
+    def expected(self, theta: Floats) -> tuple[Floats, float]:
+        shares, logs = self.posterior(theta)
+        return self._M.margins(shares * self._counts), float((self._records.counts * logs).sum())
+
+    def missing(self, theta: Floats) -> Floats:
+        """The covariance of the margins, given the records."""
+        shares, records = self.posterior(theta)[0], self._records
+        lost, step = self._M.gram(shares * self._counts, dense=True), _BATCH // len(theta) + 1
+        for first in range(0, len(records.counts), step):
+            rows = slice(first, first + step)
+            means = self.means(shares, rows) * np.sqrt(records.counts[rows, None])
+            lost -= linalg.product(means.T, means)
+        return lost
+
+    def means(self, shares: Floats, rows: slice) -> Floats:
+        """The expected margins of each of these records."""
+        ends = np.append(self._records.firsts, len(shares))[rows.start : rows.stop + 1]
+        cells = slice(ends[0], ends[-1])
+        by_record = sparse.csr_array((shares[cells], np.arange(ends[-1] - ends[0]), ends - ends[0]))
+        return (by_record @ incidence(self._M.places[cells], self._M.stack.size)).toarray()
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The problem near one point, in coordinates where the information is the identity."""
+
+    T: Floats  # from those to `beta`
+    V: Floats
+    score: Floats
+    H: Floats  # minus the Hessian of the Lagrangian
+    rows: Floats  # the Jacobian of the constraints
+    deviations: Floats  # their standard deviations, were there no design
+
+    def tangent(self) -> linalg.Tangent:
+        """Return the constraints that are independent within the design, and their null space."""
+        return linalg.Tangent(self.rows, REDUNDANT, self.deviations)
+
+    def spectrum(self, null: Floats) -> tuple[Floats, Floats]:
+        """Return the eigenvalues of `H` within the columns of `null`, and its eigenvectors."""
+        values, vectors = linalg.spectrum(linalg.product(null.T, linalg.product(self.H, null)))
+        return values, linalg.product(null, vectors)
+
+
+class JointLikelihood:
+    """The likelihood of `joint`, from its own counts or else from incomplete `records`."""
+
+    def __init__(self, joint: JointProblem, records: Completions | None = None) -> None:
+        self.joint, self.stack, self.total = joint, joint.stack, joint.table.total
+        self.rank = Rank(joint.marginal)
+        self.constraints = joint.marginal.constraints.take(self.rank.kept)
+        self.representation = representation_for(self.stack, joint.family.base)
+        self.evidence: Evidence
+        if records is None:
+            self.evidence = Complete(operator(joint.cells, self.stack).margins(joint.cells.counts))
+        else:
+            self.evidence = Expectation(joint, records, self.stack)
+        columns = linalg.stack_rows([joint.family.Z.T.tocsr()], self.stack.size)
+        require(
+            100 * columns.shape[0] ** 2 + 24 * self.stack.size**2,
+            f"A design of {columns.shape[0]:,} parameters with constraints",
+            "use smaller generators",
+        )
+        self.level = self.representation.level(self.total)  # the `theta` of a constant
+        self.uniform = self.margins(self.level) / self.total
+        V = linalg.as_dense(self.representation.gram(self.level))
+        self.columns = columns[linalg.independent_rows(linalg.congruence(columns, V))]
+
+    def margins(self, theta: Floats) -> Floats:
+        return self.representation.margins(theta)
+
+    def violations(self, mu: Floats) -> Floats:
+        """Return the value of each independent constraint, at margins over `stack`."""
+        return self.constraints.value(mu[self.joint.places])
+
+    def loglik(self, theta: Floats) -> float:
+        """Return `sum(n log pi)`, but for the offsets of complete data."""
+        total = self.margins(theta)[self.stack.span(0)].sum()
+        return self.evidence.expected(theta)[1] - self.total * float(np.log(total))
+
+    def along_model(self, theta: Floats, observed: bool) -> tuple[Floats, Floats]:
+        """Return directions of `theta` along the model, and the information along each.
+
+        They are orthonormal in the information of complete data. With `observed`, `theta` is a
+        maximum, and they are the eigenvectors of the observed information.
+        """
+        mu = self.margins(theta)
+        seen = self.evidence.expected(theta)[0] if observed else mu
+        local = self.expansion(theta, mu, seen, np.zeros(0), newton=False)
+        tangent = local.tangent()
+        if observed:
+            local = self.expansion(theta, mu, seen, tangent.multipliers(local.score), newton=True)
+        values, directions = local.spectrum(tangent.null)
+        return self.columns.T @ linalg.product(local.T.T, directions), values
+
+    def expansion(
+        self, theta: Floats, mu: Floats, target: Floats, lam: Floats, newton: bool
+    ) -> Expansion:
+        """Expand the Lagrangian for the margins `target`. Only `newton` allows for blanks."""
+        constraints, columns, own = self.constraints, self.columns, mu[self.joint.places]
+        V, J = linalg.as_dense(self.representation.gram(theta)), constraints.jacobian(own)
+        T = linalg.whitener(linalg.congruence(columns, V), _RIDGE)
+        G = linalg.product(T, columns @ V[:, self.joint.places]).T  # d mu
+
+        def whitened(square: linalg.Matrix) -> Floats:
+            inner = columns @ (columns @ linalg.as_dense(square)).T
+            return linalg.product(linalg.product(T, inner), T.T)
+
+        H = np.eye(len(T))
+        if newton and not self.evidence.is_complete:
+            H -= whitened(self.evidence.missing(theta))
+        if len(lam) == 1:  # the total's multiplier tilts every cell alike
+            H += lam[0] * np.eye(len(T))
+        elif lam.any():
+            H += whitened(self.representation.tilted_gram(theta, self.joint.select.T @ (J.T @ lam)))
+            H += constraints.curvature(own, lam).between(G)
+        deviations = np.sqrt(
+            linalg.congruence(J, V[np.ix_(self.joint.places, self.joint.places)]).diagonal()
+        )
+        return Expansion(T, V, np.einsum("ij,j", T, columns @ (target - mu)), H, J @ G, deviations)

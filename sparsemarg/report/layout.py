@@ -1,0 +1,72 @@
+"""Facts, tables and notes, laid out as text or as HTML."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+WIDTH = 88
+
+
+@dataclass(frozen=True)
+class Section:
+    """A table, its first row the header, with lines above and below. Any may be empty."""
+
+    rows: Sequence[Sequence[str]] = ()
+    n_labels: int = 1  # columns that are flush left; the figures after them are flush right
+    above: str = ""
+    below: str = ""
+
+    def sections(self) -> "list[Section]":
+        return [self]
+
+    def data(self) -> dict[str, Any]:
+        return {}
+
+
+def aligned(rows: Sequence[Sequence[str]], n_labels: int = 1) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if i < n_labels else cell.rjust(width)
+            for i, (cell, width) in enumerate(zip(row, widths))
+        ).rstrip()
+        for row in rows
+    )
+
+
+def label_text(label: object) -> str:
+    """Line breaks and terminal codes in a label are shown, not obeyed."""
+    text = str(label)
+    return text if text.isprintable() else repr(text)
+
+
+def figure(value: float, digits: int) -> str:
+    if not abs(value) < 1e12:
+        return "-" if math.isnan(value) else f"{value:.4e}"
+    return f"{round(value, digits) + 0.0:,.{digits}f}"
+
+
+def wrapped(lead: str, text: str) -> str:
+    return textwrap.fill(
+        text, WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False
+    )
+
+
+def html_element(tag: str, text: str) -> str:
+    return f"<{tag}>{escape(text)}</{tag}>" if text else ""
+
+
+def html_row(cells: Sequence[str], n_labels: int, tag: str) -> str:
+    return "".join(
+        f'<{tag} style="text-align:{"left" if i < n_labels else "right"};padding:2px 10px">'
+        f"{escape(cell)}</{tag}>"
+        for i, cell in enumerate(cells)
+    )
+
+
+def html_table(rows: Sequence[str]) -> str:
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    return f'<table style="margin:0 0 1em 0">{body}</table>' if rows else ""

@@ -1,0 +1,162 @@
+"""The parts that descriptions are made of: tests, parameters and margins."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice, product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Floats
+
+from ..errors import in_figures
+from ..inference.chisquare import ChiSquareTest, pvalue_text
+from ..inference.parameters import ParameterVector, z_test
+from ..io.frames import Frame
+from ..solutions.certificate import Certificate
+from ..tables.crosstab import Crosstab
+from ..tables.levels import Levels
+from .layout import Section, figure, label_text
+
+_MOST_MARGINS = 12
+_MOST_CELLS = 50
+_MOST_WITH_ERRORS = 5000  # margin cells; each takes a solve
+
+
+@dataclass(frozen=True)
+class Tests:
+    """Tests by name. They stand in JSON under `key`, if there is one."""
+
+    tests: Mapping[str, ChiSquareTest]
+    above: str = ""
+    below: str = ""
+    key: str = ""
+
+    def sections(self) -> list[Section]:
+        rows = [("Test", "Statistic", "df", "p-value")] * bool(self.tests)
+        for name, test in self.tests.items():
+            rows.append((name, figure(test.statistic, 4), in_figures(test.df), _pvalue(test)))
+        return [Section(rows, above=self.above, below=self.below)]
+
+    def data(self) -> dict[str, Any]:
+        return {self.key: dict(self.tests)} if self.key else {}
+
+
+@dataclass(frozen=True)
+class ParameterTable:
+    """Estimates, of which a reader is shown the first `most`. JSON has null if there are none."""
+
+    vector: ParameterVector | None
+    most: int = 40
+    above: str = ""
+
+    def sections(self) -> list[Section]:
+        if self.vector is None or not self.vector.names:
+            return []
+        rows = [["Parameter", "Estimate", "Std. error", "2.5%", "97.5%", "p-value"]]
+        for name, p in islice(self.vector.items(), self.most):
+            estimate = figure(p.estimate, 4) if p.estimable else "not estimable"
+            others = (figure(x, 4) for x in (p.standard_error, *p.interval()))
+            rows.append([label_text(name), estimate, *others, _pvalue(z_test(p))])
+        return [Section(rows, above=self.above, below=more(len(self.vector.names) - self.most))]
+
+    def data(self) -> dict[str, Any]:
+        return {"parameters": (self.vector and dict(self.vector.items())) or None}
+
+    def frame(self, level: float) -> Frame:
+        found = dict(self.vector.items()) if self.vector else {}
+        rows = [
+            (p.estimate, p.standard_error, *p.interval(level), p.pvalue) for p in found.values()
+        ]
+        keys = "estimate", "standard_error", "lower", "upper", "pvalue"
+        figures = dict(zip(keys, np.reshape(rows, (-1, 5)).T))
+        return Frame.of_arrays({"parameter": tuple(found)}, **figures)
+
+
+@dataclass(frozen=True)
+class MarginTable:
+    """The first cells of a margin, flat in C order, observed beside fitted. NaN is unknown."""
+
+    levels: Mapping[str, Levels]
+    observed: Floats
+    fitted: Floats
+    standard_errors: Floats
+    residuals: Floats
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.levels)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.levels.values()))
+
+    def section(self, are_shares: bool) -> Section:
+        """Return the table for a reader. Counts that `are_shares` of one get more digits."""
+        digits = min(max(2, 3 - math.floor(math.log10(self.observed.max() or 1))), 12)
+        digits = digits if are_shares else 2
+        places = digits if (self.observed % 1).any() else 0, digits, digits, 2
+        rows = [
+            (*map(label_text, self.levels), "Observed", "Fitted", "Std. error", "Adj. residual")
+        ]
+        for labels, *figures in zip(product(*self.levels.values()), *self._columns):
+            rows.append((*map(label_text, labels), *map(figure, figures, places)))
+        below = more(prod(self.shape) - len(self.observed), " cells")
+        return Section(rows, len(self.levels), below=below)
+
+    def data(self) -> dict[str, Any]:
+        keys = "observed", "fitted", "standard_errors", "residuals"
+        arrays = {key: column.reshape(self.shape) for key, column in zip(keys, self._columns)}
+        return {"names": self.names, "levels": list(self.levels.values()), **arrays}
+
+    def frame(self) -> Frame:
+        keys = "observed", "fitted", "standard_error", "residual"
+        return Frame.of_arrays(self.levels, **dict(zip(keys, map(np.copy, self._columns))))
+
+    @property
+    def _columns(self) -> tuple[Floats, ...]:
+        return self.observed, self.fitted, self.standard_errors, self.residuals
+
+
+@dataclass(frozen=True)
+class Margins:
+    """Margins of `table`. `load(names, most, with_errors)` works out the first cells of one."""
+
+    table: Crosstab
+    names: Sequence[tuple[str, ...]]
+    load: Callable[[tuple[str, ...], int | None, bool], MarginTable]
+
+    def sections(self) -> list[Section]:
+        shown = (self.load(names, _MOST_CELLS, True) for names in self.names[:_MOST_MARGINS])
+        others = Section(below=more(len(self.names) - _MOST_MARGINS, " margins"))
+        return [*(margin.section(self.table.unit < 1) for margin in shown), others]
+
+    def data(self) -> dict[str, Any]:
+        are_few = sum(map(self.table.size_of, self.names)) <= _MOST_WITH_ERRORS
+        return {"margins": [self.load(names, None, are_few).data() for names in self.names]}
+
+
+def more(count: int, what: str = "") -> str:
+    """Return the line that says how many rows were left out, if any were."""
+    return f"... and {count:,} more{what}" if count > 0 else ""
+
+
+def criteria_text(loglik: float, aic: float, bic: float) -> str:
+    text = f"Log-likelihood {figure(loglik, 2)}, AIC {figure(aic, 2)}, BIC {figure(bic, 2)}"
+    return "" if math.isnan(loglik) else text
+
+
+def certificate_text(c: Certificate) -> str:
+    checks = [
+        f"violation {c.constraint_violation:.0e}",
+        f"stationarity {c.stationarity:.0e}",
+        *([] if c.least_z is None else [f"least z {c.least_z:.2g}"]),
+        *([] if c.duality_gap is None else [f"duality gap {c.duality_gap:.0e}"]),
+    ]
+    return ", ".join(checks)
+
+
+def _pvalue(test: ChiSquareTest) -> str:
+    return "-" if math.isnan(test.pvalue) else pvalue_text(test)

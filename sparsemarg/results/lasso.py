@@ -1,0 +1,114 @@
+"""The result of `lasso_path`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Floats, Ints
+
+from ..io.frames import Frame
+from ..linalg import selection
+from ..models.base import Model
+from ..models.effects import Effects, Restricted
+from ..models.mll import MLLParameterization
+from ..report.description import Description, attributes
+from ..report.layout import Section, figure, label_text
+from ..report.parts import more
+from ..report.plots import plot_path
+from .base import Result, warning_text
+from .fit import Fit
+
+_MOST_SHOWN = 40
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LassoPath(Result):
+    """The result of `lasso_path`. Its arrays have an entry, or a row, for each penalty.
+
+    Attributes:
+        penalties: From the largest.
+        names: The parameters.
+        estimates: A column for each of them, with exact zeros.
+        deviances: Of the penalised estimates.
+        df: The number of parameters that are zero.
+        bic: `deviances - df log(total)`.
+        cv: The held-out deviance, or `None` without cross-validation.
+        residuals: How far the optimality conditions are from holding, per observation.
+        converged: Whether every residual is within `tol`.
+        best: The position of the chosen penalty.
+    """
+
+    penalties: Floats
+    names: list[str]
+    estimates: Floats
+    deviances: Floats
+    df: Ints
+    bic: Floats
+    cv: Floats | None
+    residuals: Floats
+    converged: bool
+    best: int
+    _mll: MLLParameterization
+    _fit: Callable[..., Fit]  # `fit`, given the table
+
+    @property
+    def model(self) -> Model:
+        """The model in which the parameters that are zero at `best` are zero."""
+        is_zero, every = self.estimates[self.best] == 0, Effects(self._mll, (), all_but=True)
+
+        def only(which: "np.ndarray") -> Effects:
+            rows = np.flatnonzero(which)
+            mix, names = selection(rows, np.ones(len(rows)), len(which)), np.array(self.names)
+            return Effects(every.mll, (), True, mix, tuple(names[rows].tolist()))
+
+        title = f"zero({is_zero.sum():,} of {len(is_zero):,} parameters, as the lasso chose)"
+        return Model(Restricted(only(is_zero), np.zeros(1), only(~is_zero), title))
+
+    @property
+    def selected(self) -> dict[str, float]:
+        """The estimates at `best` that are not zero, by name."""
+        return {name: float(x) for name, x in zip(self.names, self.estimates[self.best]) if x}
+
+    def to_frame(self, *, backend: str = "pandas") -> Any:
+        """Return a row for each `penalty`: `deviance`, `df`, `bic`, any `cv`, and the estimates."""
+        figures: dict[str, Any] = {"penalty": self.penalties, "deviance": self.deviances}
+        figures["df"] = self.df
+        figures |= {"bic": self.bic} if self.cv is None else {"bic": self.bic, "cv": self.cv}
+        for name, column in zip(self.names, self.estimates.T):
+            figures[name + "_" * (name in figures)] = column
+        return Frame({}, np.empty((len(self.df), 0), int), figures).native(backend)
+
+    def refit(self, **options: Any) -> Fit:
+        """Fit `model` by maximum likelihood. Its tests do not allow for its having been chosen."""
+        return self._fit(self.model, **options)
+
+    def plot(self) -> Any:
+        """Return a matplotlib figure of the estimates, and of the criterion, by the penalty."""
+        return plot_path(self.penalties, self.estimates, self.names, self._criterion, self.best)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Lasso path of {len(self.df)} penalties: {self._criterion[0]} keeps"
+            f" {len(self.selected)} of {len(self.names):,} parameters{warning_text(self.converged)}>"
+        )
+
+    @property
+    def _criterion(self) -> tuple[str, Floats]:
+        return ("BIC", self.bic) if self.cv is None else ("CV", self.cv)
+
+    def _describe(self) -> Description:
+        best, kept = self.best, list(self.selected.items())
+        state = "converged" if self.converged else "NOT CONVERGED"
+        facts = {
+            "Path": f"{len(self.df)} penalties, {state}; worst residual {self.residuals.max():.0e}",
+            "Chosen": f"penalty {self.penalties[best]:.4g}, by {self._criterion[0]}",
+            "Fit": f"deviance {self.deviances[best]:,.4f}, with {self.df[best]:,} of"
+            f" {len(self.names):,} parameters zero",
+        }
+        rows = [(label_text(name), figure(x, 4)) for name, x in kept[:_MOST_SHOWN]]
+        table = Section([("Parameter", "Estimate"), *rows], below=more(len(kept) - _MOST_SHOWN))
+        keys = "penalties names estimates deviances df bic cv residuals converged best"
+        return Description(facts, [table], partial(attributes, self, keys))

@@ -1,0 +1,167 @@
+"""The contingency table that users hold."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from sparsemarg_kernels.jit import Floats
+
+from ..atomic import FilePath
+from ..errors import DataError, in_figures, listing
+from ..io import arrays, records
+from ..io.counting import Options
+from ..io.frames import Frame
+from ..tables.crosstab import Crosstab, IncompleteCrosstab
+from ..tables.levels import Label, Levels
+
+
+class Table:
+    """Counts, cross-classified by named variables.
+
+    Only the observed cells are stored, unless the table is mostly full, so a table may have far
+    more cells than memory could hold. It never changes. Make one with `Table.from_records`,
+    `Table.from_array` or `read_table`.
+    """
+
+    _crosstab: Crosstab
+
+    def __init__(self, *_: object, **__: object) -> None:
+        raise TypeError("Make a table with Table.from_records, Table.from_array or read_table")
+
+    @classmethod
+    def from_records(
+        cls,
+        data: Any,
+        columns: Sequence[str] | None = None,
+        *,
+        count: str | None = None,
+        levels: Mapping[str, Iterable[Label]] | None = None,
+        missing: str = "drop",
+        missing_values: Iterable[Label] = (),
+    ) -> "Table":
+        """Tabulate records, or frequency rows.
+
+        Args:
+            data: A pandas, Polars, Arrow or Dask dataframe, a dict of columns, or a two-way array
+                with a row for each record.
+            columns: The columns to use, or the names of an array's columns.
+            count: The column that says how many observations a row stands for. It may be
+                fractional. Without it a row is one observation.
+            levels: The ordered labels of some variables. The default is a categorical's own
+                order, and otherwise sorted, numbers as numbers.
+            missing: "drop" leaves out rows with a missing value, and warns. "error" refuses them.
+                "ignorable" keeps them, and a fit then uses what they do say.
+            missing_values: Labels that mean missing, besides `None`, NaN and the empty string.
+        """
+        options = Options.checked(count, levels, missing, missing_values)
+        return as_table(records.from_data(data, columns, options))
+
+    @classmethod
+    def from_array(
+        cls,
+        counts: Any,
+        names: Sequence[str] | None = None,
+        levels: Mapping[str, Iterable[Label]] | Sequence[Iterable[Label]] | None = None,
+    ) -> "Table":
+        """Make a table from an array of counts with an axis for each variable.
+
+        Args:
+            counts: An array, dense or sparse; or with labels, a pandas crosstab or series or an
+                xarray `DataArray`. The counts are copied, and may be fractional.
+            names: A name for each axis. The default is the array's own, or X1, X2, and so on.
+            levels: Labels by name, or a list of them for each axis. The default is the array's own,
+                or 0, 1, 2, ... An array that has its own is matched to these by label.
+        """
+        return as_table(arrays.from_array(counts, names, levels))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The variables, in the order of the axes."""
+        return self._crosstab.names
+
+    @property
+    def levels(self) -> dict[str, Levels]:
+        """Each variable's labels, in order."""
+        return dict(self._crosstab.levels)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of levels of each variable."""
+        return self._crosstab.shape
+
+    @property
+    def n_cells(self) -> int:
+        """The number of cells, empty ones included."""
+        return self._crosstab.n_cells
+
+    @property
+    def total(self) -> float:
+        """The sum of the counts."""
+        return self._crosstab.total
+
+    def margin(self, *names: str) -> Floats:
+        """The counts summed over all other variables, with axes in the order asked."""
+        return self._crosstab.margin(*names)
+
+    def to_array(self) -> Floats:
+        """All the counts, with an axis for each variable. Refused if too large to hold."""
+        return self.margin(*self.names)
+
+    def to_frame(self, *names: str, backend: str = "pandas") -> Any:
+        """A dataframe of labels and `count`: for each cell of a margin, or each observed cell.
+
+        `backend` is "pandas", "polars" or "pyarrow".
+        """
+        return self._frame(names).native(backend)
+
+    def to_csv(self, path: FilePath, *names: str) -> None:
+        """Write the rows of `to_frame`."""
+        self._frame(names).to_csv(path)
+
+    def save(self, path: FilePath) -> None:
+        """Write a file that `load` opens, in this release and in every later one."""
+        from ..saving import save
+
+        save(self, path)
+
+    def __add__(self, other: "Table") -> "Table":
+        """Cell by cell, matched by name and by label, over the union of the labels."""
+        if not isinstance(other, Table):
+            return NotImplemented
+        return as_table(self._crosstab.plus(other._crosstab))
+
+    def __radd__(self, other: object) -> "Table":
+        """So that `sum` works."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def _frame(self, names: Sequence[str]) -> Frame:
+        table = self._crosstab
+        if names:
+            levels = table.levels_of(table.array_axes(names, copies=4))
+            return Frame.of_arrays(levels, count=table.margin(*names))
+        if isinstance(table, IncompleteCrosstab):
+            levels, table = {name: (*own, "") for name, own in table.levels.items()}, table.coded()
+        else:
+            levels = table.levels
+        cells = table.cells.listed()
+        return Frame(levels, cells.codes, {"count": cells.counts.copy()})
+
+    def __repr__(self) -> str:
+        variables = listing(f"{name} ({size})" for name, size in zip(self.names, self.shape))
+        return f"<Table of {variables}: {in_figures(self.n_cells)} cells, {self._crosstab.size_text()}>"
+
+
+def as_table(crosstab: Crosstab) -> Table:
+    """Return the `Table` that shows a crosstab to the user."""
+    table = object.__new__(Table)
+    table._crosstab = crosstab
+    return table
+
+
+def crosstab_of(table: object) -> Crosstab:
+    """Return the counts that a user's `Table` holds. Raises `DataError` for anything else."""
+    if not isinstance(table, Table):
+        raise DataError(
+            f"The data must be a Table, not a {type(table).__name__}; make one with"
+            " Table.from_records, Table.from_array or read_table"
+        )
+    return table._crosstab  # noqa: SLF001 - the one way in to what the public class hides

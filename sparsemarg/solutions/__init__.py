@@ -1,0 +1,1 @@
+"""What each solver hands over. `base.Solution` is the protocol, and nothing here iterates."""

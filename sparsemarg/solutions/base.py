@@ -1,0 +1,254 @@
+"""What every solver hands over: the fitted table, its linearisation, and what follows from them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sparsemarg_kernels import cellwise
+from sparsemarg_kernels.jit import Floats, Ints
+
+from ..arguments import one_of
+from ..errors import ModelError, collected, warn
+from ..factors.distribution import Distribution
+from ..inference.chisquare import ChiSquareTest
+from ..inference.covariance import variances_of
+from ..inference.delta import delta_method
+from ..inference.linearisation import Linearisation
+from ..inference.observed import observed_information
+from ..inference.parameters import ParameterVector
+from ..margins.cells import DenseCells, SparseCells
+from ..margins.stack import Axes
+from ..models.base import Functional
+from ..models.effects import Effects
+from ..models.graphs import Graph
+from ..models.independences import doubt_of_smoothness
+from ..models.names import Names
+from ..problems.base import Problem
+from ..problems.marginal import lower_marginal
+from ..tables.crosstab import Crosstab
+from .certificate import Convergence
+
+VANISHING = 1e-7  # a fitted count, as a share of one observation
+_MOST_UNASKED = 1000  # parameters that a summary works out
+_MOST_SHOWN = 10**6  # cells of a margin
+ERRORS = "expected", "observed"
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(ABC):
+    """The maximum of a problem. A subclass adds the numbers that its solver found.
+
+    Everything else is worked out from those when it is first asked for. Axes are those of `table`.
+    """
+
+    problem: Problem
+    convergence: Convergence
+
+    # The estimate
+
+    @property
+    def table(self) -> Crosstab:
+        """The observed counts, with the levels that the fit has."""
+        return self.problem.table
+
+    @property
+    def manifest(self) -> Names:
+        """The variables that are not latent."""
+        return self.table.names
+
+    @property
+    @abstractmethod
+    def fitted(self) -> Distribution:
+        """The fitted counts."""
+
+    def on_observed(self) -> SparseCells:
+        """Return the fitted counts of the observed cells, for another fit to start from."""
+        raise ModelError("Only a maximum-likelihood fit of complete data can serve as a start")
+
+    def exact_margin(self, axes: Sequence[int]) -> Floats:
+        """Return a fitted margin with zero for each empty cell that tends to it."""
+        m, observed = self.fitted.margin(axes), self.table.cells.margin(axes)
+        return np.where((m < VANISHING * self.table.unit) & (observed == 0), 0.0, m)
+
+    def doubt_of_margin(self, axes: Sequence[int]) -> str | None:
+        """Return why another maximum may have another margin over `axes`, if one may."""
+        return None
+
+    def checked_axes(self, names: Sequence[str], copies: int) -> list[int]:
+        """Return the axes of a margin that a user asks for, and warn if it is not unique."""
+        axes = self.table.array_axes(names, copies)
+        if doubt := self.doubt_of_margin(axes):
+            warn(doubt)
+        return axes
+
+    # Statistics
+
+    @property
+    @abstractmethod
+    def deviance(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def pearson(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def empty_mass(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def nominal_df(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def df(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def boundary(self) -> bool: ...
+
+    @property
+    def df_allows_for_zeros(self) -> bool:
+        return False
+
+    @property
+    def mle_exists(self) -> bool | None:
+        return not self.boundary
+
+    @property
+    def maxima(self) -> tuple[float, ...]:
+        return self.convergence.maxima
+
+    @property
+    def active(self) -> Ints:
+        """The rows of the inequalities that hold as equalities."""
+        return np.empty(0, np.int64)
+
+    @property
+    def active_names(self) -> list[str]:
+        return []
+
+    @cached_property
+    def loglik(self) -> float:
+        parts = cellwise.each(cellwise.saturated, (self.table.cells.counts,), self.table.total)
+        return sum(parts) - self.deviance / 2
+
+    @property
+    def wald_test(self) -> ChiSquareTest:
+        """The Wald test of the model, whose statistic is NaN where it is undefined."""
+        return ChiSquareTest(math.nan, self.df)
+
+    @property
+    def score_test(self) -> ChiSquareTest:
+        return ChiSquareTest(self.pearson, self.df)
+
+    @property
+    def leading_test(self) -> tuple[str, ChiSquareTest]:
+        """The test that `pvalue` is of, with its name."""
+        return "Deviance", ChiSquareTest(self.deviance, self.df)
+
+    def tests(self) -> dict[str, ChiSquareTest]:
+        """Return the tests for a summary, by name."""
+        return dict(
+            [self.leading_test, ("Score (Pearson)", self.score_test), ("Wald", self.wald_test)]
+        )
+
+    # Errors
+
+    @property
+    @abstractmethod
+    def linearisation(self) -> Linearisation:
+        """The fit to first order, with the expected information."""
+
+    def observed_linearisation(self) -> Linearisation:
+        """Return the fit to first order with the observed information, which lists the cells."""
+        given = self.problem
+        problem = lower_marginal(given.data, given.model, given.sampling)
+        m = self.exact_margin(self.table.array_axes(self.table.names, copies=8))
+        fitted = DenseCells(m.shape, m.ravel()).listed()
+        slack = np.setdiff1d(problem.constraints.bounded, self.active)
+        rows = np.delete(np.arange(len(problem.constraints)), slack)
+        n = self.table.cells.listed().at(fitted.codes)
+        return observed_information(
+            problem, rows, fitted, sparse.eye_array(len(n), format="csr"), n
+        )
+
+    def variances(self, axes: Axes, cells: Ints | slice) -> tuple[Floats, Floats]:
+        """Return the variances of the fitted counts and the residuals, in a sorted margin."""
+        return variances_of(self.linearisation, axes, cells)
+
+    def estimate(self, functionals: Sequence[Functional], errors: str) -> ParameterVector:
+        """Return functionals of the fitted table, with their covariance."""
+        is_expected = one_of("errors", errors, ERRORS) == "expected"
+        at = self.linearisation if is_expected else self.observed_linearisation()
+
+        def margin(axes: Axes) -> Floats:
+            return self.exact_margin(self.checked_axes(list(self.table.levels_of(axes)), 4))
+
+        with collected() as said:
+            estimates = delta_method(self.table, functionals, margin, at)
+        for message, category in said[:1]:  # one margin that is not unique is enough to hear of
+            warn(message, category)
+        return estimates
+
+    def declared(self) -> list[Functional]:
+        """Return the parameters that the model's terms name."""
+        terms = self.problem.terms
+        return list(dict.fromkeys(one for term in terms for one in term.parameters(self.table)))
+
+    def parameters(self, errors: str) -> ParameterVector:
+        if not (declared := self.declared()):
+            model = self.problem.model
+            raise ModelError(f"'{model}' names no parameters; use estimate(fit, coefficient)")
+        return self.estimate(declared, errors)
+
+    # What a summary should show
+
+    @property
+    def errors_are_cheap(self) -> bool:
+        """Whether a summary should work out standard errors unasked."""
+        return self.convergence.converged
+
+    @property
+    def has_few_parameters(self) -> bool:
+        """Whether there are parameters, and few enough to show unasked."""
+        sizes = [one.size() if isinstance(one, Effects) else 1 for one in self.declared()]
+        return 0 < sum(sizes) <= _MOST_UNASKED
+
+    def shows(self, names: Names) -> bool:
+        """Return whether a summary should have this margin of the model."""
+        return True
+
+    def modelled_margins(self) -> list[Names]:
+        """Return each margin to show once, as the model first names it."""
+        named: dict[frozenset[str], Names] = {}
+        for term in self.problem.terms:
+            # A graph is shown by its families, whatever it expands to.
+            for part in [term] if isinstance(term, Graph) else term.expanded(self.table):
+                for names in part.shown():
+                    if self.table.size_of(names) <= _MOST_SHOWN and self.shows(names):
+                        named.setdefault(frozenset(names), names)
+        return list(named.values())
+
+    def residual_margins(self) -> list[Names]:
+        """Return the margins whose residuals a picture should show."""
+        return self.modelled_margins() or [self.table.names[:1]]
+
+    def doubts(self) -> Iterator[str]:
+        """Yield what `fit` warns of, besides not converging."""
+        if doubt := doubt_of_smoothness(self.problem.model):
+            yield doubt
+
+    @abstractmethod
+    def notes(self) -> Iterator[str]:
+        """Yield notes on zeros, and on how far the chi-square approximation can be trusted."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Cached factorisations cannot be pickled, and are quickly made again.
+        return {field.name: getattr(self, field.name) for field in fields(self)}

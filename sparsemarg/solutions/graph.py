@@ -1,0 +1,194 @@
+"""The solution of a graphical model, one conditional distribution at a time.
+
+The parts' estimates are independent in large samples, so a variance is a sum over them.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from sparsemarg_kernels.jit import Floats
+
+from .. import linalg
+from ..arguments import one_of
+from ..errors import listing
+from ..factors.distribution import StoredTable
+from ..factors.factor import Factor
+from ..factors.factored import Conditional, FactoredTable
+from ..inference.covariance import covariance_of
+from ..inference.delta import delta_method
+from ..inference.design import DesignInformation
+from ..inference.linearisation import Information, Linearisation
+from ..inference.parameters import ParameterVector
+from ..inference.projection import NEXT_TO_NOTHING, binding, constrained
+from ..linalg import Sparse
+from ..margins.cells import DenseCells
+from ..margins.stack import Axes, Stack
+from ..memory import require
+from ..models.base import terms_of
+from ..models.names import Names
+from ..problems.graph import GraphPart, GraphProblem
+from ..problems.loglinear import JointProblem, LoglinearProblem
+from ..problems.lowering import lower
+from ..problems.marginal import MarginalProblem
+from ..problems.rank import Rank
+from ..tables.crosstab import Crosstab
+from .base import ERRORS
+from .notes import on_likelihood_zeros
+from .parametric import ParametricSolution
+
+_CHEAP = 10**5  # cells, in summing out the graph
+
+
+@dataclass(frozen=True, eq=False)
+class GraphSolution(ParametricSolution):
+    problem: GraphProblem
+    counts: list[Floats]  # each part's fitted counts, with the observed margin of its parents
+    n_constraints: int  # within the parts
+
+    @cached_property
+    def density(self) -> FactoredTable:
+        problem, conditionals = self.problem, list[Conditional]()
+        for counts, totals in self._factors:
+            shares = counts.divided_by(totals).values * (1 if conditionals else self.table.total)
+            unseen = totals.broadcast_to(counts.variables) == 0
+            shares = np.where(unseen, totals.values.size / shares.size, shares)
+            cells = DenseCells(shares.shape, shares.ravel())
+            conditionals.append(Conditional(counts.variables, totals.variables, cells))
+        return FactoredTable(problem.cells.shape, conditionals)
+
+    @property
+    def nominal_df(self) -> int:
+        free = sum(counts.values.size - totals.values.size for counts, totals in self._factors)
+        return prod(self.problem.cells.shape) - 1 - free + self.n_constraints
+
+    @cached_property
+    def df(self) -> int:
+        """For a DAG, the cells that are not zero, less the conditionals that the data show."""
+        is_lowered = self.df_allows_for_zeros and self.boundary
+        if not is_lowered or (cells := self.density.count_positive(_CHEAP)) is None:
+            return self.nominal_df
+        for counts, totals in self._factors:
+            cells -= int(np.count_nonzero(counts.values) - np.count_nonzero(totals.values))
+        return min(cells - 1, self.nominal_df)
+
+    @property
+    def df_allows_for_zeros(self) -> bool:
+        return all(part.model is None for part in self.problem.parts)
+
+    @property
+    def boundary(self) -> bool:
+        return not all(counts.all() for counts in self.counts)
+
+    @cached_property
+    def linearisation(self) -> Linearisation:
+        """The fit in the logarithms of all its conditional probabilities, part after part."""
+        network = self.density
+        families = Stack(network.shape, [one.variables for one in network.conditionals])
+
+        def jacobian(axes: Axes) -> Sparse:
+            inner = self.problem.inner(axes)
+            bearing = Stack(network.shape, [families.margins[i] for i in network.ancestors(inner)])
+            places = np.concatenate([families.places(x).ravel() for x in bearing.margins])
+            widening = linalg.selection(places, np.ones(len(places)), families.size)
+            return network.cross(inner, bearing) @ widening
+
+        information = _SeparateParts(self.problem, network, families)
+        return Linearisation(self.fitted, jacobian, information, self.problem.strata)
+
+    def parameters(self, errors: str) -> ParameterVector:
+        one_of("errors", errors, ERRORS)
+        found = []
+        for part, counts in zip(self.problem.parts, self.counts):
+            table = part.table(self.table, counts)
+            terms = () if part.model is None or part.parents else terms_of(part.model)
+            others = [one for term in terms for one in term.parameters(table)]
+            wanted = {str(one): one for one in (*part.parameters(self.table), *others)}
+            at = _linearised(part, table)
+            found.append(delta_method(table, list(wanted.values()), table.cells.margin, at))
+        size = sum(len(one.names) for one in found)
+        require(40 * size**2, f"The covariance of {size:,} parameters", "use conditional(name)")
+        return ParameterVector.of(
+            [name for one in found for name in one.names],
+            np.concatenate([one.values for one in found]),
+            block_diag(*(np.nan_to_num(one.covariance) for one in found)),
+        )
+
+    def shows(self, names: Names) -> bool:
+        return self.density.cost(self.problem.inner(self.table.axes(names))) <= _CHEAP
+
+    @property
+    def errors_are_cheap(self) -> bool:
+        is_small = len(self.counts) <= 20 and prod(self.density.shape) <= 10**9
+        return self.convergence.converged and is_small
+
+    def notes(self) -> Iterator[str]:
+        yield from on_likelihood_zeros(self, 0)
+        parts = zip(self.problem.parts, self._factors)
+        if unseen := [x for part, (_, n) in parts if not n.values.all() for x in part.nodes]:
+            yield (
+                f"Some levels of the parents of {listing(unseen)} were never seen together. The"
+                " data say nothing of the distribution there, and it is taken to be uniform."
+            )
+        yield from self.on_approximation()
+
+    @cached_property
+    def _factors(self) -> list[tuple[Factor, Factor]]:
+        """Each part's fitted counts, and their margin over its parents."""
+        problem, found = self.problem, []
+        for part, counts in zip(problem.parts, self.counts):
+            factor = Factor(problem.inner(part.axes(self.table)), counts)
+            found.append((factor, factor.margin(problem.inner(self.table.axes(part.parents)))))
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class _SeparateParts(Information):
+    """The information of the parts' log conditional probabilities, which is block diagonal."""
+
+    problem: GraphProblem
+    network: FactoredTable
+    families: Stack
+
+    def inverse_form(self, rows: Sparse) -> Floats:
+        result = np.zeros((rows.shape[0],) * 2)
+        for i, (part, one) in enumerate(zip(self.problem.parts, self.network.conditionals)):
+            if not (own := rows[:, self.families.span(i)]).nnz:
+                continue
+            # From the derivatives by the logarithms of its conditionals, those by its counts.
+            counts = Factor(one.variables, self.network.margin(one.variables))
+            by_logs = Factor(one.variables, own.toarray().reshape(-1, *counts.values.shape))
+            of_parents = by_logs.margin(one.parents).divided_by(counts.margin(one.parents))
+            G = by_logs.divided_by(counts).values - of_parents.broadcast_to(one.variables)
+            G, m = G.reshape(len(G), -1), counts.values
+            if part.model is None:
+                result += linalg.product(G * m.ravel(), G.T)
+            else:
+                at = _linearised(part, part.table(self.problem.table, m))
+                result += covariance_of(at, Stack(m.shape, [range(m.ndim)]), sparse.csr_array(G))
+        return result
+
+
+def _linearised(part: GraphPart, table: Crosstab) -> Linearisation:
+    """Return the linearisation of a part's fit, at counts that already follow its model."""
+    if part.model is None:
+        return Linearisation.saturated(table.cells)
+    problem = lower(table, part.model, part.sampling, (LoglinearProblem, MarginalProblem))
+    estimate, held = StoredTable(table.cells), None
+    if isinstance(problem, MarginalProblem):
+        mu = problem.observed
+        return constrained(problem, estimate, Rank(problem).kept, mu, mu == 0)
+    assert isinstance(problem, LoglinearProblem)
+    stack = problem.family.stack
+    if isinstance(problem, JointProblem):
+        stack, mu = problem.stack, problem.marginal.observed
+        constraints = binding(problem.marginal.constraints, mu, mu == 0)
+        held = constraints.jacobian(np.where(mu == 0, NEXT_TO_NOTHING, mu)) @ problem.select
+    return DesignInformation(problem, StoredTable(problem.cells), stack, held).linearisation(
+        estimate
+    )

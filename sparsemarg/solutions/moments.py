@@ -1,0 +1,170 @@
+"""The solution by weighted least squares or by GEE. It has margins, but no likelihood.
+
+Any margin is estimated by `y - C J' tau`, where `C` is its covariance with the modelled margins:
+as observed, or in the working table. That is linear in the counts, and so has a sandwich variance.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NoReturn
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Floats, Ints
+
+from ..arguments import one_of
+from ..errors import ModelError, listing
+from ..factors.distribution import Distribution, StoredTable
+from ..factors.factored import JunctionTable
+from ..factors.junction import JunctionTree, is_decomposable
+from ..inference.chisquare import ChiSquareTest
+from ..inference.covariance import covariance_of
+from ..inference.delta import evaluated, lowered
+from ..inference.linearisation import Linearisation
+from ..inference.parameters import ParameterVector
+from ..inference.projection import Projection
+from ..inference.wald import wald_of_constraints
+from ..linalg import Sparse
+from ..margins.stack import Axes, Stack, arrange, narrow
+from ..models.base import Functional
+from ..problems.marginal import MarginalProblem
+from ..problems.rank import Rank
+from .base import VANISHING, Solution
+from .notes import on_approximation
+
+
+def working_table(stack: Stack, mu: Floats) -> JunctionTable:
+    """Return the table of greatest entropy with these margins.
+
+    If the margins form a cycle, it has only their one-way margins, and is one of independence.
+    """
+    singles = [(axis,) for axis in range(len(stack.shape))]
+    cliques = stack.margins if is_decomposable(stack.margins) else singles
+    tree = JunctionTree.covering(stack.shape, cliques)
+    homes = [next(m for m in stack.margins if set(c) <= set(m)) for c in tree.cliques]
+    tables = [narrow(stack.part(mu, m), m, c).ravel() for m, c in zip(homes, tree.cliques)]
+    return JunctionTable.from_stacked(tree, np.concatenate(tables))
+
+
+@dataclass(frozen=True, eq=False)
+class MomentSolution(Solution):
+    problem: MarginalProblem
+    mu: Floats  # where the derivatives are taken
+
+    @cached_property
+    def fitted(self) -> "_Adjusted":
+        return _Adjusted(self.problem, self.convergence.method, self.mu, self._rank.kept)
+
+    @property
+    def deviance(self) -> float:
+        return math.nan
+
+    pearson = empty_mass = deviance
+
+    @property
+    def nominal_df(self) -> int:
+        return self._rank.nominal_df
+
+    @property
+    def df(self) -> int:
+        return self.score_test.df
+
+    @property
+    def boundary(self) -> bool:
+        return bool((self.mu < VANISHING * self.problem.unit).any())
+
+    @property
+    def mle_exists(self) -> None:
+        return None
+
+    @cached_property
+    def score_test(self) -> ChiSquareTest:
+        """The estimating equations against their sandwich variance."""
+        return wald_of_constraints(self.problem, self._rank.kept, self.nominal_df, self.mu)
+
+    @cached_property
+    def wald_test(self) -> ChiSquareTest:
+        return wald_of_constraints(self.problem, self._rank.kept, self.nominal_df)
+
+    @property
+    def leading_test(self) -> tuple[str, ChiSquareTest]:
+        return "Score (sandwich)" if self._is_gee else "Wald", self.score_test
+
+    def tests(self) -> dict[str, ChiSquareTest]:
+        return dict([self.leading_test, ("Wald", self.wald_test)])
+
+    @cached_property
+    def linearisation(self) -> Linearisation:
+        fitted, problem = self.fitted, self.problem
+        return Linearisation(
+            fitted,
+            fitted.with_modelled,
+            fitted.projection,
+            problem.strata,
+            is_dual=True,
+            statistics=problem.outer(problem.stack).margins,
+            meat=StoredTable(self.table.cells),
+        )
+
+    def estimate(self, functionals: Sequence[Functional], errors: str) -> ParameterVector:
+        """Return functionals of the fit. Least squares adjusts the observed ones linearly."""
+        one_of("errors", errors, ["expected"])
+        if self._is_gee:
+            return super().estimate(functionals, errors)
+        stack, names, form = lowered(self.table, functionals)
+        y = StoredTable(self.table.cells).stacked(stack.margins)
+        values, G = evaluated(form, y, stack)
+        values = values + G @ (self.fitted.stacked(stack.margins) - y)
+        return ParameterVector.of(names, values, covariance_of(self.linearisation, stack, G))
+
+    @property
+    def has_few_parameters(self) -> bool:
+        if not super().has_few_parameters:
+            return False
+        named = {name for one in self.declared() for names in one.margins() for name in names}
+        return not self._is_gee or named <= set(self.problem.layout.axis)
+
+    def notes(self) -> Iterator[str]:
+        how = "estimating equations" if self._is_gee else "weighted least squares"
+        yield f"The fit is by {how}, so it has no likelihood."
+        yield from on_approximation(self, self.mu)
+
+    @property
+    def _is_gee(self) -> bool:
+        return self.convergence.method == "gee"
+
+    @cached_property
+    def _rank(self) -> Rank:
+        return Rank(self.problem)
+
+
+class _Adjusted(Distribution):
+    """The observed margins, each moved by its regression on the constraints."""
+
+    def __init__(self, problem: MarginalProblem, method: str, mu: Floats, rows: Ints) -> None:
+        self.shape, self._problem, self._method = problem.table.shape, problem, method
+        self._working: Distribution = StoredTable(problem.cells)
+        if method == "gee":
+            self._working = working_table(problem.stack, mu)
+        V = self._working.gram(problem.stack)
+        self.projection = Projection(problem.constraints.take(rows), mu, mu == 0, V)
+        self._pull = self.projection.pull(problem.observed - mu)
+
+    def with_modelled(self, axes: Axes) -> Sparse:
+        """Return the covariances of a sorted margin with the modelled ones."""
+        problem = self._problem
+        if self._method == "gsk":
+            return StoredTable(problem.table.cells).cross(axes, problem.outer(problem.stack))
+        if outside := problem.table.levels_of(sorted(set(axes) - set(problem.axes))):
+            names = listing(outside)
+            raise ModelError(f"GEE estimates only the variables of the model, and not {names}")
+        return self._working.cross(problem.inner(axes), problem.stack)
+
+    def margin(self, axes: Sequence[int]) -> Floats:
+        y = self._problem.table.cells.margin(ordered := tuple(sorted(axes)))
+        return arrange(y - (self.with_modelled(ordered) @ self._pull).reshape(y.shape), axes)
+
+    def draw(self, n: int, rng: np.random.Generator) -> NoReturn:
+        raise ModelError(f"method={self._method!r} estimates margins, and no whole distribution")

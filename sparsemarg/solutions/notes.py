@@ -1,0 +1,133 @@
+"""What a reader of a fit should be told: lost rows, zeros, and doubts about the p-value."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Floats
+
+from ..errors import TooLargeError, counted, in_figures, listing
+from ..inference.chisquare import NEGLIGIBLE
+from ..models.loglinear import Loglinear
+from ..tables.levels import shown
+from .base import Solution
+
+
+def notes_on(fit: Solution) -> list[str]:
+    return [
+        *_on_convergence(fit),
+        *(f"{doubt}." for doubt in fit.doubts()),
+        *_on_the_data(fit),
+        *_on_the_strata(fit),
+        *fit.notes(),
+        *_on_unused_levels(fit),
+    ]
+
+
+def _on_convergence(fit: Solution) -> Iterator[str]:
+    yield from on_failure(fit.convergence.failure)
+    if fit.maxima:
+        best = np.count_nonzero(np.array(fit.maxima) <= fit.deviance + 1e-6 * (1 + fit.deviance))
+        yield f"{best} of {len(fit.maxima)} starts reached this maximum, and none a higher one."
+
+
+def _on_the_data(fit: Solution) -> Iterator[str]:
+    if dropped := fit.table.dropped:
+        yield f"{counted(dropped, 'row')} with a missing value {_were(dropped)} dropped."
+    before = fit.problem.data.levels
+    gained = [
+        f"{name} ({shown(label for label in levels if label not in known)})"
+        for name, levels in fit.table.levels.items()
+        if len(levels) > len(known := set(before.get(name, levels)))
+    ]
+    if gained:
+        yield f"To match levels by label, empty ones were added to {listing(gained)}."
+
+
+def _on_the_strata(fit: Solution) -> Iterator[str]:
+    for term in fit.problem.terms:
+        if isinstance(term, Loglinear):
+            fixed = [
+                name
+                for name in fit.problem.sampling.strata
+                if name in (term.scope or fit.table.names)
+            ]
+            if fixed and not any(set(fixed) <= set(names) for names in term.generators):
+                yield f"The totals of {listing(fixed)} were fixed, so their effects join '{term}'."
+
+
+def _on_unused_levels(fit: Solution) -> Iterator[str]:
+    if not (fit.boundary and 0 < fit.df == fit.nominal_df):
+        return
+    for axis in fit.problem.axes[:100]:
+        name, unseen = fit.table.names[axis], fit.table.cells.margin([axis]) == 0
+        with suppress(TooLargeError):
+            if unseen.any() and (unseen := unseen & (fit.exact_margin([axis]) == 0)).any():
+                yield (
+                    f"{name}={fit.table.levels[name][unseen.argmax()]!r} is neither observed nor fitted,"
+                    " yet df counts it; leave such levels out."
+                )
+                return
+
+
+def on_approximation(fit: Solution, mu: Floats) -> Iterator[str]:
+    """`mu` are the fitted counts that the test rests on."""
+    yield from on_sparseness(fit, mu)
+    if (fit.table.cells.counts[:100_000] % 1).any():
+        yield "Some counts are fractional. The tests and standard errors take them as frequencies."
+
+
+def on_sparseness(fit: Solution, mu: Floats) -> Iterator[str]:
+    if not fit.df and not any(term.is_inequality for term in fit.problem.terms):
+        yield (
+            "The model does not fit exactly, though it has no degrees of freedom: it bounds what"
+            " the data can show, and chi-square does not apply."
+            if fit.convergence.converged and fit.deviance > NEGLIGIBLE
+            else "The model has no degrees of freedom, so there is nothing to test."
+        )
+        return
+    reasons = []
+    if len(mu) and (mu.min() < 1 or np.mean(mu < 5) > 0.2):
+        reasons.append(
+            f"of {len(mu):,} fitted counts, {np.count_nonzero(mu < 5):,} below 5 and"
+            f" {np.count_nonzero(mu < 1):,} below 1"
+        )
+    if fit.df > fit.table.total / 5:
+        reasons.append(
+            f"{in_figures(fit.df)} degrees of freedom for {fit.table.total:,.10g} observations"
+        )
+    if reasons:
+        yield f"The chi-square approximation may be poor: {'; '.join(reasons)}."
+
+
+def on_likelihood_zeros(fit: Solution, zeros: int, at_least: bool = False) -> Iterator[str]:
+    if zeros:
+        yield (
+            f"The MLE does not exist: this is the extended MLE, with {counted(zeros, 'cell')}"
+            f" fitted as zero{' at least' * at_least}."
+        )
+    if fit.df < fit.nominal_df:
+        yield f"Zeros lower df from {in_figures(fit.nominal_df)} to {in_figures(fit.df)}."
+
+
+def _were(count: int) -> str:
+    return "was" if count == 1 else "were"
+
+
+def on_failure(failure: str | None) -> Iterator[str]:
+    if failure:
+        yield f"The fit has NOT CONVERGED: {failure}. Do not rely on its figures."
+
+
+def on_spread(names: Iterable[str]) -> str:
+    """Return the warning that mass on empty cells leaves a margin open."""
+    return (
+        "The fit puts mass on empty cells, and other fits as good may spread it differently"
+        f" over {listing(names)}; this is the spread of greatest entropy"
+    )
+
+
+def on_dropped(rows: int) -> Iterator[str]:
+    if rows:
+        yield f"Dropped for a missing value: {counted(rows, 'row')}."

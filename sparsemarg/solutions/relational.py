@@ -1,0 +1,135 @@
+"""The solution of a relational model, with the statistics of Forcina's section 4."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Floats, Ints
+
+from .. import linalg
+from ..arguments import one_of
+from ..factors.distribution import Density
+from ..inference.linearisation import DenseInformation, Linearisation
+from ..inference.parameters import ParameterVector
+from ..linalg import Matrix
+from ..margins.cells import Cells
+from ..margins.stack import Axes
+from ..memory import require
+from ..problems.relational import RelationalProblem
+from ..problems.relational_designs import RelationalDesign, design_of
+from .base import ERRORS
+from .notes import on_likelihood_zeros
+from .parametric import FEW_PARAMETERS, ParametricSolution
+
+
+@dataclass(frozen=True, eq=False)
+class RelationalSolution(ParametricSolution):
+    problem: RelationalProblem
+    zeros: Ints  # the rows of `X` that are likelihood zeros, or the items that nobody bought
+    theta: Floats  # of the probabilities, or of the intensities
+    adjustment_factor: float
+    loglik_with_constant: float  # `sum(n log pi)`, were the overall effect added
+
+    @cached_property
+    def design(self) -> RelationalDesign:
+        return design_of(self.problem, self.zeros)
+
+    @cached_property
+    def density(self) -> "_Multiplicative":
+        theta = self.theta.copy()
+        theta[0] += 0.0 if self.problem.strata is None else math.log(self.table.total)
+        return _Multiplicative(self.problem.cells.shape, self.design, theta)
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether the model is a curved exponential family: for probabilities, with no constant."""
+        return self.problem.strata is not None and self.design.constant is None
+
+    @property
+    def n_likelihood_zeros(self) -> int:
+        return self.design.n_allowed - self.design.n_cells
+
+    @property
+    def nominal_df(self) -> int:
+        return self.design.n_allowed - self.design.dimension
+
+    @property
+    def df(self) -> int:
+        return self.design.n_cells - len(self.design.columns)
+
+    @property
+    def df_allows_for_zeros(self) -> bool:
+        return True
+
+    @property
+    def boundary(self) -> bool:
+        return self.n_likelihood_zeros > 0
+
+    @cached_property
+    def loglik(self) -> float:
+        total, is_poisson = self.table.total, self.problem.strata is None
+        return super().loglik + (total * (math.log(total) - 1) if is_poisson else 0.0)
+
+    @cached_property
+    def multiplier_error(self) -> float:
+        """The standard error of the multiplier: Forcina's (6)."""
+        if not self.is_curved:
+            return 0.0
+        s = self.design.margins(self.theta)[1:]
+        return float((self.table.total * s @ self.design.slope(self.theta, s)[1:]) ** -0.5)
+
+    @cached_property
+    def linearisation(self) -> Linearisation:
+        def jacobian(axes: Axes) -> Matrix:
+            return self.design.cross(self.density.theta, self.problem.inner(axes))
+
+        strata = self.problem.strata
+        return Linearisation(self.fitted, jacobian, self._information, strata, holds_total=False)
+
+    def parameters(self, errors: str) -> ParameterVector:
+        design, size = self.design, len(self.problem.labels)
+        theta, covariance = np.full(size, np.nan), np.zeros((size, size))
+        theta[design.columns] = np.where(design.estimable(), self.theta[1:], np.nan)
+        covariance[np.ix_(design.columns, design.columns)] = self._information.covariance()
+        scale = self.adjustment_factor if one_of("errors", errors, ERRORS) == "observed" else 1.0
+        return ParameterVector.of(self.problem.labels, theta, scale * covariance)
+
+    @property
+    def errors_are_cheap(self) -> bool:
+        return self.convergence.converged and len(self.theta) <= FEW_PARAMETERS
+
+    @property
+    def has_few_parameters(self) -> bool:
+        return True
+
+    def notes(self) -> Iterator[str]:
+        yield from on_likelihood_zeros(self, self.n_likelihood_zeros)
+        yield from self.on_approximation()
+
+    @cached_property
+    def _information(self) -> DenseInformation:
+        size = len(self.design.columns)
+        require(40 * size**2, f"The covariance of {size:,} parameters", "use fewer subsets")
+        gram = linalg.as_dense(self.design.gram(self.density.theta))
+        free = DenseInformation.of(gram[1:, 1:])
+        return free if self.problem.strata is None else free.holding(gram[:1, 1:], 1e-8)
+
+
+@dataclass(eq=False)
+class _Multiplicative(Density):
+    shape: tuple[int, ...]
+    design: RelationalDesign
+    theta: Floats  # of the counts
+
+    def margin(self, axes: Sequence[int]) -> Floats:
+        return self.design.margin(self.theta, list(axes))
+
+    def logs_at(self, cells: Cells) -> Iterator[tuple[Floats, Floats]]:
+        listed = cells.listed()
+        yield listed.counts, self.theta[0] + self.design.rows(listed.codes) @ self.theta[1:]
+
+    def draw(self, n: int, rng: np.random.Generator) -> Ints:
+        return self.design.draw(self.theta, n, rng)

@@ -1,0 +1,71 @@
+"""New data from a fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Ints
+
+from ..errors import DataError
+from ..margins.cells import DenseCells, SparseCells, tabulate
+from ..tables.crosstab import Crosstab
+from ..tables.tally import Tally, streamed
+from .base import Solution
+
+_BATCH = 1 << 23  # answers that are drawn at once
+_LISTED = 1 << 22  # cells
+
+
+def replicate(fit: Solution, rng: np.random.Generator) -> Crosstab:
+    """A table like the data, with the totals that their sampling fixed, rounded."""
+    if fit.table.n_cells <= _LISTED and fit.table.total > 4 * fit.table.n_cells:
+        return _by_cells(fit, rng)
+    kept = len(fit.manifest)
+    table, strata = fit.table, fit.problem.strata or ()
+    totals = table.cells.collapse(strata).listed()
+    poisson = fit.problem.strata is None  # a relational fit need not have the observed total
+    wanted = rng.poisson(fit.fitted.margin([]).reshape(1)) if poisson else np.rint(totals.counts)
+    wanted, size = wanted.astype(np.float64), max(_BATCH // len(table.shape), 1)
+
+    def batches() -> Any:
+        """Records are drawn from the whole table, and kept while their stratum has room."""
+        yield Tally(table.levels, tabulate(table.shape, fit.fitted.draw(0, rng)))
+        while wanted.any():
+            share = (wanted / totals.counts).max()
+            codes = fit.fitted.draw(min(int(np.ceil(share * table.total)), size), rng)
+            codes = codes[_with_room(codes.take(np.array(strata, int), 1), totals, wanted)]
+            yield Tally(table.levels, tabulate(table.shape, codes))
+
+    cells = streamed(batches()).cells.collapse(range(kept))
+    return Crosstab(table.levels_of(range(kept)), cells.packed())
+
+
+def _by_cells(fit: Solution, rng: np.random.Generator) -> Crosstab:
+    """In a time that does not grow with the total."""
+    names, strata = fit.manifest, fit.problem.strata or ()
+    order = [*strata, *(axis for axis in range(len(names)) if axis not in strata)]
+    m = np.maximum(fit.fitted.margin(order), 0.0)
+    if fit.problem.strata is None:
+        counts = rng.poisson(m)
+    else:
+        totals = np.rint(fit.table.cells.margin(strata)).astype(np.int64).ravel()
+        rows = m.reshape(len(totals), -1)
+        counts = rng.multinomial(totals, rows / np.maximum(rows.sum(1, keepdims=True), 1e-300))
+    counts = counts.reshape(m.shape).transpose(np.argsort(order))
+    if not counts.any():
+        raise DataError("The table is empty: every count is zero")
+    cells = DenseCells(counts.shape, counts.astype(np.float64).ravel()).packed()
+    return Crosstab(fit.table.levels_of(range(len(names))), cells)
+
+
+def _with_room(codes: Ints, strata: SparseCells, wanted: "np.ndarray") -> Ints:
+    """The first records of each stratum, up to the number `wanted`, which is lowered by them."""
+    numbers = replace(strata, counts=np.arange(1.0, len(wanted) + 1))
+    stratum = numbers.at(codes).astype(np.int64) - 1  # -1 for one that was not sampled
+    order = np.argsort(stratum, kind="stable")
+    stratum = stratum[order]
+    rank = np.arange(len(order)) - np.searchsorted(stratum, stratum)
+    kept = (stratum >= 0) & (rank < wanted[stratum])
+    wanted -= np.bincount(stratum[kept], minlength=len(wanted))
+    return order[kept]

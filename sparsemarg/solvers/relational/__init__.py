@@ -1,1 +1,0 @@
-"""Relational models. `forcina` is the algorithm, and `designs` has the sums that it needs."""

@@ -1,0 +1,192 @@
+"""Counts with their variables and labels: what a `Table` holds, and what the package works on."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from math import prod
+from typing import Any, NoReturn
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Floats
+
+from .. import limits
+from ..arguments import as_names
+from ..errors import DataError, ModelError, TooLargeError, in_figures, listing, unknown
+from ..margins.cells import Cells, SparseCells, code_type, tabulate
+from ..margins.stack import Stack
+from ..memory import require
+from .levels import MISSING, Levels, numbers_in
+from .tally import Tally, merged
+
+_MOST_ARRAY_AXES = 32
+
+
+class Crosstab:
+    """Stored cells, with the labels along each axis.
+
+    Attributes:
+        dropped: The rows that were left out for a missing value.
+        has_counts: False if it only gives a model its levels and its sampling totals.
+    """
+
+    def __init__(
+        self, levels: dict[str, Levels], cells: Cells, dropped: int = 0, has_counts: bool = True
+    ) -> None:
+        self.levels, self._cells, self.dropped, self.has_counts = levels, cells, dropped, has_counts
+        self.names, self.shape = tuple(levels), tuple(map(len, levels.values()))
+        self.axis = {name: axis for axis, name in enumerate(levels)}
+        with np.errstate(over="ignore"):
+            self.total = float(cells.counts.sum())
+        if not 1e-100 < self.total < 1e100:
+            raise DataError(
+                f"The counts add up to {self.total:g}; rescale them to a total between 1e-100"
+                " and 1e100"
+            )
+
+    @staticmethod
+    def of(levels: dict[str, Levels], cells: Cells, dropped: int = 0) -> "Crosstab":
+        """Return a crosstab, which is incomplete if any cell has the last level `MISSING`."""
+        if next(iter(levels.values()))[-1] is not MISSING:
+            return Crosstab(levels, cells, dropped)
+        levels, cells = {name: own[:-1] for name, own in levels.items()}, cells.listed()
+        if unasked := [name for name, own in levels.items() if not own]:
+            raise DataError(f"{unasked[0]} is missing in every record; leave it out")
+        shape = tuple(map(len, levels.values()))
+        if (cells.codes == shape).any():
+            return IncompleteCrosstab(levels, cells, dropped)
+        codes = cells.codes.astype(code_type(shape))
+        return Crosstab(levels, SparseCells(shape, codes, cells.counts).packed())
+
+    @property
+    def cells(self) -> Cells:
+        return self._cells
+
+    @property
+    def n_cells(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def n_observed(self) -> int:
+        return self._cells.n_observed
+
+    @property
+    def unit(self) -> float:
+        """One observation, or the mean count where that is less: what "small" is measured by."""
+        return min(1.0, self.total / self.n_observed)
+
+    def margin(self, *names: Any) -> Floats:
+        return self._cells.margin(self.array_axes(names))
+
+    def coded(self) -> "Crosstab":
+        """Return the same counts with `MISSING` as a last level of every variable."""
+        levels = {name: (*own, MISSING) for name, own in self.levels.items()}
+        cells = self._cells.listed().relevel(tuple(map(len, levels.values())), {})
+        return Crosstab(levels, cells, self.dropped)
+
+    def size_text(self) -> str:
+        return f"{self.n_observed:,} observed, total {self.total:,.10g}"
+
+    def plus(self, other: "Crosstab") -> "Crosstab":
+        """Return the sum of two crosstabs, matched by name and by label."""
+        a, b = self, other
+        if isinstance(a, IncompleteCrosstab) or isinstance(b, IncompleteCrosstab):
+            a, b = a.coded(), b.coded()
+        if odd := [n for n in (*a.names, *b.names) if (n in a.axis) != (n in b.axis)]:
+            raise DataError(f"Tables add only if they have the same variables; one lacks {odd[0]}")
+        total = merged(a.tally(a.names), b.tally(a.names))
+        return Crosstab.of(total.levels, total.cells.packed(), total.dropped)
+
+    def tally(self, names: Sequence[str]) -> Tally:
+        cells, axes = self._cells.listed(), self.axes(names)
+        if axes != sorted(axes):
+            shape = tuple(self.shape[axis] for axis in axes)
+            cells = tabulate(shape, cells.codes.take(axes, axis=1), cells.counts)
+        return Tally({name: self.levels[name] for name in names}, cells, dropped=self.dropped)
+
+    def split(self, names: Sequence[str]) -> dict[Any, "Crosstab"]:
+        """The table of the other variables within each observed group, by its label or labels."""
+        others = [name for name in self.names if name not in names]
+        if not others:
+            raise DataError(f"Splitting by {listing(names)} leaves no variable to model")
+        tally, k = self.tally([*names, *others]), len(names)
+        cells, levels = tally.cells, {name: self.levels[name] for name in others}
+        cuts = np.flatnonzero((cells.codes[1:, :k] != cells.codes[:-1, :k]).any(axis=1)) + 1
+        groups = {}
+        for codes, counts in zip(np.split(cells.codes, cuts), np.split(cells.counts, cuts)):
+            key = tuple(self.levels[name][i] for name, i in zip(names, codes[0].tolist()))
+            shape = cells.shape[k:]
+            part = SparseCells(shape, codes[:, k:].astype(code_type(shape), "C"), counts)
+            groups[key if k > 1 else key[0]] = Crosstab.of(levels, part.packed())
+        return groups
+
+    def levels_of(self, axes: Iterable[int]) -> dict[str, Levels]:
+        return {self.names[axis]: self.levels[self.names[axis]] for axis in axes}
+
+    def axes(self, names: Iterable[str]) -> list[int]:
+        try:
+            return [self.axis[name] for name in names]
+        except KeyError as error:
+            raise ModelError(unknown(str(error.args[0]), self.names, "variable")) from None
+
+    def size_of(self, names: Iterable[str]) -> int:
+        """Return the number of cells in a margin."""
+        return prod(self.shape[axis] for axis in self.axes(names))
+
+    def array_axes(self, names: Sequence[Any], copies: int = 1) -> list[int]:
+        """The axes of a margin, given loose or as one list, that is to be held as an array."""
+        names = as_names(names[0] if len(names) == 1 else names)
+        axes, size = self.axes(names), self.size_of(names)
+        way_out = "ask for a margin of a few variables instead, with .margin(...)"
+        require(8 * copies * size, f"An array of {in_figures(size)} cells", way_out)
+        limits.DENSE_CELLS.check(size, "The array")
+        if len(axes) > _MOST_ARRAY_AXES:
+            raise TooLargeError(f"An array cannot have {len(axes)} axes; {way_out}")
+        return axes
+
+    def with_levels(self, wider: Mapping[str, Levels]) -> "Crosstab":
+        """The same counts, some variables having gained empty levels."""
+        if not wider:
+            return self
+        levels = {**self.levels, **wider}
+        moves = {self.axis[n]: numbers_in(wider[n], self.levels[n]) for n in wider}
+        cells = self._cells.relevel(tuple(map(len, levels.values())), moves)
+        return Crosstab.of(levels, cells, self.dropped)
+
+
+class IncompleteCrosstab(Crosstab):
+    """A crosstab that keeps partly answered records. One past a variable's levels is a blank."""
+
+    @property
+    def cells(self) -> NoReturn:
+        raise DataError(
+            "This needs complete records, and the table was made with missing='ignorable'; fit a"
+            " model to it and use the fit, or make it with missing='drop'"
+        )
+
+    def margin(self, *names: Any) -> Floats:
+        """Return a margin of the records that answered all of its variables."""
+        counts = super().margin(*names)
+        return counts[(slice(-1),) * counts.ndim].copy()
+
+    def size_text(self) -> str:
+        cells = self._cells.listed()
+        partial = cells.counts[(cells.codes == self.shape).any(axis=1)].sum()
+        return f"total {self.total:,.10g}, of which {partial:,.10g} partly answered"
+
+    def split(self, names: Sequence[str]) -> dict[Any, Crosstab]:
+        groups = self.coded().split(names)
+        if any(MISSING in (key if len(names) > 1 else [key]) for key in groups):
+            raise DataError("Some records lack the variable that they are to be grouped by")
+        return groups
+
+    def with_levels(self, wider: Mapping[str, Levels]) -> Crosstab:
+        if not wider:
+            return self
+        return self.coded().with_levels({name: (*own, MISSING) for name, own in wider.items()})
+
+
+def cell_text(levels: Mapping[str, Levels], stack: Stack, place: int) -> str:
+    """The cell at `place` of a stack over the variables of `levels`, by its labels."""
+    which, names = stack.margin_of(place), list(levels)
+    axes = stack.margins[which]
+    cell = np.unravel_index(place - stack.starts[which], stack.shape_of(axes))
+    return ", ".join(f"{names[a]}={levels[names[a]][level]!r}" for a, level in zip(axes, cell))

@@ -1,0 +1,112 @@
+"""Files round-trip, and those of every released version still open."""
+
+import datetime
+import json
+import zipfile
+from decimal import Decimal
+from pathlib import Path
+
+import keep
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sparsemarg as sm
+from sparsemarg.saving import archive, schema
+
+KEPT = Path(__file__).parents[1] / "saved"
+
+
+def assert_close(a, b):
+    """Everything in `b`, which is plain data, is in `a`."""
+    if isinstance(b, dict):
+        for key in b:
+            assert_close(a[key], b[key])
+    elif isinstance(b, list):
+        assert len(a) == len(b)
+        for x, y in zip(a, b):
+            assert_close(x, y)
+    else:
+        assert a == (pytest.approx(b, rel=1e-6, abs=1e-7) if isinstance(b, float) else b)
+
+
+@pytest.mark.parametrize("name", keep.FITS)
+def test_a_fit_comes_back_whole(name, tmp_path):
+    fit = keep.FITS[name]()
+    fit.save(path := tmp_path / "fit.smg")
+    again = sm.load(path)
+    assert type(again) is type(fit)
+    assert_close(again.to_dict(), fit.to_dict())
+    assert again.summary() == fit.summary()
+
+
+@pytest.mark.parametrize("path", sorted(KEPT.glob("*/*.smg")), ids=lambda path: path.stem)
+def test_the_files_of_every_version_open(path):
+    assert_close(keep.facts(sm.load(path)), json.loads(path.with_suffix(".json").read_text()))
+
+
+def test_the_kept_files_hold_every_kind_of_record():
+    text = "".join(zipfile.ZipFile(p).read("content.json").decode() for p in KEPT.glob("*/*.smg"))
+    assert [kind for kind in schema.RECORDS if f'{{"{kind}": ' not in text] == []
+
+
+def test_a_loaded_fit_serves_as_any_other(vision, tmp_path):
+    fit = sm.fit(vision, "right = left")
+    fit.save(path := tmp_path / "fit.smg")
+    again = sm.load(path)
+    assert again.sample(50, seed=1).equals(fit.sample(50, seed=1))
+    assert sm.compare(again, sm.fit(vision, "symmetry(right, left)")).df == 3
+    assert_allclose(sm.fit(again.table, again.model, start=again).to_array(), fit.to_array())
+
+
+def test_labels_keep_their_types(tmp_path):
+    labels = [
+        *(1, "1", 2.5, 10**30, np.inf, ("a", 1), b"x", Decimal("0.10"), "\ud800"),
+        *(datetime.date(2020, 1, 2), datetime.datetime(2020, 1, 2, 3), datetime.timedelta(1)),
+        *(pd.Interval(0, 1), pd.Period("2020Q1")),
+    ]
+    table = sm.Table.from_array(np.arange(len(labels)) + 0.5, ["A"], [labels])
+    table.save(path := tmp_path / "table.smg")
+    again = sm.load(path)
+    assert [(type(x), x) for x in again.levels["A"]] == [(type(x), x) for x in labels]
+    assert_array_equal(again.to_array(), table.to_array())
+
+
+def test_a_file_cut_short_anywhere_is_refused(vision, tmp_path):
+    sm.fit(vision, "right = left").save(path := tmp_path / "fit.smg")
+    whole = path.read_bytes()
+    for length in range(0, len(whole), 97):
+        path.write_bytes(whole[:length])
+        with pytest.raises(sm.DataError, match="truncated or damaged"):
+            sm.load(path)
+
+
+def test_a_newer_version_and_a_foreign_file_are_refused(vision, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(archive, "VERSION", archive.VERSION + 1)
+        vision.save(path := tmp_path / "table.smg")
+    with pytest.raises(sm.DataError, match=r"has format version .* upgrade sparsemarg"):
+        sm.load(path)
+    path.write_text("A,B\n1,2\n")
+    with pytest.raises(sm.DataError, match="use read_table"):
+        sm.load(path)
+
+
+def test_a_save_that_fails_leaves_the_older_file(vision, tmp_path, monkeypatch):
+    vision.save(path := tmp_path / "table.smg")
+
+    def fail(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(np.lib.format, "write_array", fail)
+    with pytest.raises(sm.SparsemargError, match="No space left"):
+        (vision + vision).save(path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert sm.load(path).total == vision.total
+
+
+def test_labels_that_a_file_would_round_are_refused(tmp_path):
+    table = sm.Table.from_array([1, 2], ["a"], [[pd.Timedelta(1), pd.Timedelta(2)]])
+    with pytest.raises(sm.DataError, match="cannot be saved"):
+        table.save(tmp_path / "a.smg")

@@ -20,9 +20,9 @@ from .names import Margin, Names, as_given, as_margin, given_text, margin_text, 
 
 
 def independent(a: Margin, b: Margin, given: Margin = ()) -> Model:
-    """`a` is independent of `b` given `given`, in the margin of just these variables.
+    """Return the model in which `a` is independent of `b` given `given`.
 
-    The text form is `A _||_ B | C`.
+    It holds in the margin of just these variables. The text form is `A _||_ B | C`.
     """
     term = Independent(as_margin(a), as_margin(b), as_given(given))
     require_distinct(term.margins()[0], str(term))
@@ -30,7 +30,7 @@ def independent(a: Margin, b: Margin, given: Margin = ()) -> Model:
 
 
 def equal_association(*pairs: Sequence[str], logits: Any = "local") -> Model:
-    """Each pair of variables has the same log odds ratios.
+    """Return the model in which each pair of variables has the same log odds ratios.
 
     Variables in the same position match by label if they have the same labels, or if their numbers
     of levels differ; otherwise level by level. The text form is `assoc(A,B) = assoc(B,C)`.
@@ -122,5 +122,5 @@ class EqualAssociation(Term):
 
 
 def _local_odds(places: Ints) -> tuple[list[Ints], list[Ints]]:
-    """The cells above and below the line in the local odds ratios of axes 1 and 2."""
+    """Return the numerator and denominator cells of the local odds ratios of axes 1 and 2."""
     return [places[:, :-1, :-1], places[:, 1:, 1:]], [places[:, :-1, 1:], places[:, 1:, :-1]]

@@ -1,4 +1,4 @@
-"""What a model is, and what each kind must say of itself."""
+"""The model, the terms that make it up, and what terms and functionals lower to."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -56,7 +56,7 @@ def expanded(model: Model, table: Crosstab) -> Sequence["Term"]:
 
 @dataclass(frozen=True)
 class Layout:
-    """Where named margins stand in the stack, for a table with these levels and this total."""
+    """The positions of named margins in the stack, for a table with these levels and total."""
 
     levels: Mapping[str, Levels]
     axis: Mapping[str, int]
@@ -67,18 +67,18 @@ class Layout:
 
     @cached_property
     def lumps(self) -> Lumps:
-        """Those that the terms have asked for so far."""
+        """The sums of margin cells that the terms have asked for so far."""
         return Lumps(self.stack.size)
 
     @cached_property
     def observed(self) -> Floats:
-        """The stacked margins of the data; or ones, where those are not known."""
+        """The stacked margins of the data, or ones if the data are not known."""
         if self.cells is None:
             return np.ones(self.stack.size)
         return operator(self.cells, self.stack).margins(self.cells.counts)
 
     def places(self, names: Names, like: Names = ()) -> Ints:
-        """The places of a margin's cells, as an array with an axis for each name.
+        """Return the stack positions of a margin's cells, with an axis for each name.
 
         A variable with the same labels as its partner in `like` takes them in that one's order.
         """
@@ -105,7 +105,7 @@ class Block:
 
     @property
     def kind(self) -> int:
-        """Its place among the constraints: linear, logarithmic, or any other."""
+        """The block's order among the constraints: 0 linear, 1 logarithmic, 2 any other."""
         return 2 if isinstance(self.rows, Form) else int(self.log)
 
 
@@ -147,31 +147,31 @@ class Term(ABC):
 
     @abstractmethod
     def margins(self) -> Sequence[Names]:
-        """The margins that are constrained."""
+        """Return the margins that the term constrains."""
 
     def expanded(self, table: Crosstab) -> "Sequence[Term]":
-        """The same, in terms that can be lowered: "the whole table" is this one's variables."""
+        """Return equivalent terms that can be lowered, taking "the whole table" from `table`."""
         return [self]
 
     def shown(self) -> Sequence[Names]:
-        """The margins for a summary."""
+        """Return the margins to show in a summary."""
         return self.margins()
 
     def matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
-        """Groups of variables that must each have the union of their labels."""
+        """Return the groups of variables that must each have the union of their labels."""
         return ()
 
     def parameters(self, table: Crosstab) -> Sequence[Functional]:
-        """What a fit should report of this term."""
+        """Return the functionals that a fit should report for this term."""
         return ()
 
     @abstractmethod
     def lower(self, layout: Layout) -> Block:
-        """The constraints."""
+        """Return the term's constraints on the margins in `layout`."""
 
     @abstractmethod
     def __str__(self) -> str:
-        """The text form."""
+        """Return the text form."""
 
 
 class Shorthand(Term, ABC):
@@ -183,7 +183,7 @@ class Shorthand(Term, ABC):
 
 @dataclass(frozen=True)
 class Unrestricted(Term):
-    """No constraint at all."""
+    """The saturated model, which imposes no constraint."""
 
     names: Names
 
@@ -198,5 +198,5 @@ class Unrestricted(Term):
 
 
 def by_stratum(places: Ints, given: Names) -> Ints:
-    """A margin whose last axes are `given`, as a matrix with a row for each stratum."""
+    """Reshape a margin whose last axes are `given` to a matrix with a row for each stratum."""
     return places.reshape(prod(places.shape[: places.ndim - len(given)]), -1).T

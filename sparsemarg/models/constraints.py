@@ -24,7 +24,7 @@ class Rows:
 
     @classmethod
     def signed_sums(cls, plus: Sequence[Ints], minus: Sequence[Ints], width: int) -> "Rows":
-        """`sum(x[plus]) = sum(x[minus])`: a row for each element of these like-shaped arrays.
+        """Return `sum(x[plus]) = sum(x[minus])`, a row for each element of like-shaped arrays.
 
         Slices of a margin's places give its contrasts this way, one axis at a time, so that their
         Kronecker product is never formed.
@@ -52,9 +52,10 @@ class Rows:
         return len(self.value)
 
     def centred(self, stack: Stack, total: float) -> "Rows":
-        """Linear rows without any offset that a row has throughout a margin, whose sum is `total`.
+        """Move any large offset that a row has throughout a margin to the right-hand side.
 
-        Scores such as dates would otherwise leave a row all but parallel to that of the total.
+        The rows are linear, and each margin sums to `total`. Scores such as dates would otherwise
+        leave a row all but parallel to that of the total.
         """
         A = self.matrix.sorted_indices()
         owner = np.repeat(np.arange(len(self)), np.diff(A.indptr))
@@ -70,7 +71,7 @@ class Rows:
         return Rows(A, value * (np.abs(value) > 1e-15 * np.abs(self.value)))
 
     def normalised(self) -> "Rows":
-        """With its largest entry one, a row's violation means the same however it was written."""
+        """Scale each row to a largest entry of one, so that violations are comparable."""
         largest = np.zeros(len(self))
         owner = np.repeat(np.arange(len(self)), np.diff(self.matrix.indptr))
         np.maximum.at(largest, owner, np.abs(self.matrix.data))
@@ -85,7 +86,7 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """`A mu = b`; after those `C log(mu) = v`; and last any other `smooth` functions.
+    """The rows `A mu = b`, then `C log(mu) = v`, and last any other `smooth` functions.
 
     Past the margin cells, the columns of `C` stand for `lumps`. `bounded` rows are inequalities.
     """
@@ -122,7 +123,7 @@ class Constraints:
 
     @cached_property
     def contrasts(self) -> Sparse:
-        """`C`, with a column for each of `logged`."""
+        """The matrix `C`, with a column for each entry of `logged`."""
         C = self.log.matrix
         columns = np.searchsorted(self.logged, C.indices).astype(np.int32)
         return sparse.csr_array(
@@ -131,7 +132,7 @@ class Constraints:
 
     @cached_property
     def picks(self) -> Sparse:
-        """From the margins to what is logged."""
+        """The matrix that maps the stacked margins to the cells and lumps in `logged`."""
         cells = self.logged[self.logged < self.width]
         picks = selection(cells, np.ones(len(cells)), self.width)
         if self.lumps is None or not self.has_lumps:
@@ -139,18 +140,18 @@ class Constraints:
         return stack_rows([picks, self.lumps.sums(self.logged[len(cells) :])], self.width)
 
     def under_log(self, mu: Floats) -> Floats:
-        """`picks mu`. Anything behind the margins is ignored."""
+        """Return `picks mu`, the arguments of the logarithms. Entries past `width` are ignored."""
         return self.picks @ mu[: self.width] if self.has_lumps else mu[self.logged]
 
     def add_to_margins(self, values: Floats, out: Floats) -> None:
-        """`out += picks' values`."""
+        """Add `picks' values` to `out` in place."""
         if self.has_lumps:
             out[: self.width] += values @ self.picks
         else:
             out[self.logged] += values
 
     def take(self, which: Ints) -> "Constraints":
-        """The rows with these sorted numbers."""
+        """Return the constraints at the sorted row indices `which`."""
         if len(which) == len(self):
             return self
         first, last = self.log_rows.start, self.log_rows.stop
@@ -167,7 +168,7 @@ class Constraints:
         return replace(self, bounded=self.bounded[:0])
 
     def value(self, mu: Floats) -> Floats:
-        """`h(mu)`."""
+        """Return `h(mu)`."""
         parts = [right_times(self.linear.matrix, mu) - self.linear.value]
         if len(self.log):
             parts.append(right_times(self.contrasts, np.log(self.under_log(mu))) - self.log.value)
@@ -176,17 +177,17 @@ class Constraints:
         return np.concatenate(parts)
 
     def violations(self, mu: Floats) -> Floats:
-        """`h(mu)`, and zero for an inequality that holds."""
+        """Return `h(mu)`, with zero for each inequality that holds."""
         h = self.value(mu)
         h[self.bounded] = np.minimum(h[self.bounded], 0.0)
         return h
 
     def jacobian(self, mu: Floats) -> Sparse:
-        """`J = dh / dmu`."""
+        """Return the Jacobian `J = dh / dmu`."""
         return self.linear.matrix if self.is_linear else stack_rows(self.jacobians(mu), self.width)
 
     def jacobians(self, mu: Floats) -> list[Sparse]:
-        """Those of each kind of row."""
+        """Return the Jacobians of the linear rows, the log rows, and any smooth rows."""
         C = self.contrasts
         data = C.data / self.under_log(mu)[C.indices]
         if self.has_lumps:
@@ -197,7 +198,7 @@ class Constraints:
         return [self.linear.matrix, log, *([self.smooth.jacobian(mu)] if self.smooth else [])]
 
     def curvature(self, mu: Floats, lam: Floats) -> Curvature:
-        """The Hessian of `lam' h`."""
+        """Return the Hessian of `lam' h`."""
         of_logs = Curvature(
             self.picks, -(lam[self.log_rows] @ self.contrasts) / self.under_log(mu) ** 2
         )
@@ -206,7 +207,7 @@ class Constraints:
         return Curvature.joined([of_logs, self.smooth.curvature(mu, lam[self.log_rows.stop :])])
 
     def scales(self, mu: Floats, slack: float) -> Floats:
-        """What each row's violation is relative to: the size of its terms if linear, or else 1."""
+        """Return the scale of each row's violation: the size of its terms if linear, or else 1."""
         scales, A = np.ones(len(self)), self.linear.matrix
         scales[: len(self.linear)] = (
             products.times(A.indptr, A.indices, np.abs(A.data), np.abs(mu) + slack) + 1e-300

@@ -24,7 +24,7 @@ _LEVEL = re.compile(r"(?:C\((\w+)[^()]*\)|([^:\[]+))\[(?:T\.)?([^\]]*)\]")
 
 @dataclass(frozen=True)
 class Formulas:
-    """Some right-hand sides, as one matrix in which a column that they share stands once."""
+    """Right-hand sides of formulas, as one design matrix in which a shared column appears once."""
 
     specs: dict[str, Any]  # formulaic's record of how each was made
     names: list[str]
@@ -48,7 +48,7 @@ class Formulas:
         return cls(specs, list(found), columns, levels), _finite(found, len(frame))
 
     def matrix(self, data: Any) -> Floats:
-        """For new data."""
+        """Return the design matrix for new data."""
         raw, found = named_columns(data, None), dict[str, Floats]()
         options = Options(levels=self.levels)
         frame, gaps = covariate_frame(raw, variables_of(list(self.specs), list(raw)), options)
@@ -93,7 +93,7 @@ def variables_of(formulas: Sequence[str], present: Sequence[str]) -> list[str]:
 
 
 def pooled(Z: Floats) -> tuple[Ints, Ints]:
-    """Each row's stratum of identical rows, and a row of each stratum."""
+    """Group identical rows into strata. Return each row's stratum, and one row index for each."""
     import pandas
 
     stratum: Ints = np.zeros(len(Z), np.int64)
@@ -111,7 +111,10 @@ def pooled(Z: Floats) -> tuple[Ints, Ints]:
 def covariate_frame(
     raw: Mapping[str, Any], names: Sequence[str], options: Options
 ) -> tuple[Any, dict[str, "np.ndarray"]]:
-    """Numbers as they are and anything else as a factor; and where each has missing values."""
+    """Return a dataframe of the covariates, and a mask of the missing values of each.
+
+    Numbers stay as they are, and anything else becomes categorical.
+    """
     import pandas
 
     columns, gaps = {}, {}
@@ -151,7 +154,7 @@ def _are_numbers(name: str, labels: Sequence[Any]) -> bool:
 
 
 def _require_known_levels(spec: Any, frame: Any) -> None:
-    """Formulaic would take a new level of `C(x)` for the first."""
+    """Refuse a new level of `C(x)`, which formulaic would take for the first level."""
     for factor, (_, state) in spec.encoder_state.items():
         name, known = re.sub(r"^C\((\w+)(,.*)?\)$", r"\1", factor), state.get("categories")
         if known is not None and name in frame and (new := set(frame[name]) - set(known)):
@@ -159,7 +162,7 @@ def _require_known_levels(spec: Any, frame: Any) -> None:
 
 
 def _names(spec: Any) -> list[str]:
-    """`C(age)[T.2]` is `age=2`."""
+    """Return readable names for the design's columns: `C(age)[T.2]` becomes `age=2`."""
     names = (_LEVEL.sub(_with_level, name) for name in spec.column_names)
     return [INTERCEPT if name == "Intercept" else name for name in names]
 

@@ -42,7 +42,7 @@ class Effects(Functional):
 
     @cached_property
     def _used(self) -> tuple[list[Axes], Sparse | None]:
-        """The effects that `mix` does not ignore, and its columns for those."""
+        """The effects that `mix` does not ignore, and the columns of `mix` for them."""
         if self.mix is None:
             return self.listed, None
         owner = np.repeat(np.arange(len(self.listed)), list(map(self.mll.size, self.listed)))
@@ -75,7 +75,7 @@ class Effects(Functional):
 
 @dataclass(frozen=True, eq=False)
 class Restricted(Term):
-    """`held = value`. The parameters that this leaves free are `reported`."""
+    """The constraint `held = value`. The parameters that it leaves free are `reported`."""
 
     held: Effects
     value: Floats
@@ -95,7 +95,7 @@ class Restricted(Term):
         return Block(Rows(rows, value).normalised(), log=True, independent=self.full_rank)
 
     def design(self) -> Sparse:
-        """An `X` for all the parameters: a basis of those that make `held` zero."""
+        """Return a design `X` whose columns are a basis of the parameters that make `held` zero."""
         mll, first = self.held.mll, 0
         where = {e: range(first, first := first + mll.size(e)) for e in mll.effects()}
         columns = np.array([i for effect in self.held.listed for i in where.get(effect, ())], int)

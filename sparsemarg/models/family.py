@@ -51,7 +51,7 @@ class Family:
 
     @property
     def is_hierarchical(self) -> bool:
-        """With no further columns. It may have offsets."""
+        """Whether the design has no columns beyond its generators'. It may have offsets."""
         return not self.columns
 
     @property
@@ -72,7 +72,7 @@ class Family:
 
     @cached_property
     def Z(self) -> Sparse:
-        """Each effect is coded against the first levels. The further columns come last."""
+        """The design on the margin cells: effects in baseline coding, then any further columns."""
         stack, blocks = self.stack, []
         for effect, home in self.effects.items():
             places = stack.places([*effect, *(axis for axis in home if axis not in effect)])
@@ -95,14 +95,14 @@ class Family:
         return names + [name or f"design[{i}]" for i, name in enumerate(further)]
 
     def rows(self) -> Sparse:
-        """`A` itself, for a small table."""
+        """Return the design `A = M'Z` with a row for each cell, for a small table."""
         size = prod(self.shape)
         way_out = "let this model cover every variable in play, so that it can serve as the design"
         require(200 * size * len(self.stack.margins), f"Listing {in_figures(size)} cells", way_out)
         return (self.stack.matrix().T @ self.Z).tocsr()
 
     def offset(self) -> Floats:
-        """That of each cell, for a small table."""
+        """Return the offset of each cell, for a small table."""
         every = tuple(range(len(self.shape)))
         parts = (offset.broadcast_to(every) for offset in self.offsets)
         return sum(parts, np.zeros(self.shape)).ravel()
@@ -135,7 +135,7 @@ class Family:
         return len(linalg.independent_rows(linalg.congruence(self.Z.T.tocsr(), V)))
 
     def components(self, split: bool = True) -> Iterator[PrimeComponent]:
-        """In running-intersection order. Axes that are in none of them are uniform."""
+        """Yield the prime components in running-intersection order. Axes in none are uniform."""
         if self.generators == [()] and not (self.columns or self.offsets):
             return
         if self.columns or self.offsets or not split:
@@ -178,8 +178,11 @@ def family_of(
     strata: Names,
     constant: bool,
 ) -> Family:
-    """Over the variables `names`. Totals that sampling fixed join the model, as Fienberg and
-    Rinaldo's section 4 has it; the fit is then that of the larger model under Poisson sampling."""
+    """Return the log-linear family of `generators` and `pieces` over the variables `names`.
+
+    Totals that sampling fixed join the model (Fienberg and Rinaldo, section 4). The fit is then
+    that of the larger model under Poisson sampling.
+    """
     position = {name: i for i, name in enumerate(names)}
     columns, offsets = [], []
     for piece in pieces:

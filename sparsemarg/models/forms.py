@@ -13,7 +13,7 @@ from ..linalg import Sparse, product, selection, stack_rows
 
 
 class Lumps:
-    """Sums of margin cells, such as global logits compare. They are numbered on from the cells."""
+    """Sums of margin cells, such as global logits compare, numbered after the margin cells."""
 
     def __init__(self, width: int) -> None:
         self._width = width
@@ -29,7 +29,7 @@ class Lumps:
         return self._numbers.setdefault(key, self._width + len(self))
 
     def sums(self, numbers: Ints) -> Sparse:
-        """A row for each of these lumps, with a one for each of its cells."""
+        """Return a matrix with a row for each of these lumps, and a one for each of its cells."""
         every = list(self._numbers)
         keys = [every[number] for number in (numbers - self._width).tolist()]
         cells = np.frombuffer(b"".join(keys), np.int32).copy()
@@ -50,7 +50,7 @@ class Curvature:
         return cls(rows, np.concatenate([part.weights for part in parts]))
 
     def between(self, directions: Floats) -> Floats:
-        """`directions' H directions`, for directions in columns."""
+        """Return `directions' H directions`, with a direction in each column."""
         along = self.rows @ directions
         return product(along.T * np.nan_to_num(self.weights), along)
 
@@ -67,7 +67,7 @@ class Function(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """`constant + sum(mix @ function(mu))`, over at least one part."""
+    """The vector function `constant + sum(mix @ function(mu))`, over at least one part."""
 
     constant: Floats
     parts: Sequence[tuple[Sparse, Function]]
@@ -79,7 +79,7 @@ class Form:
 
     @classmethod
     def joined(cls, forms: Sequence["Form"]) -> "Form":
-        """One after another."""
+        """Concatenate the values of `forms` into one form."""
         if len(forms) == 1:
             return forms[0]
         size, parts, first = sum(map(len, forms)), [], 0
@@ -93,7 +93,7 @@ class Form:
         return len(self.constant)
 
     def mixed(self, matrix: Sparse, shift: Floats | float = 0.0) -> "Form":
-        """`matrix @ self + shift`."""
+        """Return the form `matrix @ self + shift`."""
         parts = [(matrix @ mix, function) for mix, function in self.parts]
         return Form(matrix @ self.constant + shift, parts)
 

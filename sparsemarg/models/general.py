@@ -21,7 +21,7 @@ from .names import Margin, Names, as_margin, margin_text
 def constrain(
     A: Any, margins: str | Sequence[Margin], *, scale: str = "log", value: ArrayLike = 0
 ) -> Model:
-    """`A log(M pi) = value`, or `A M pi = value` with `scale="probability"`.
+    """Return the model `A log(M pi) = value`, or `A M pi = value` with `scale="probability"`.
 
     Args:
         A: A dense or sparse matrix with a row for each constraint. Its columns are the cells of the
@@ -53,7 +53,7 @@ class General(Term):
         return self.named
 
     def lower(self, layout: Layout) -> Block:
-        """Restate on counts, `pi` being `m / N`."""
+        """Return the constraints restated on counts, with `pi = m / N`."""
         places = [layout.places(margin) for margin in self.named]
         columns = np.concatenate([margin.ravel() for margin in places])
         if self.matrix.shape[1] != len(columns):

@@ -25,22 +25,21 @@ Edges = tuple[Names, ...]
 
 
 def dag(parents: Any) -> Model:
-    """Each variable is independent of its other non-descendants, given its parents.
+    """Return the model of a directed acyclic graph.
 
-    `parents` is a dict from a child to its parents, a list of `(parent, child)`, or a networkx
-    graph.
+    Each variable is independent of its other non-descendants, given its parents. `parents` is a
+    dict from a child to its parents, a list of `(parent, child)`, or a networkx graph.
     """
     return _graph("dag", parents, ())
 
 
 def path_model(parents: Any) -> Model:
-    """A `dag` in which parents have no joint influence: each child's logits are additive in
-    them."""
+    """Return a `dag` model in which each child's logits are additive in its parents."""
     return _graph("path_model", parents, ())
 
 
 def bidirected(edges: Any) -> Model:
-    """Sets of variables that no edge joins are marginally independent.
+    """Return the model in which sets of variables that no edge joins are marginally independent.
 
     `edges` is a list of pairs, a dict from a node to its neighbours, or a networkx graph.
     """
@@ -48,7 +47,7 @@ def bidirected(edges: Any) -> Model:
 
 
 def chain_graph(arrows: Any, lines: Any = None, *, type: str = "I") -> Model:
-    """Arrows between blocks of variables, and lines within them.
+    """Return the model of a graph with arrows between blocks of variables and lines within them.
 
     Args:
         arrows: As in `dag`. If there are no `lines`, an arrow each way is a line.
@@ -67,7 +66,7 @@ def chain_graph(arrows: Any, lines: Any = None, *, type: str = "I") -> Model:
 
 @dataclass(frozen=True)
 class Component:
-    """Variables that lines join, with all their parents."""
+    """A chain component: variables that lines join, with all their parents."""
 
     nodes: Names
     parents: Names
@@ -107,7 +106,7 @@ class Graph(Shorthand):
 
     @cached_property
     def components(self) -> list[Component]:
-        """Parents before children."""
+        """The chain components, parents before children."""
         import networkx as nx
 
         joined = nx.Graph(self.lines)
@@ -128,7 +127,7 @@ class Graph(Shorthand):
         return [Component(block, self._parents(block)) for block in ordered]
 
     def conditional(self, one: Component) -> list[Term]:
-        """What holds of a component given its parents, as a model for their margin."""
+        """Return the terms that hold of a component given its parents, on their joint margin."""
         if len(one.nodes) == 1 and (self.kind != "path_model" or len(one.parents) < 2):
             return []
         if self.kind != "IV":
@@ -143,7 +142,7 @@ class Graph(Shorthand):
         return [Independences(tuple(statements))] if statements else []
 
     def effects(self, one: Component, table: Crosstab) -> Effects:
-        """The parameters of that conditional distribution."""
+        """Return the parameters of a component's distribution given its parents."""
         levels = table.levels_of(sorted(table.axes(one.family)))
         sets = list(self._connected(one)) if self.kind == "IV" else []
         mll = MLLParameterization.checked(
@@ -156,7 +155,7 @@ class Graph(Shorthand):
         return Effects(mll, tuple(sorted(set(map(mll.axes, listed)), key=lambda e: (len(e), e))))
 
     def ancestral(self, names: Iterable[str]) -> "Graph":
-        """The part that these variables depend on."""
+        """Return the subgraph on the components of `names` and on all their ancestors."""
         kept = set(names)
         for one in reversed(self.components):
             if not kept.isdisjoint(one.nodes):
@@ -190,7 +189,7 @@ class Graph(Shorthand):
         return inside.union(*(edge for edge in self.lines if not inside.isdisjoint(edge)))
 
     def _connected(self, one: Component) -> Iterator[Names]:
-        """The subsets that lines hold together, smallest first."""
+        """Yield the connected subsets of a component, smallest first."""
         limits.MARGINAL_BLOCK.check(len(one.nodes), f"The block of {one.nodes[0]}")
         sets = [{name} for name in one.nodes]
         while sets:
@@ -198,7 +197,7 @@ class Graph(Shorthand):
             sets = [{*s, new} for s in listed for new in self._with_neighbours(s) - set(s)]
 
     def _cliques(self, one: Component) -> tuple[Names, ...]:
-        """Of a component with its parents, which are joined to each other."""
+        """Return the cliques of a component and its parents, with the parents joined."""
         import networkx as nx
 
         if self.kind == "path_model" and one.parents:
@@ -209,7 +208,10 @@ class Graph(Shorthand):
         return tuple(sorted(tuple(sorted(c, key=one.family.index)) for c in nx.find_cliques(moral)))
 
     def _generators(self) -> tuple[Names, ...]:
-        """Those of a log-linear model that is the same, if the parents are always joined."""
+        """Return the generators of an equivalent log-linear model, or `()` if none is found.
+
+        Each component's parents must already be joined.
+        """
         found: list[Names] = []
         for one in self.components:
             is_plain = self.kind == "I" or not self.conditional(one)
@@ -234,7 +236,7 @@ def _graph(kind: str, arrows: Any, lines: Any) -> Model:
 
 
 def _read(given: Any, directed: bool) -> tuple[Names, Edges]:
-    """The nodes and the edges."""
+    """Return the nodes and the edges of a dict, a list of edges or a networkx graph."""
     nodes: list[Any] = []
     if hasattr(given, "is_directed"):
         if directed and not given.is_directed():

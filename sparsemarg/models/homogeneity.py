@@ -13,7 +13,7 @@ from .names import Margin, Names, as_given, as_margin, given_text, margin_text, 
 
 
 def homogeneous(*margins: Margin, given: Margin = ()) -> Model:
-    """The margins have the same distribution, within each stratum of `given`.
+    """Return the model in which the margins have one distribution, in each stratum of `given`.
 
     Levels match by label, over the union of the labels: one that nobody chose for a variable is an
     empty level of it. The text form is `A = B = C`, or `(A,B) = (C,D) | G`.
@@ -44,7 +44,7 @@ class Homogeneous(Term):
         return zip(*self.compared)
 
     def lower(self, layout: Layout) -> Block:
-        """Linear in the counts, which keeps the fit convex."""
+        """Return constraints that are linear in the counts, which keeps the fit convex."""
         places = [layout.places(margin, like=self.compared[0]) for margin in self.margins()]
         strata = [by_stratum(margin, self.given) for margin in places]
         # Within a stratum the totals agree, and so the last cell follows from the others.

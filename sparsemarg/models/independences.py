@@ -18,15 +18,16 @@ from .names import Names
 
 _MOST_EFFECTS = 200_000
 _Set = frozenset[str]
-_Bounds = dict[_Set, tuple[_Set, _Set]]  # what each effect's margin must hold, and may
+_Bounds = dict[_Set, tuple[_Set, _Set]]  # the least and the greatest margin for each effect
 
 
 def independences(*statements: Any) -> Model:
-    """Conditional independences, as zeros of marginal log-linear parameters (Theorem 9).
+    """Return conditional independences as zeros of marginal log-linear parameters.
 
     Each statement is `independent(a, b, given)`, or a tuple of those arguments. The order of the
     margins is found for you, and a fit's `parameters()` are those that are left. If no order meets
-    the theorem's condition, the statements are fitted as they stand, with a warning.
+    the condition of Rudas and Bergsma's Theorem 9, the statements are fitted as they stand, with a
+    warning.
     """
     found: list[Term] = []
     is_list = len(statements) == 1 and isinstance(statements[0], list)
@@ -65,10 +66,10 @@ class Independences(Shorthand):
 
     @cached_property
     def order(self) -> tuple[list[_Set], list[_Set]] | None:
-        """Margins that meet (14), and the effects that are zero in them. `None` if there are none.
+        """An order of margins and the effects that are zero in them, or `None` if none is found.
 
-        To place a margin that suits every effect that it defines never does harm, so the search
-        need not go back.
+        The order meets condition (14) of Rudas and Bergsma. Placing a margin that suits every
+        effect that it defines never does harm, so the search need not backtrack.
         """
         if not self.is_listable:
             return None
@@ -103,7 +104,7 @@ class Independences(Shorthand):
 
 
 def doubt_of_smoothness(model: Model) -> str | None:
-    """About the independences that a model states, whether in one list or not."""
+    """Return a warning if the model's independences, taken together, may not be smooth."""
     lists = (t.statements if isinstance(t, Independences) else [t] for t in terms_of(model))
     together = Independences(
         tuple(t for terms in lists for t in terms if isinstance(t, Independent))
@@ -117,7 +118,7 @@ def doubt_of_smoothness(model: Model) -> str | None:
 
 
 def _suitable(stated: Sequence[_Set], waiting: _Bounds) -> Iterator[_Set]:
-    """A statement's own margin if one will do, and otherwise the least around some effect."""
+    """Yield margins that can come next: `stated` ones first, then the least around each effect."""
 
     def within(margin: _Set) -> list[tuple[_Set, _Set]]:
         return [bounds for effect, bounds in waiting.items() if effect <= margin]

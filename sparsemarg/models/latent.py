@@ -15,7 +15,7 @@ from .names import Margin, Names, as_given, as_margin, name_text
 
 
 def latent(variables: Mapping[str, Any] | None = None, /, **named: Any) -> Model:
-    """Variables that were never observed, which the rest of the model may then name.
+    """Declare variables that were never observed, which the rest of the model may then name.
 
     Give each its number of classes, which are labelled 1, 2, ...; or give its labels. For example
     `latent(X=2) & loglinear(["X", "A"], ["X", "B"], ["X", "C"])`. The text form is `latent(X, 2)`.
@@ -26,7 +26,10 @@ def latent(variables: Mapping[str, Any] | None = None, /, **named: Any) -> Model
 
 
 def latent_class(classes: Any, items: Margin = (), *, name: str = "class") -> Model:
-    """The items, or all the variables, are independent within each of some latent `classes`."""
+    """Return the model in which the items are independent within each of some latent `classes`.
+
+    The items default to all the variables.
+    """
     variable = Latent(as_margin(name)[0], _classes(name, classes))
     return Model(variable, LocalIndependence(variable.name, as_given(items)))
 

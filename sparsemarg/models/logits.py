@@ -39,7 +39,7 @@ _NAMED = (*_KINDS, "effect")
 
 @dataclass(frozen=True, eq=False)
 class Contrasts:
-    """`matrix` has a column for each of the `lumps`."""
+    """Contrasts of the logarithms of `lumps` of levels. `matrix` has a column for each lump."""
 
     lumps: list[Lump]
     matrix: Sparse
@@ -60,8 +60,11 @@ class Contrasts:
 
 @dataclass(frozen=True, eq=False)
 class Logits:
-    """The first of `whole` is what a variable adds to an effect that it is not in: its first
-    level, or under effect coding the mean over its levels. The logits follow."""
+    """The logits of one variable, which are the rows of `whole` after the first.
+
+    The first row is what the variable adds to an effect that it is not in: its first level, or
+    under effect coding the mean over its levels.
+    """
 
     whole: Contrasts
     tags: list[str]  # what tells the logits apart in a parameter's name
@@ -76,19 +79,19 @@ class Logits:
 
     @cached_property
     def lumping(self) -> Sparse:
-        """From the levels to the lumps."""
+        """The matrix that sums the levels into the lumps."""
         lumps = self.whole.lumps
         ends, levels = np.cumsum([0, *map(len, lumps)]), np.concatenate(lumps)
         shape = len(lumps), self.whole.matrix.shape[0]
         return sparse.csr_array((np.ones(len(levels)), levels, ends), shape=shape)
 
     def derivative(self, p: Floats) -> Floats:
-        """Of `whole` by `log p`."""
+        """Return the Jacobian of the contrasts `whole` with respect to `log p`."""
         return (self.whole.matrix.multiply(1 / (self.lumping @ p)) @ self.lumping).toarray() * p
 
 
 def kinds_of(given: Any, names: Sequence[str]) -> dict[str, Kind]:
-    """Each variable's kind of logits, from one kind or from a dict. The default is "local"."""
+    """Return each variable's kind of logits, from one kind or a dict. The default is "local"."""
     by_name = {str(n): x for n, x in given.items()} if isinstance(given, Mapping) else None
     for name in by_name or ():
         if name not in names:
@@ -107,7 +110,7 @@ def logits_of(name: str, levels: Levels, kind: Kind) -> Logits:
 
 
 def interaction(places: Ints, axes: Sequence[Contrasts], lumps: Lumps) -> linalg.Triplets:
-    """The product of one set of contrasts on each axis of a margin with these `places`.
+    """Return the Kronecker product of the contrasts on each axis of the margin at `places`.
 
     Its rows are in C order, and its columns are margin cells and `lumps`.
     """
@@ -171,7 +174,7 @@ def _recursive(name: str, levels: Levels, pairs: Sequence[tuple[Levels, Levels]]
 
 
 def _of_pairs(pairs: Sequence[tuple[Lump, Lump]], c: int) -> Contrasts:
-    """Single levels come first among the lumps."""
+    """Return the contrasts for pairs of lumps above and below the line, single levels first."""
     wider: dict[Lump, int] = {}
     columns = [
         lump[0] if len(lump) == 1 else wider.setdefault(lump, c + len(wider))

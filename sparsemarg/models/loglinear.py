@@ -25,7 +25,7 @@ def loglinear(
     offset: Any = None,
     structural_zeros: Any = None,
 ) -> Model:
-    """A hierarchical log-linear model for the whole table, or for one margin of it.
+    """Return a hierarchical log-linear model for the whole table, or for one margin of it.
 
     The text form is `[A B][B C]`. Variables of the table, or of `margin`, that nothing mentions are
     uniform. Where zeros leave no maximum, the fit is the extended MLE.
@@ -79,7 +79,7 @@ class Loglinear(Term):
         return [piece.names for piece in self.pieces if piece.matches_labels and piece.names]
 
     def lower(self, layout: Layout) -> Block:
-        """As constraints: the combinations of `log mu` that the design cannot make."""
+        """Return the constraints that `log mu - offset` lies in the column space of the design."""
         names = tuple(sorted(self.margins()[0], key=layout.axis.__getitem__))
         fixed = tuple(name for name in layout.strata if name in names)
         family = family_of(self.generators, self.pieces, names, layout.levels, fixed, constant=True)

@@ -67,7 +67,7 @@ class MLLParameterization:
         return [logits_of(name, self.levels[name], self.kinds[name]) for name in self.names]
 
     def axes(self, effect: Any) -> Axes:
-        """An effect or a margin is a name, a list of names, or names joined by colons."""
+        """Return the sorted axes of an effect or margin: a name, a list of names, or "A:B"."""
         joined = isinstance(effect, str) and effect not in self.levels
         names = as_margin(effect.split(":") if joined else effect)
         for name in names:
@@ -89,16 +89,16 @@ class MLLParameterization:
         return prod(self.shape[axis] - 1 for axis in effect)
 
     def overlaps(self, margin: Axes) -> list[Axes]:
-        """Where it meets the margins before it: the effects within these are not its own."""
+        """Return the overlaps of `margin` with earlier margins, which own the effects in them."""
         before = self.margins[: self.margins.index(margin)]
         return maximal([(), *(tuple(axis for axis in m if axis in margin) for m in before)])
 
     def is_ordered_decomposable(self) -> bool:
-        """Their Theorem 3: just then are the parameters variation independent."""
+        """Return whether the parameters are variation independent (Rudas and Bergsma, Thm 3)."""
         return all(is_decomposable(self.margins[:k]) for k in range(3, len(self.margins)))
 
     def effects(self) -> Iterator[Axes]:
-        """Those that have parameters."""
+        """Yield the effects that have parameters, in the order of the parameters."""
         self.require_listable(200)
         seen: set[Axes] = set()
         for margin in self.margins:
@@ -123,8 +123,10 @@ class MLLParameterization:
         require(bytes_each * size, f"Listing {in_figures(size - 1)} parameters", way_out)
 
     def own_entries(self, margin: Axes) -> Ints:
-        """Where the margin's own parameters stand, in their order, in the array that `contrasts`
-        gives. An entry belongs to the effect of the axes along which it is not the first."""
+        """Return the flat indices of a margin's own parameters, in order, in its `contrasts`.
+
+        An entry belongs to the effect of the axes along which it is not the first.
+        """
         effect = np.zeros((), np.int64)
         order = np.zeros((), np.int8)
         for axis in margin:
@@ -138,8 +140,11 @@ class MLLParameterization:
         return own[np.lexsort((-effect.ravel()[own], order.ravel()[own]))]
 
     def lumped(self, margin: Axes, p: Floats) -> Iterator[Floats]:
-        """The sums over the lumps, in blocks that fit the cache: one for each lump of the leading
-        axes. Any axis past those of the margin is carried along."""
+        """Yield the sums of the margin `p` over its lumps, in blocks that fit the cache.
+
+        There is a block for each lump of the leading axes. Any axis past those of the margin is
+        carried along.
+        """
         logits, lead = [self.logits[axis] for axis in margin], len(self._blocks(margin))
         size = prod(len(one.whole.lumps) for one in logits)
         require(24 * size, f"The logits of {margin_text(self.named(margin))}", "use local logits")
@@ -148,7 +153,7 @@ class MLLParameterization:
             yield along_axes(sums[lead:], block)
 
     def contrasts(self, margin: Axes, logs: Iterable[Floats], unsigned: bool = False) -> Floats:
-        """Every effect's parameters in this margin, from the logarithms of it `lumped`."""
+        """Return every effect's parameters in `margin`, from the logarithms of `lumped` blocks."""
         matrices, blocks = [self.logits[axis].whole.matrix for axis in margin], self._blocks(margin)
         matrices = list(map(abs, matrices)) if unsigned else matrices
         inner = np.stack([along_axes(matrices[len(blocks) :], block) for block in logs])
@@ -164,12 +169,12 @@ class MLLParameterization:
         return np.concatenate(parts)
 
     def _blocks(self, margin: Axes) -> list[int]:
-        """The numbers of lumps on the leading axes."""
+        """Return the number of lumps on each leading axis along which `lumped` splits a margin."""
         sizes = [len(self.logits[axis].whole.lumps) for axis in margin]
         return next((sizes[:i] for i in range(len(sizes)) if prod(sizes[i:]) <= _BLOCK), [])
 
     def rows(self, effects: Sequence[Axes], layout: Layout) -> Sparse:
-        """The parameters of these effects, as contrasts of the logarithms of cells and lumps."""
+        """Return the effects' parameters as contrasts of the logarithms of cells and lumps."""
         blocks, places = [], dict[Axes, Ints]()
         for effect in effects:
             if (home := self.home(effect)) not in places:
@@ -183,7 +188,7 @@ class MLLParameterization:
         return linalg.Triplets.stacked(blocks, layout.stack.size + len(layout.lumps))
 
     def link(self) -> tuple[Sparse, Sparse]:
-        """`C` and `M` in `eta = C log(M pi)`, for a table that can be listed."""
+        """Return `C` and `M` in `eta = C log(M pi)`, for a table that can be listed."""
         stack = Stack(self.shape, self.margins)
         self.require_listable(40 * len(self.margins))
         layout = Layout(self.levels, {name: i for i, name in enumerate(self.names)}, stack, 1.0)

@@ -15,7 +15,7 @@ BARE_NAME = re.compile(r"(?:(?!_\|\|_)[\w.])+")
 
 
 def as_margin(margin: Any, *, may_be_empty: bool = False) -> Names:
-    """A name or a list of names, as a tuple."""
+    """Return a name or a list of names as a tuple of distinct names."""
     several = isinstance(margin, Iterable) and not isinstance(margin, str | set | frozenset)
     names = tuple(margin) if several else (margin,)
     if not all(isinstance(name, str | int | np.integer) for name in names):

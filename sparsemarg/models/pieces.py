@@ -23,7 +23,10 @@ _LEAST_SPREAD = 1e-4  # of a column, as a share of its size
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """Something on the cells of the margin `names`, in C order. `None` is the model's own."""
+    """Design columns or an offset, on the cells of the margin `names` in C order.
+
+    If `names` is `None`, the margin is the model's own.
+    """
 
     names: Names | None
     matches_labels: ClassVar[bool] = False
@@ -39,13 +42,13 @@ class Piece:
 class Columns(Piece, ABC):
     @abstractmethod
     def columns(self, levels: AllLevels) -> tuple[Sparse, list[str]]:
-        """Columns of the design, and the names of their parameters."""
+        """Return the columns of the design, and the names of their parameters."""
 
 
 class Fixed(Piece, ABC):
     @abstractmethod
     def logs(self, levels: AllLevels) -> Floats:
-        """What is added to `log m`: minus infinity at a structural zero."""
+        """Return the offset to `log m`, which is minus infinity at a structural zero."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +143,7 @@ class ZeroCells(Fixed):
 
 
 def structural_zeros_from(given: Any) -> list[Piece] | None:
-    """The pieces for a list of cells by label; `None` for anything else."""
+    """Return the pieces for a list of cells given by label, or `None` for any other input."""
     if not isinstance(given, list | tuple) or not all(isinstance(c, Mapping) for c in given):
         return None
     by_margin: dict[Names, list[tuple[Label, ...]]] = {}

@@ -1,4 +1,4 @@
-"""`eta_i = X_i beta`: which coefficient joins which covariate to which parameter."""
+"""The linear predictor `eta_i = X_i beta`, which joins covariates to parameters."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -15,7 +15,10 @@ from .mll import MLLParameterization
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """`terms` has a row for each pair of a parameter and a covariate, in the parameters' order."""
+    """The map from regression coefficients to the slope of each parameter on each covariate.
+
+    `terms` has a row for each pair of a parameter and a covariate, in the parameters' order.
+    """
 
     names: list[str]
     terms: Ints
@@ -30,7 +33,7 @@ class Predictor:
         made: Formulas,
         parallel: Collection[Axes],
     ) -> "Predictor":
-        """An effect that has no formula is zero."""
+        """Build the predictor from each effect's formula. An effect that has none is zero."""
         names: dict[str, int] = {}
         terms, owners, j = [], [], 0
         for effect in mll.effects():
@@ -50,12 +53,12 @@ class Predictor:
         return cls(list(names), listed, shares, (j + 1, len(made.names)))
 
     def slopes(self, beta: Floats) -> Floats:
-        """A row for each parameter, and one of zeros; a column for each covariate."""
+        """Return the slopes as a matrix of parameters by covariates, with a last row of zeros."""
         slopes = np.zeros(self.shape)
         slopes[tuple(self.terms.T)] = self.shares @ beta
         return slopes
 
     def information(self, lower: Floats) -> Floats:
-        """For the coefficients, from the flat lower triangle of that for the terms."""
+        """Return the coefficients' information, from the flat lower triangle of the terms'."""
         square = lower.reshape(len(self.terms), -1)
         return self.shares.T @ (self.shares.T @ (square + np.tril(square, -1).T)).T

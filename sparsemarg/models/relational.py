@@ -31,7 +31,7 @@ def relational(
     structural_zeros: Any = None,
     names: Sequence[str] | None = None,
 ) -> Model:
-    """`log pi = X theta`; under Poisson sampling, `log m = X theta`.
+    """Return the model `log pi = X theta`; under Poisson sampling, `log m = X theta`.
 
     Args:
         X: A dense or sparse matrix, with a row for each cell in C order and a column for each
@@ -40,7 +40,7 @@ def relational(
         margin: The margin whose cells those are. The default is the whole table.
         structural_zeros: A boolean array, true for cells that do not exist. `X` may lack their
             rows.
-        names: Those of the subsets. The default is a dataframe's columns, or theta[0], ...
+        names: The names of the subsets. The default is a dataframe's columns, or theta[0], ...
     """
     matrix = checked_matrix(X, "X")
     matrix = matrix.T.tocsr() if np.ndim(X) == 1 else matrix
@@ -75,9 +75,10 @@ def relational(
 
 
 def aitchison_silvey(*items: Margin) -> Model:
-    """A basket's probability is the product of one number for each item in it, and none is empty.
+    """Return the model in which a basket's probability is a product of one number for each item.
 
-    Each item has two levels, the first of which means absent. The default is every variable.
+    The product is over the items in the basket, and no basket is empty. Each item has two levels,
+    the first of which means absent. The default is every variable.
     """
     return Model(Relational(as_given(items[0] if len(items) == 1 else items)))
 
@@ -118,7 +119,7 @@ class Relational(Term):
         return [(name,) for name in self.scope] if self.X is None else self.margins()
 
     def lower(self, layout: Layout) -> Block:
-        """As constraints: the combinations of `log pi` that `X` cannot make."""
+        """Return the constraints that `log pi` lies in the column space of `X`."""
         places = layout.places(self.scope)
         if len((listed := self.listed(places.shape))[0]) < places.size:
             raise ModelError(
@@ -133,7 +134,7 @@ class Relational(Term):
         return Block(rows, log=True, independent=True)
 
     def listed(self, shape: Sequence[int]) -> tuple[Ints, Sparse]:
-        """The flat indices of the cells that exist, and their rows of `X`."""
+        """Return the flat indices of the cells that exist, and their rows of `X`."""
         size = prod(shape)
         if self.X is None:
             require(30 * size * len(shape), f"Listing {in_figures(size)} baskets", "use 'auto'")

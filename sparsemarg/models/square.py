@@ -19,24 +19,24 @@ from .pieces import AllLevels, Columns
 
 
 def quasi_independence(a: str, b: str) -> Model:
-    """`a` and `b` are independent off the diagonal, which is fitted exactly."""
+    """Return the model of independence of `a` and `b` off the diagonal, which is fitted exactly."""
     return _model("quasi_independence", Diagonal(as_margin([a, b])))
 
 
 def symmetry(a: str, b: str) -> Model:
-    """`P(a = i, b = j) = P(a = j, b = i)`."""
+    """Return the model `P(a = i, b = j) = P(a = j, b = i)`."""
     return _model("symmetry", Pairs(as_margin([a, b]), least=0), main_effects=False)
 
 
 def quasi_symmetry(a: str, b: str) -> Model:
-    """The association of `a` and `b` is symmetric, and their margins are free."""
+    """Return the model in which `a` and `b` have a symmetric association and free margins."""
     return _model("quasi_symmetry", Pairs(as_margin([a, b]), least=1))
 
 
 def linear_by_linear(a: str, b: str, scores: Mapping[str, Sequence[float]] | None = None) -> Model:
-    """The association of `a` and `b` is one parameter times the product of their scores.
+    """Return the model whose association is one parameter times the scores of `a` and of `b`.
 
-    `scores` maps a variable to one for each level. The default is its labels if they are all
+    `scores` maps a variable to a score for each level. The default is its labels if they are all
     numbers, and otherwise 1, 2, 3, ...
     """
     if not isinstance(scores, Mapping | None) or not set(scores or {}) <= {a, b}:
@@ -52,12 +52,12 @@ def _model(kind: str, piece: Columns, main_effects: bool = True) -> Model:
 
 
 class _Square(Columns):
-    """The two variables have the same labels, perhaps in different orders."""
+    """Design columns for two variables with the same labels, perhaps in different orders."""
 
     matches_labels = True
 
     def grid(self, levels: AllLevels) -> tuple[Names, Ints, Ints]:
-        """Each cell's two levels, both numbered in the order of the first variable."""
+        """Return the labels and each cell's two levels, all in the first variable's order."""
         a, b = self.names or ()
         rows, columns = np.meshgrid(
             np.arange(len(levels[a])), numbers_in(levels[a], levels[b]), indexing="ij"
@@ -93,7 +93,7 @@ class Scores(Columns):
         return sparse.csr_array(product.reshape(-1, 1)), [f"{a}:{b}"]
 
     def _centred(self, name: str, levels: AllLevels) -> Floats:
-        """Scores from the first level's, which keeps that level the baseline."""
+        """Return a variable's scores less the first, which keeps the first level the baseline."""
         labels = levels[name]
         numeric = all(isinstance(label, Real) for label in labels)
         given = self.scores.get(name, labels if numeric else range(len(labels)))
@@ -107,7 +107,7 @@ class Scores(Columns):
 
 
 def _indicators(used: "np.ndarray", keys: Ints) -> tuple[Sparse, Ints]:
-    """A column for each distinct key among the `used` cells, and those keys."""
+    """Return an indicator column for each distinct key among the `used` cells, and those keys."""
     distinct, column = np.unique(keys[used], return_inverse=True)
     entries = np.ones(len(column)), (np.flatnonzero(used), column)
     return sparse.csr_array(entries, shape=(len(keys), len(distinct))), distinct

@@ -173,7 +173,7 @@ class _Parser:
         return make(neighbours)
 
     def _at_comparison(self) -> bool:
-        """A variable may be named by a number, so only a coefficient tells."""
+        """Return whether the next statement calls a coefficient. A number might name a variable."""
         for ahead in range(len(self._tokens) - 2):
             if self._tokens[-1 - ahead].kind == ";":
                 break

@@ -1,1 +1,1 @@
-"""A model and a table, lowered to what a solver takes. `base.MarginalProblem` is the protocol."""
+"""A model and a table, lowered to what a solver takes. Each kind is a `base.Problem`."""

@@ -64,12 +64,12 @@ class Problem:
 
     @cached_property
     def unit(self) -> float:
-        """One observation, or the mean count where that is less: what "small" is measured by."""
+        """The scale for "small" counts: one observation, or the mean count if that is less."""
         return min(1.0, self.table.total / self.cells.n_observed)
 
     @property
     def slack(self) -> float:
-        """An error in a margin cell is relative to it plus this, to allow for rounding."""
+        """The allowance for rounding: a margin cell's error is relative to the cell plus this."""
         return max(self.unit, 1e-6 * self.table.total)
 
     def inner(self, axes: Sequence[int]) -> Axes:

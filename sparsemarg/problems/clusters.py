@@ -13,7 +13,10 @@ _FAR = 300.0  # logits stop here, so that no probability underflows
 
 @dataclass(frozen=True, eq=False)
 class GeeLink:
-    """`terms` has a row for each logit, covariate and coefficient that go together."""
+    """The link of a GEE from covariates to probabilities, by cumulative or baseline logits.
+
+    `terms` has a row for each logit, covariate and coefficient that go together.
+    """
 
     ordinal: bool
     terms: Ints
@@ -29,7 +32,7 @@ class GeeLink:
         return linalg.product(X, slopes)
 
     def probabilities(self, X: Floats, beta: Floats) -> Floats:
-        """Some are negative if cumulative logits are out of order."""
+        """Return each row's probabilities; cumulative logits out of order make some negative."""
         logits = self.logits(X, beta)
         if not self.ordinal:
             logits = np.column_stack([logits, np.zeros(len(X))])
@@ -44,7 +47,7 @@ class GeeLink:
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """Rows in the order of their clusters, and within one in the order of their occasions."""
+    """The rows of the data, sorted by cluster and then by occasion."""
 
     ends: Ints
     occasion: Ints

@@ -15,9 +15,10 @@ from ..memory import require
 
 
 class Completions:
-    """In `records`, a level number equal to the number of levels means unknown.
+    """Incomplete records, and the cells that each of them may be in.
 
-    `codes` has the cells of the first record, then those of the second, and so on.
+    In `records`, a level number equal to the number of levels means unknown. `codes` has the cells
+    of the first record, then those of the second, and so on.
     """
 
     def __init__(self, shape: tuple[int, ...], records: Ints, counts: Floats) -> None:
@@ -50,7 +51,7 @@ class Completions:
         return self.unknown[first], which.ravel()
 
     def membership(self) -> Sparse:
-        """Return a matrix with a row for each record, with a one for each cell that it may be in."""
+        """Return a matrix of records by cells, with a one where the record may be in the cell."""
         size, ends = prod(self.shape), np.append(self.firsts, len(self.codes))
         require(
             size * (300 + 40 * len(self.shape)),
@@ -61,8 +62,10 @@ class Completions:
         return sparse.csr_array(arrays, shape=(len(self.counts), size))
 
     def posterior(self, logs: Floats) -> tuple[Floats, Floats]:
-        """From the logarithms of the cells: each one's share of its record, and the logarithm of
-        each record's sum."""
+        """Return each cell's share of its record, and the logarithm of each record's sum.
+
+        `logs` holds the logarithm of each cell in `codes`.
+        """
         top = np.maximum.reduceat(logs, self.firsts)
         with np.errstate(invalid="ignore"):  # a record that cannot occur has no shares
             shares = np.exp(logs - top[self.owner])

@@ -13,7 +13,7 @@ _CANCELLED = 1e-9
 
 
 def isolate(rows: Rows, cells: Ints) -> Rows:
-    """Equivalent rows, in echelon form on `cells`.
+    """Return equivalent rows that are in echelon form on `cells`.
 
     The logarithm of a tiny cell has a huge variance. Where such a cell is in several rows, it
     swamps the information in their differences; after Gaussian elimination, smallest cell first,

@@ -26,10 +26,10 @@ _MOST_SEPARATOR_CELLS = 4000
 
 @dataclass(frozen=True, eq=False)
 class EmptyCells:
-    """The variables `nu`.
+    """The variables `nu` that hold the mass on empty cells.
 
-    `effects` has a row for each: what a unit of it adds to the stacked margins, and then to the
-    `n_links` differences across separators, which must be zero. `cost @ nu` is the mass.
+    `effects` has a row for each variable: what a unit of it adds to the stacked margins, then to
+    the `n_links` differences across separators, which must be zero. `cost @ nu` is the mass.
     """
 
     effects: Sparse
@@ -44,7 +44,7 @@ class EmptyCells:
 
 
 def all_empty_cells(cells: Cells, stack: Stack, tree: JunctionTree) -> EmptyCells | None:
-    """Every empty cell at once, in the smaller form; `None` if both are too large."""
+    """Return every empty cell as a list or a tree, whichever is smaller; `None` if too large."""
     n_empty = prod(cells.shape) - cells.n_observed
     most = max(_MOST_VARIABLES, 4 * stack.size)
     if n_empty == 0:

@@ -1,4 +1,4 @@
-"""Split a graphical model into conditional distributions, whose likelihoods are apart."""
+"""Split a graphical model into conditional distributions, whose likelihoods are separate."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ from .matching import wider_levels
 
 @dataclass(frozen=True, eq=False)
 class GraphPart:
-    """The distribution of `nodes` given `parents`. `model` is for their margin; `None` if free."""
+    """The distribution of `nodes` given `parents`, with a `model` for their margin unless free."""
 
     nodes: Names
     parents: Names
@@ -46,9 +46,9 @@ class GraphProblem(Problem):
 
 
 def lower_graph(data: Crosstab, model: Model, sampling: Sampling) -> GraphProblem | None:
-    """`None` unless the model has a graph, of which some piece stands free of its other terms.
+    """Split a graph into parts. Return `None` unless some part is free of the other terms.
 
-    Those terms and the strata bear on their variables' ancestors, which make one first part.
+    The other terms and the strata bear on their variables' ancestors, which make one first part.
     """
     if (graph := next((t for t in terms_of(model) if isinstance(t, Graph)), None)) is None:
         return None

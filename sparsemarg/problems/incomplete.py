@@ -46,7 +46,7 @@ class MissingProblem(IncompleteProblem):
 
     @cached_property
     def margins_of_cells(self) -> Sparse:
-        """`M'`, with a row for every cell of the table."""
+        """The matrix `M'`, with a row for every cell of the table."""
         return margins_of_cells(self.marginal)
 
 
@@ -58,7 +58,7 @@ class LatentProblem(IncompleteProblem):
 
 
 def lower_incomplete(data: Crosstab, model: Model, sampling: Sampling) -> IncompleteProblem | None:
-    """`None` if everything was observed.
+    """Return the problem for latent variables or missing answers, or `None` if there are none.
 
     Without latent variables, every variable stays in play: any may say something of a missing
     answer. With them, those that the model does not mention are left out.
@@ -106,7 +106,7 @@ def lower_incomplete(data: Crosstab, model: Model, sampling: Sampling) -> Incomp
 def _template(
     data: Crosstab, names: Names, hidden: dict[str, Levels]
 ) -> tuple[Crosstab, Ints, Floats]:
-    """The template, and the records with their counts."""
+    """Return the template table, the records, and their counts."""
     cells = data.coded().cells.collapse(sorted(data.axes(names))).listed()
     levels = {name: own for name, own in data.levels.items() if name in names} | hidden
     shape = tuple(map(len, levels.values()))
@@ -120,7 +120,10 @@ def _template(
 def _designed(
     table: Crosstab, terms: Sequence[Term], sampling: Sampling, latent: Names
 ) -> LoglinearProblem | None:
-    """A latent model that has no design of its own takes the saturated one."""
+    """Return the log-linear problem over every variable, or `None` if there is none.
+
+    A latent model that has no design of its own takes the saturated one.
+    """
     joint = (
         lower_loglinear(table, Model(*terms), sampling, insist=False, check=False)
         if terms
@@ -167,7 +170,7 @@ def _or_free(terms: Sequence[Term], table: Crosstab) -> Model:
 
 
 def margins_of_cells(problem: MarginalProblem) -> Sparse:
-    """`M'`, over all the cells of the whole table."""
+    """Return the matrix `M'`, with a row for every cell of the whole table."""
     shape = problem.table.shape
     codes = decode(shape, np.arange(prod(shape))).take(np.array(problem.axes), axis=1)
     return problem.stack.incidence(codes)

@@ -34,10 +34,10 @@ class Evidence(Protocol):
     def is_complete(self) -> bool: ...
 
     def expected(self, theta: Floats) -> tuple[Floats, float]:
-        """The stacked margins of the data, and `sum(n log m)`."""
+        """Return the stacked margins of the data, expected if incomplete, and `sum(n log m)`."""
 
     def missing(self, theta: Floats) -> Floats:
-        """The covariance of those margins, given the data."""
+        """Return the missing information: the covariance of the stacked margins given the data."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Expectation:
         return self._M.margins(shares * self._counts), float((self._records.counts * logs).sum())
 
     def missing(self, theta: Floats) -> Floats:
-        """The covariance of the margins, given the records."""
+        """Return the covariance of the stacked margins, given the records."""
         shares, records = self.posterior(theta)[0], self._records
         lost, step = self._M.gram(shares * self._counts, dense=True), _BATCH // len(theta) + 1
         for first in range(0, len(records.counts), step):
@@ -83,7 +83,7 @@ class Expectation:
         return lost
 
     def means(self, shares: Floats, rows: slice) -> Floats:
-        """The expected margins of each of these records."""
+        """Return the expected stacked margins of each of the records in `rows`."""
         ends = np.append(self._records.firsts, len(shares))[rows.start : rows.stop + 1]
         cells = slice(ends[0], ends[-1])
         by_record = sparse.csr_array((shares[cells], np.arange(ends[-1] - ends[0]), ends - ends[0]))
@@ -92,9 +92,9 @@ class Expectation:
 
 @dataclass(frozen=True)
 class Expansion:
-    """The problem near one point, in coordinates where the information is the identity."""
+    """A quadratic model of the problem, in coordinates where the information is the identity."""
 
-    T: Floats  # from those to `beta`
+    T: Floats  # from these coordinates to `beta`
     V: Floats
     score: Floats
     H: Floats  # minus the Hessian of the Lagrangian
@@ -143,7 +143,7 @@ class JointLikelihood:
         return self.constraints.value(mu[self.joint.places])
 
     def loglik(self, theta: Floats) -> float:
-        """Return `sum(n log pi)`, but for the offsets of complete data."""
+        """Return `sum(n log pi)`. With complete data, the offsets' constant is left out."""
         total = self.margins(theta)[self.stack.span(0)].sum()
         return self.evidence.expected(theta)[1] - self.total * float(np.log(total))
 
@@ -165,7 +165,7 @@ class JointLikelihood:
     def expansion(
         self, theta: Floats, mu: Floats, target: Floats, lam: Floats, newton: bool
     ) -> Expansion:
-        """Expand the Lagrangian for the margins `target`. Only `newton` allows for blanks."""
+        """Expand the Lagrangian for the margins `target`. `newton` deducts missing information."""
         constraints, columns, own = self.constraints, self.columns, mu[self.joint.places]
         V, J = linalg.as_dense(self.representation.gram(theta)), constraints.jacobian(own)
         T = linalg.whitener(linalg.congruence(columns, V), _RIDGE)

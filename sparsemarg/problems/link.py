@@ -16,7 +16,10 @@ from ..models.mll import MLLParameterization
 
 
 class DenseLink:
-    """The logarithm of the total is a last equation, which makes the derivative square."""
+    """The link `eta = C log(M pi)` on a table whose cells are all listed.
+
+    The logarithm of the total is a last equation, which makes the derivative square.
+    """
 
     def __init__(self, mll: MLLParameterization, bytes_each: int = 60) -> None:
         self.size = int(np.prod(mll.shape, dtype=object))
@@ -37,7 +40,7 @@ class DenseLink:
         return self.C @ np.log(self.M @ np.exp(theta))
 
     def derivative(self, theta: Floats) -> "linalg.Square | _Updated":
-        """Solving with it multiplies by `R`."""
+        """Return `d eta / d theta`, factorised. Solving with it multiplies by its inverse `R`."""
         if 3 * len(self._varying) > self.size:
             return linalg.Square(self._rows(self.C, theta))
         return _Updated(
@@ -47,7 +50,10 @@ class DenseLink:
     def observed_information(
         self, theta: Floats, counts: Floats, score: Floats, B: Floats
     ) -> Floats:
-        """The appendix's, along the columns of `B = R X`. The `score` is `R'y`."""
+        """Return the observed information along the columns of `B = R X`, given `score = R'y`.
+
+        The formula is in the appendix of Evans and Forcina.
+        """
         p, M = np.exp(theta), self.M
         weights = -(score @ self.C) / (M @ p) ** 2
         if np.count_nonzero(self._is_sum) > self.size:
@@ -78,7 +84,7 @@ class DenseLink:
 
 
 class _Updated:
-    """A matrix that differs from one with the inverse `R` in having the `rows` at `which`."""
+    """A low-rank update: the matrix with the inverse `R`, with its rows `which` set to `rows`."""
 
     def __init__(self, R: Floats, which: Ints, rows: Floats) -> None:
         self._R, self._which, self._rows, self._N = R, which, rows, R[:, which].copy()

@@ -52,7 +52,7 @@ class JointProblem(LoglinearProblem):
 
     @cached_property
     def places(self) -> Ints:
-        """Where the stacked margins of `marginal` stand in `stack`."""
+        """The positions in `stack` of the stacked margins of `marginal`."""
         return np.concatenate([self.stack.places(axes).ravel() for axes in self._constrained])
 
     @cached_property
@@ -68,9 +68,9 @@ class JointProblem(LoglinearProblem):
 def lower_loglinear(
     data: Crosstab, model: Model, sampling: Sampling, insist: bool, check: bool = True
 ) -> LoglinearProblem | None:
-    """`None` unless one log-linear term covers every variable in play, and so can be the design.
+    """Return the problem whose design is a log-linear term over every variable in play, or `None`.
 
-    Independence is such a term too, if its margin is huge or if we `insist`. `check` refuses a
+    Independence counts as such a term if its margin is huge or if we `insist`. `check` refuses a
     count in a structural zero.
     """
     terms = expanded(model, data)
@@ -126,6 +126,6 @@ def _as_design(term: Term, take_independence: bool) -> Loglinear | None:
 
 
 def _both(a: Loglinear, b: Loglinear) -> Loglinear:
-    """Two hierarchical models on one margin leave the effects that they share."""
+    """Return the intersection of two hierarchical models on one margin: their shared effects."""
     shared = (tuple(name for name in g if name in h) for g in a.generators for h in b.generators)
     return replace(a, generators=tuple(dict.fromkeys(filter(None, shared))))

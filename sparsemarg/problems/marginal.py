@@ -64,12 +64,12 @@ class MarginalProblem(Problem):
         return np.repeat(np.arange(-1, len(self.blocks)), lengths)
 
     def name_of(self, row: int) -> str:
-        """That of an inequality."""
+        """Return the name of the inequality in this row."""
         source = self.sources[row]
         return self.blocks[source][1].names[row - int(np.searchsorted(self.sources, source))]
 
     def equalities(self) -> "MarginalProblem":
-        """The same without its inequalities."""
+        """Return the same problem without its inequalities."""
         if not any(term.is_inequality for term, _ in self.blocks):
             return self
         kept = np.setdiff1d(np.arange(len(self.constraints)), self.constraints.bounded)
@@ -77,13 +77,13 @@ class MarginalProblem(Problem):
         return replace(self, blocks=blocks, constraints=self.constraints.take(kept))
 
     def empty_strata(self, zero: NDArray[np.bool_]) -> Ints:
-        """The margin cells of those strata, under any `given`, in which every cell is `zero`."""
+        """Return the margin cells of the strata, under any `given`, whose cells are all `zero`."""
         strata = [block.strata for _, block in self.blocks if block.strata is not None]
         cells = [places[zero[places].all(axis=1)].ravel() for places in strata]
         return np.unique(np.concatenate([np.empty(0, np.int64), *cells]))
 
     def void_rows(self, empty: Ints) -> Ints:
-        """The constraints within the strata that `empty_strata` found."""
+        """Return the indices of the constraints within the strata that `empty_strata` found."""
         void = [np.zeros(self.n_fixed, bool)]
         for _, block in self.blocks:
             is_empty = [False] if block.strata is None else np.isin(block.strata[:, 0], empty)
@@ -91,14 +91,14 @@ class MarginalProblem(Problem):
         return np.flatnonzero(np.concatenate(void))
 
     def describe(self, rows: Ints) -> str:
-        """The parts of the model that these constraints come from, for a message."""
+        """Name the parts of the model that the constraints `rows` come from, for a message."""
         totals = f"the fixed totals of {listing(self.sampling.strata)}"
         fixed = totals if self.sampling.strata else "the probabilities adding up to one"
         parts = [f"'{self.blocks[i][0]}'" for i in np.unique(self.sources[rows]) if i >= 0]
         return listing([*parts, fixed] if (rows < self.n_fixed).any() else parts)
 
     def cell_text(self, stack: Stack, place: int) -> str:
-        """The cell at `place` of a stack over this problem's axes, by its labels."""
+        """Name, by its labels, the cell at `place` of a stack over this problem's axes."""
         return cell_text(
             {name: self.layout.levels[name] for name in self.layout.axis}, stack, place
         )

@@ -9,7 +9,7 @@ from ..tables.levels import Levels, extended, shown
 
 
 def wider_levels(levels: Mapping[str, Levels], terms: Sequence[Term]) -> dict[str, Levels]:
-    """The new levels of each variable that gains some."""
+    """Return the new levels of each variable that gains some from matching by label."""
     current = dict(levels)
     changed = True
     while changed:  # one term's union may leave another's variables unequal
@@ -26,7 +26,7 @@ def wider_levels(levels: Mapping[str, Levels], terms: Sequence[Term]) -> dict[st
 
 
 def _require_overlap(term: Term, names: Names, levels: Mapping[str, Levels]) -> None:
-    """The variables must hang together through labels that they share."""
+    """Raise `ModelError` unless shared labels connect all the variables `names`."""
     reached, apart = set(levels[names[0]]), list(names[1:])
     while joining := [name for name in apart if not reached.isdisjoint(levels[name])]:
         reached.update(*(levels[name] for name in joining))

@@ -43,8 +43,10 @@ class Rank:
         return len(self.kept) - self._problem.n_fixed
 
     def unmet(self) -> Ints:
-        """Constraints that no positive margins were found to satisfy. That is a hint and no proof:
-        the model may still hold on the boundary."""
+        """Return the constraints that no positive margins were found to satisfy.
+
+        That is a hint and no proof: the model may still hold on the boundary.
+        """
         space, constraints = self._space, self._whole.constraints
         # What the uniform table satisfies is no contradiction, unless it fixes probabilities.
         at_centre, at_uniform = (
@@ -56,7 +58,7 @@ class Rank:
         return np.flatnonzero(np.abs(errors) > 1e3 * CONFLICT)
 
     def df_within(self, empty: Ints) -> int:
-        """The rank among tables in which the strata of these margin cells are `empty`."""
+        """Return the rank of the constraints among tables whose margin cells `empty` are zero."""
         problem = self._problem
         rest = np.setdiff1d(
             np.arange(problem.n_fixed, len(problem.constraints)), problem.void_rows(empty)
@@ -109,7 +111,7 @@ def contradiction(
 
 
 def _require_consistent(problem: MarginalProblem, space: MarginSpace) -> None:
-    """The linear rows are linear equations, and so are the others in the logarithms."""
+    """Raise `ModelError` if the linear rows conflict, or the log rows do as equations in logs."""
     linear, log = problem.constraints.linear, problem.constraints.log
     at_centre = linear.matrix @ space.centre
     scales = problem.constraints.scales(space.interior, 0.0)[: len(linear)] + np.abs(linear.value)
@@ -126,7 +128,7 @@ def _require_consistent(problem: MarginalProblem, space: MarginSpace) -> None:
 
 
 def _conflict(rows: Rows, scales: Floats) -> Floats:
-    """Weights under which the left sides cancel and the right sides do not; zeros if none."""
+    """Return weights under which the left sides cancel and the right do not, or else zeros."""
     weights = np.zeros(len(rows))
     if (np.abs(rows.value) <= 1e-3 * CONFLICT * scales).all():
         return weights

@@ -20,7 +20,10 @@ from .base import Problem, Sampling
 
 @dataclass(frozen=True, eq=False)
 class RelationalProblem(Problem):
-    """`flat` and `X` are by the table's order of axes. Baskets need not be listed."""
+    """A relational model's matrix `X`, on the cells whose indices are `flat`.
+
+    Both follow the table's order of axes. Both are `None` for baskets, which need not be listed.
+    """
 
     labels: Names
     flat: Ints | None
@@ -28,7 +31,7 @@ class RelationalProblem(Problem):
 
 
 def lower_relational(data: Crosstab, model: Model, sampling: Sampling) -> RelationalProblem | None:
-    """`None` unless the model is relational and nothing else."""
+    """Return the relational problem, or `None` unless the model is relational and nothing else."""
     (first, *others) = terms_of(model)
     if others or sampling.strata or not isinstance(first, Relational):
         return None

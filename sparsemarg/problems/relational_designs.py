@@ -28,7 +28,10 @@ _DENSE = 1500  # subsets
 
 
 class RelationalDesign(ABC):
-    """Its "margins" are the total, and then the sums over the subsets in `columns`."""
+    """The design of a relational model, as sums over its cells.
+
+    Its "margins" are the total, and then the sums over the subsets in `columns`.
+    """
 
     columns: Ints
     n_cells: int
@@ -43,7 +46,7 @@ class RelationalDesign(ABC):
 
     @abstractmethod
     def rows(self, codes: Ints) -> Matrix:
-        """Those of `X`, for cells that it has."""
+        """Return the rows of `X` for the cells `codes`, which must be in the design."""
 
     @abstractmethod
     def start(self, target: Floats) -> Floats: ...
@@ -53,14 +56,14 @@ class RelationalDesign(ABC):
 
     @abstractmethod
     def gram(self, theta: Floats) -> Matrix:
-        """`(1 X)' diag(m) (1 X)`."""
+        """Return the Gram matrix `(1 X)' diag(m) (1 X)`."""
 
     @abstractmethod
     def extent(self, t: Floats) -> tuple[float, float]:
-        """The least and the greatest `a` for which some distribution has `X'p = a t`."""
+        """Return the least and the greatest `a` for which some distribution has `X'p = a t`."""
 
     def bounds(self, t: Floats) -> tuple[float, float]:
-        """A range that holds `extent`, and is cheap."""
+        """Return an interval that contains `extent(t)` and is cheap to compute."""
         return self.extent(t)
 
     def slope(self, theta: Floats, t: Floats) -> Floats:
@@ -69,23 +72,23 @@ class RelationalDesign(ABC):
 
     @abstractmethod
     def margin(self, theta: Floats, axes: Sequence[int]) -> Floats:
-        """Of `m`, with its axes in the order asked."""
+        """Return the margin of `m` over `axes`, in that order."""
 
     @abstractmethod
     def cross(self, theta: Floats, axes: Sequence[int]) -> Matrix:
-        """The derivatives of a sorted margin by `theta[1:]`."""
+        """Return the Jacobian of the margin over sorted `axes` with respect to `theta[1:]`."""
 
     @abstractmethod
     def draw(self, theta: Floats, n: int, rng: np.random.Generator) -> Ints: ...
 
     @abstractmethod
     def estimable(self) -> "np.ndarray":
-        """Which of `columns` the others cannot make up for."""
+        """Return a mask of the `columns` whose parameters are identifiable."""
 
 
 class ListedDesign(RelationalDesign):
     def __init__(self, problem: RelationalProblem, zeros: Ints) -> None:
-        """`zeros` numbers the rows that are left out."""
+        """Build the design from `problem.X`, leaving out the rows at the indices `zeros`."""
         assert problem.flat is not None
         assert problem.X is not None
         self.shape, X, self.n_allowed = problem.cells.shape, problem.X, len(problem.flat)
@@ -103,7 +106,7 @@ class ListedDesign(RelationalDesign):
         return self.X[np.searchsorted(self.flat, sort_keys(self.shape, codes))]
 
     def start(self, target: Floats) -> Floats:
-        """Uniform, or as near as the model comes."""
+        """Return the `theta` of the uniform table, or of the nearest that the model allows."""
         level, theta = np.log(target[0] / self.n_cells), np.zeros(len(target))
         gram = self._gram[self.columns][:, self.columns]
         theta[1:] = level * linalg.Factoriser().factorise(gram).solve(self.X.sum(axis=0))
@@ -144,7 +147,7 @@ class ListedDesign(RelationalDesign):
         return SparseCells(self.shape, decode(self.shape, self.flat), self._m(theta))
 
     def _furthest(self, t: Floats, sign: float) -> float:
-        """A linear program over a growing list of cells, which starts with the point `t` alone."""
+        """Return one end of `extent(t)`, by column generation from the point `t` alone."""
         from scipy.optimize import linprog
 
         rows, b = sparse.csr_array(t[None]), np.append(1.0, np.zeros(len(t)))
@@ -161,7 +164,7 @@ class ListedDesign(RelationalDesign):
 
 
 class BasketDesign(RelationalDesign):
-    """Every set of items but the empty one. The sums are products, so none is ever listed."""
+    """The design over all non-empty sets of items. Its sums factorise, so no set is listed."""
 
     def __init__(self, n_items: int, bought: Ints) -> None:
         self.columns, self.n_cells = bought, 2 ** len(bought) - 1
@@ -210,7 +213,7 @@ class BasketDesign(RelationalDesign):
         return out
 
     def draw(self, theta: Floats, n: int, rng: np.random.Generator) -> Ints:
-        """The first item of each basket, and then each later one on its own."""
+        """Draw `n` baskets: the first item of each, and then each later item independently."""
         shares, items = self._sums(theta)[0], np.arange(len(self.columns))
         first = shares * np.cumprod(np.append(1.0, 1 - shares[:-1]))
         chosen = rng.choice(items, n, p=first / first.sum())[:, None]
@@ -223,7 +226,7 @@ class BasketDesign(RelationalDesign):
         return np.ones(len(self.columns), bool)
 
     def _sums(self, theta: Floats) -> tuple[Floats, float, float]:
-        """Each item's share, and the total with the empty basket and without it."""
+        """Return each item's share, and the totals with and without the empty basket."""
         odds = np.exp(theta[1:])
         log = np.log1p(odds).sum()
         return odds / (1 + odds), np.exp(theta[0] + log), np.exp(theta[0]) * np.expm1(log)
@@ -260,7 +263,7 @@ def design_of(problem: RelationalProblem, zeros: Ints) -> RelationalDesign:
 
 
 def _analysed(X: Sparse) -> tuple[Sparse, Ints, Floats | None]:
-    """`X'X`, its independent columns, and how those make a constant if they do."""
+    """Return `X'X`, its independent columns, and the `c` with `X c = 1` on them, or `None`."""
     gram = sparse.csr_array(_gram(X, np.zeros(X.shape[1] + 1))[1:, 1:])
     columns, c = linalg.independent_rows(gram), np.zeros(X.shape[1])
     solve = linalg.Factoriser().factorise(gram[columns][:, columns]).solve

@@ -36,11 +36,11 @@ class MarginSpace:
         self.directions = self._basis()
 
     def along(self, rows: Sparse) -> Sparse:
-        """What `rows` make of each direction. Entries that cancel are exactly zero."""
+        """Return `rows @ directions`, in which entries that cancel are exactly zero."""
         return linalg.without_rounding(rows, self.directions)
 
     def errors(self, constraints: Constraints, point: Floats) -> Floats:
-        """The relative violations at a positive point."""
+        """Return the relative violations of `constraints` at a positive point."""
         errors = constraints.violations(point)
         errors /= constraints.scales(point + 1e-3 * self.interior, 0.0)
         errors[: self._problem.n_fixed] = 0.0
@@ -50,7 +50,7 @@ class MarginSpace:
         return bool(np.abs(self.errors(constraints, point)).max() <= CONFLICT)
 
     def general_point(self, constraints: Constraints) -> Floats:
-        """Positive margins that satisfy `constraints`, or the nearest to it that were found.
+        """Return positive margins that satisfy `constraints`, or the nearest that were found.
 
         Levenberg-Marquardt steps from a random point end at one that has no special structure.
         """
@@ -78,7 +78,7 @@ class MarginSpace:
         return point
 
     def _room(self, point: Floats) -> Floats:
-        """For each direction, the smallest cell that it moves."""
+        """Return, for each direction, the smallest cell of `point` that it moves."""
         by_direction = self.directions.tocsc()
         return np.minimum.reduceat(point[by_direction.indices], by_direction.indptr[:-1])
 
@@ -92,10 +92,11 @@ class MarginSpace:
         return np.concatenate(parts)
 
     def _basis(self) -> Sparse:
-        """The coordinates are the counts of each subset of a margin, at all but its last levels.
+        """Return a sparse basis of the directions in which the stacked margins can move.
 
-        Margins share the coordinates of the variables that they share. Inclusion and exclusion,
-        one axis at a time, gives a margin back from them.
+        The coordinates are the counts of each subset of a margin, at all but its last levels.
+        Margins share the coordinates of the variables that they share. Inclusion and exclusion, one
+        axis at a time, gives a margin back from them.
         """
         stack = self._problem.stack
         entries = sum(prod(2 * n - 1 for n in stack.shape_of(axes)) for axes in stack.margins)
@@ -127,7 +128,7 @@ class MarginSpace:
 
 
 def _inclusion_exclusion(levels: int) -> Triplets:
-    """From the counts at all levels but the last, and their total, to the counts at all levels."""
+    """Return the map from the counts at all levels but the last, and their total, to all counts."""
     every, others = np.arange(levels), np.arange(levels - 1)
     rows = np.concatenate([every, np.full(levels - 1, levels - 1)])
     signs = np.repeat([1.0, -1.0], [levels, levels - 1])

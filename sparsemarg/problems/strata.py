@@ -33,7 +33,10 @@ class Point:
 
 
 class Strata:
-    """`Z` has a row of covariates for each stratum, and `counts` a row of cells."""
+    """The likelihood of a regression, over strata of equal covariates.
+
+    `Z` has a row of covariates for each stratum, and `counts` a row of cells.
+    """
 
     def __init__(
         self, mll: MLLParameterization, predictor: Predictor, Z: Floats, counts: Floats
@@ -47,7 +50,7 @@ class Strata:
     def at(
         self, beta: Floats, start: Floats, work: int, extra: float = 0.0, tol: float = 0.0
     ) -> Point | None:
-        """`None` if the parameters of some stratum are not compatible."""
+        """Evaluate the likelihood at `beta`; `None` if a stratum's parameters are incompatible."""
         out, theta = self._sweep(beta, self.Z, self.counts, start, work, extra, tol)
         if out[kernels.FAILURES] or not np.isfinite(out).all():
             return None
@@ -64,13 +67,12 @@ class Strata:
         )
 
     def tables(self, beta: Floats, Z: Floats, start: Floats) -> Floats:
-        """The log probabilities at other covariates, all from one `start`. NaN if there are
-        none."""
+        """Return log probabilities at the covariates `Z`, from one `start`; NaN if none exist."""
         start = np.tile(start, (len(Z), 1))
         return self._sweep(beta, Z, start, start, kernels.INVERT, 0.0, EXACT)[1]
 
     def scores(self, at: Point, stratum: Ints, cell: Ints) -> Floats:
-        """That of one observation in each of these cells."""
+        """Return the score vector of one observation in each given `stratum` and `cell`."""
         used, position = np.unique(stratum, return_inverse=True)
         Z, counts, theta = self.Z[used], self.counts[used], at.theta[used]
         R = np.empty((*theta.shape, theta.shape[1]))
@@ -79,7 +81,7 @@ class Strata:
         return (R[position, cell][:, j] * self.Z[stratum][:, c]) @ self.predictor.shares
 
     def first_point(self, extra: float) -> Point:
-        """Every stratum near the pooled table; or near independence; or near the uniform table."""
+        """Return a start near the pooled table; failing that, independence; or else uniformity."""
         shape, pooled = self.mll.shape, self.counts.sum(axis=0)
         pooled = (pooled / pooled.sum() + 0.02 / len(pooled)).reshape(shape) / 1.02
         apart = np.ones(())
@@ -101,7 +103,7 @@ class Strata:
         )
 
     def reach(self, change: Floats) -> float:
-        """A bound on what a change in `beta` does to any `eta`."""
+        """Return a bound on how far a `change` in `beta` moves any `eta`."""
         return float((np.abs(self.predictor.slopes(change)) @ self.extent).max())
 
     @cached_property

@@ -1,4 +1,4 @@
-"""What a coefficient is: a function of margins, with one value or several, that holds no data."""
+"""The public `Coefficient`, which wraps a `Functional`, and sums and elements of functionals."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -76,7 +76,7 @@ class Coefficient:
     __gt__ = __le__ = __lt__ = __ge__
 
     def __getitem__(self, which: int | str) -> "Coefficient":
-        """One value, by its position or its name."""
+        """Return one value of the coefficient, by its position or its name."""
         if not isinstance(which, Integral | str):
             raise ModelError(f"One value of {self} is chosen by position or name, not by {which!r}")
         return Coefficient(
@@ -87,7 +87,7 @@ class Coefficient:
 
 
 def functional_of(given: object) -> Functional:
-    """Return what a user's `Coefficient` holds. Raises `ModelError` for anything else."""
+    """Return the `Functional` that a `Coefficient` wraps. Raise `ModelError` for anything else."""
     if not isinstance(given, Coefficient):
         raise ModelError(f"Expected a coefficient, such as kappa('A', 'B'), not {given!r}")
     return given._functional  # noqa: SLF001 - the one way in to what the public class hides
@@ -172,7 +172,7 @@ class Element(Composite):
 
 
 def combination(*weighted: tuple[float, Any]) -> Sum:
-    """Of coefficients and numbers."""
+    """Return the weighted sum of coefficients, functionals and numbers."""
     terms: list[tuple[float, Functional]] = []
     constants = [np.zeros(1)]
     for weight, given in weighted:
@@ -190,19 +190,19 @@ def combination(*weighted: tuple[float, Any]) -> Sum:
 
 
 def of_probabilities(matrix: Sparse, layout: Layout) -> Form:
-    """`matrix pi`."""
+    """Return `matrix pi` as a function of the stacked margins."""
     rows = Rows(matrix / layout.total, np.zeros(matrix.shape[0]))
     return Form.of(Constraints(rows, Rows.none(layout.stack.size)))
 
 
 def of_logarithms(contrasts: Sparse, layout: Layout) -> Form:
-    """`contrasts log(pi)`, over margin cells and lumps. Each row adds up to zero."""
+    """Return the form `contrasts log(pi)`, over margin cells and lumps. Each row sums to zero."""
     rows = Rows(contrasts, np.zeros(contrasts.shape[0]))
     return Form.of(Constraints(Rows.none(layout.stack.size), rows, layout.lumps))
 
 
 def as_rows(form: Form, layout: Layout) -> Block | None:
-    """`form = 0` as linear rows or as log rows, if it is all of one of those kinds."""
+    """Return `form = 0` as all linear rows or all log rows, or `None` if it is neither."""
     plain = [(mix, part) for mix, part in form.parts if isinstance(part, Constraints)]
     is_log = {bool(len(part.log)) for _, part in plain if len(part)}
     if len(plain) < len(form.parts) or len(is_log) > 1:

@@ -25,7 +25,7 @@ from .named import log_odds_ratios
 
 
 def equal(*terms: Any) -> Model:
-    """The terms, which are coefficients or numbers, are equal.
+    """Return the model in which the terms, which are coefficients or numbers, are equal.
 
     Terms with several values are equal value by value, and one such term alone has all its values
     equal. The text form is `kappa(A,B) = kappa(C,D) = 0.7`.
@@ -34,24 +34,31 @@ def equal(*terms: Any) -> Model:
 
 
 def at_least(term: Any, bound: Any) -> Model:
-    """Each value of `term` is at least `bound`. Either is a coefficient, or a number or several."""
+    """Return the model in which each value of `term` is at least `bound`.
+
+    Either may be a coefficient, a number, or several numbers.
+    """
     return _comparison(">=", (term, bound))
 
 
 def at_most(term: Any, bound: Any) -> Model:
-    """Each value of `term` is at most `bound`."""
+    """Return the model in which each value of `term` is at most `bound`."""
     return _comparison("<=", (term, bound))
 
 
 def positive_dependence(a: str, b: str, logits: Any = "global", *, given: Margin = ()) -> Model:
-    """No log odds ratio is negative: quadrant dependence, or under "local" total positivity."""
+    """Return the model in which no log odds ratio of `a` and `b` is negative.
+
+    This is quadrant dependence under "global" logits, and total positivity under "local".
+    """
     return at_least(log_odds_ratios(a, b, logits, given=given), 0)
 
 
 def stochastic_order(*variables: str, given: Margin = ()) -> Model:
-    """Each variable tends to lie above the one before it: `P(B <= x) <= P(A <= x)` at every `x`.
+    """Return the model in which each variable tends to lie above the one before it.
 
-    Levels match by label, and are in the order of the first variable's.
+    For `A` and then `B`, `P(B <= x) <= P(A <= x)` at every `x`. Levels match by label, and are in
+    the order of the first variable's.
     """
     if len(variables) < 2 or not all(isinstance(name, str) for name in variables):
         raise ModelError("stochastic_order takes two or more variables, the lowest first")
@@ -135,7 +142,7 @@ class StochasticOrder(Term):
         return [self.variables]
 
     def lower(self, layout: Layout) -> Block:
-        """Linear in the counts, since the variables have one total within a stratum."""
+        """Return rows linear in the counts, since the variables share each stratum's total."""
         levels = layout.levels[self.variables[0]]
         if len(levels) < 2:
             raise ModelError(f"'{self}' has nothing to compare, with only one level")
@@ -183,7 +190,7 @@ def _comparison(relation: str, terms: Sequence[Any]) -> Model:
 
 
 def _in_observed_strata(lowered: Lowered, layout: Layout, skipped: list[Ints]) -> Lowered:
-    """Without the values that are ratios within a stratum that has no data. Those are `skipped`."""
+    """Drop the values that are ratios within a stratum with no data; add its cells to `skipped`."""
     form, is_void = lowered.form, np.zeros(len(lowered.form), bool)
     parts = []
     for mix, part in form.parts:
@@ -199,7 +206,7 @@ def _in_observed_strata(lowered: Lowered, layout: Layout, skipped: list[Ints]) -
 
 
 def _general_margins(layout: Layout) -> Floats:
-    """Those of a mixture of two tables of independence, which has no special structure."""
+    """Return margins in general position: those of a mixture of two tables of independence."""
     stack = layout.stack
 
     def margin(axes: Sequence[int], phase: float) -> Floats:

@@ -32,7 +32,7 @@ def rows_of(statistics: Sequence[Statistic], width: int) -> Sparse:
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """`formula(A mu / total)`, the total being the last row of `A`. `A` reads only `cells`."""
+    """The function `formula(A mu[cells] / total)`, where the last row of `A` gives the total."""
 
     A: Sparse
     cells: Ints
@@ -41,7 +41,7 @@ class Curve:
 
     @classmethod
     def of(cls, statistics: Sequence[Statistic], total: Ints, formula: Formula, size: int) -> Any:
-        """Within the stratum whose cells in some margin are `total`."""
+        """Build `formula` of `statistics` in the stratum whose cells in a margin are `total`."""
         statistics = [*statistics, (total, 1.0)]
         cells = np.unique(np.concatenate([np.ravel(places) for places, _ in statistics]))
         A = rows_of([(np.searchsorted(cells, at), w) for at, w in statistics], len(cells))
@@ -60,7 +60,7 @@ class Curve:
         return self._in_margins(slopes, len(mu))
 
     def curvature(self, mu: Floats, lam: Floats) -> Curvature:
-        """By the eigenvalues of the Hessian, in units of the statistics' standard deviations."""
+        """Return the Hessian of `lam' value` in spectral form, with the statistics standardised."""
         own = mu[self.cells]
         spread = np.sqrt(self.A.power(2) @ own) + 1e-100
         with np.errstate(all="ignore"):

@@ -1,7 +1,7 @@
 """Each coefficient as a formula in as few expectations as it can have.
 
 A recipe is given the places of its margins' cells within one stratum, and returns the statistics
-whose expectations it needs, with its formula. `None` in place of that means the expectation itself.
+whose expectations it needs, with its formula. A formula of `None` means the expectation itself.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -24,7 +24,7 @@ Recipe = tuple[Sequence[Statistic], Formula | None]
 
 @dataclass(frozen=True)
 class Setting:
-    """What a recipe may use."""
+    """The inputs to a recipe: its variables' levels, its margins' places, and its options."""
 
     title: str
     levels: Mapping[str, Levels]  # of its variables, in order
@@ -32,7 +32,7 @@ class Setting:
     options: Mapping[str, Any]
 
     def scores(self, varying: bool = False) -> list[Floats]:
-        """For each variable: those that were given, or its labels."""
+        """Return each variable's scores: those that were given, or else its labels."""
         given, found = dict(self.options.get("scores", ())), []
         for name, levels in self.levels.items():
             scores = given.get(name, levels)
@@ -49,11 +49,11 @@ class Setting:
         return found
 
     def centred(self, varying: bool = False) -> list[Floats]:
-        """So that a variance is no difference of large numbers."""
+        """Return centred scores, so that a variance is no difference of large numbers."""
         return [x - x.mean() for x in self.scores(varying)]
 
     def square(self) -> Ints:
-        """The one margin, of two variables that can vary."""
+        """Return the places of the two-way margin, refusing a variable with only one level."""
         for name, levels in self.levels.items():
             if len(levels) < 2:
                 raise ModelError(f"{self.title} is undefined, since {name} has only one level")
@@ -116,7 +116,7 @@ def cronbach_alpha(on: Setting) -> Recipe:
 
 
 def mokken_h(on: Setting) -> Recipe:
-    """The greatest covariance of two items is a sum over their steps, the events `X >= x`."""
+    """Return the recipe for H. Two items' greatest covariance is a sum over the events `X >= x`."""
     scores, names, item = on.scores(varying=True), list(on.levels), on.options.get("item")
     counted = np.array([[a != b and item in (None, a, b) for b in names] for a in names])
     steps = [
@@ -164,7 +164,7 @@ def _moments(on: Setting, varying: bool) -> list[Statistic]:
 
 
 def _items(on: Setting) -> list[Ints]:
-    """From the margins of all pairs, one for each item, with that item's axis last."""
+    """Return, for each item, the places of a two-way margin with that item's axis last."""
     return [on.margins[0].T, *on.margins[: len(on.levels) - 1]]
 
 
@@ -202,7 +202,7 @@ def _kappa(e: Any) -> Any:
 
 
 def _concordance(p: Any) -> Any:
-    """For two draws, the chance that they are concordant less the chance that they are not."""
+    """Return the probability that two draws are concordant, less that they are discordant."""
     signed = p
     for axis in (0, 1):
         signed = 2 * signed.cumsum(axis) - signed - signed.sum(axis, keepdims=True)

@@ -114,7 +114,7 @@ class Jet:
 
 
 class Trace:
-    """One run of `function` at `x`."""
+    """The tape of one evaluation of `function` at `x`, from which its derivatives are read."""
 
     def __init__(self, function: Callable[[Any], Any], x: Floats) -> None:
         self._tape: _Tape = []
@@ -128,7 +128,10 @@ class Trace:
         return np.array(rows, np.float64).reshape(-1, self._size)
 
     def hessian(self, weights: Floats) -> Floats:
-        """That of the weighted sum of the values: each step's own, along its inputs' gradients."""
+        """Return the Hessian of the weighted sum of the function's values.
+
+        It is the sum of each step's second derivatives, along the gradients of that step's inputs.
+        """
         tape, size = self._tape, self._size
         what = f"The curvature of a function of {size:,} cells"
         require(8 * size * (2 * len(tape) + 6 * size), what, "merge levels")

@@ -1,4 +1,4 @@
-"""The three kinds of coefficient that users name: by a formula, of an event, and of log odds."""
+"""The functionals behind named coefficients: measures, probabilities and log odds ratios."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ Event = tuple[tuple[str, Levels | None], ...]  # `None` stands for each level in
 
 @dataclass(frozen=True, repr=False)
 class Measure(Functional):
-    """One of `formulas`, within each stratum of `given`."""
+    """A coefficient with a recipe in `formulas`, evaluated within each stratum of `given`."""
 
     kind: str
     arguments: tuple[Names, ...]
@@ -76,7 +76,7 @@ class Measure(Functional):
         return options.get("name", self.kind) + brackets[0] + inner + brackets[1]
 
     def _size(self, formula: Formula | None, n_statistics: int) -> int:
-        """A user's function is tried once, so that its faults are told before any fit."""
+        """Return the number of values, trying a user's function so that it fails before any fit."""
         if self.kind != "coefficient" or formula is None:
             return 1
         try:
@@ -125,7 +125,7 @@ class Probability(Functional):
         return f"probability({event}{' | ' * bool(condition)}{condition})"
 
     def _boxes(self, event: Event, layout: Layout) -> Iterator[tuple[list[Any], str]]:
-        """The level numbers of each event, and its name."""
+        """Yield the level numbers and the name of each event that `event` stands for."""
         choices = []
         for name, labels in event:
             levels = layout.levels[name]
@@ -172,7 +172,7 @@ class OddsRatios(Functional):
 
 
 def _strata(given: Names, layout: Layout) -> Iterator[tuple[tuple[int, ...], str]]:
-    """Each one's level numbers, and what it adds to a name."""
+    """Yield the level numbers of each stratum of `given`, and the suffix that it adds to a name."""
     for chosen in product(*(enumerate(layout.levels[name]) for name in given)):
         labels = ",".join(f"{name}={label}" for name, (_, label) in zip(given, chosen))
         yield tuple(i for i, _ in chosen), "|" * bool(given) + labels

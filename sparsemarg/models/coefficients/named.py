@@ -18,62 +18,67 @@ from .kinds import Event, Measure, OddsRatios, Probability
 
 
 def mean(a: str, *, scores: Any = None, given: Margin = ()) -> Coefficient:
-    """The mean score. `scores` is a number for each level; the default is the labels."""
+    """Return the mean score. `scores` is a number for each level; the default is the labels."""
     return _measure("mean", [a], given, scores)
 
 
 def variance(a: str, *, scores: Any = None, given: Margin = ()) -> Coefficient:
-    """The variance of the scores."""
+    """Return the variance of the scores of `a`, which default to its labels."""
     return _measure("variance", [a], given, scores)
 
 
 def covariance(a: str, b: str, *, scores: Any = None, given: Margin = ()) -> Coefficient:
-    """The covariance of the scores, which may be a dict by variable."""
+    """Return the covariance of the scores of `a` and `b`. `scores` may be a dict by variable."""
     return _measure("covariance", [a, b], given, scores)
 
 
 def correlation(a: str, b: str, *, scores: Any = None, given: Margin = ()) -> Coefficient:
-    """Pearson's correlation of the scores, which may be a dict by variable."""
+    """Return Pearson's correlation of the scores. `scores` may be a dict by variable."""
     return _measure("correlation", [a, b], given, scores)
 
 
 def entropy(*variables: Margin, given: Margin = ()) -> Coefficient:
-    """`-sum(p log p)` over the margin of these variables, in nats."""
+    """Return the entropy `-sum(p log p)` of the margin of these variables, in nats."""
     return _measure("entropy", _loose(variables, "entropy", 1), given)
 
 
 def kappa(a: str, b: str, *, weights: str | None = None, given: Margin = ()) -> Coefficient:
-    """Cohen's agreement beyond chance, by label. `weights` may be "linear" or "quadratic"."""
+    """Return Cohen's kappa, the agreement beyond chance on the labels of `a` and `b`.
+
+    `weights` may be "linear" or "quadratic".
+    """
     if not isinstance(weights, str | None) or weights not in (None, "linear", "quadratic"):
         raise ModelError(f"weights must be 'linear' or 'quadratic', not {weights!r}")
     return _measure("kappa", [a, b], given, weights=weights)
 
 
 def gamma(a: str, b: str, *, given: Margin = ()) -> Coefficient:
-    """Goodman and Kruskal's gamma, with the levels in their order."""
+    """Return Goodman and Kruskal's gamma, with the levels in their order."""
     return _measure("gamma", [a, b], given)
 
 
 def kendall_tau(a: str, b: str, *, given: Margin = ()) -> Coefficient:
-    """Kendall's tau-b, with the levels in their order."""
+    """Return Kendall's tau-b, with the levels in their order."""
     return _measure("kendall_tau", [a, b], given)
 
 
 def goodman_kruskal_tau(a: str, b: str, *, given: Margin = ()) -> Coefficient:
-    """The share of the variation of `b` that `a` explains."""
+    """Return Goodman and Kruskal's tau: the share of the variation of `b` that `a` explains."""
     return _measure("goodman_kruskal_tau", [a, b], given)
 
 
 def cronbach_alpha(*items: Margin, scores: Any = None, given: Margin = ()) -> Coefficient:
-    """The reliability of the total score of two or more items."""
+    """Return Cronbach's alpha, the reliability of the total score of two or more items."""
     return _measure("cronbach_alpha", _loose(items, "cronbach_alpha", 2), given, scores)
 
 
 def mokken_h(
     *items: Margin, item: str | None = None, scores: Any = None, given: Margin = ()
 ) -> Coefficient:
-    """The scalability of the items, or of one `item` among them: the sum of their covariances,
-    over the most that their margins allow."""
+    """Return Mokken's scalability coefficient H of the items, or of one `item` among them.
+
+    H is the sum of the items' covariances, over the largest sum that their margins allow.
+    """
     names = _loose(items, "mokken_h", 2)
     if item is not None and item not in names:
         raise ModelError(f"{item} is not among the items {margin_text(names)}")
@@ -83,7 +88,7 @@ def mokken_h(
 def probability(
     event: Margin | Mapping[str, Any], given: Margin | Mapping[str, Any] = ()
 ) -> Coefficient:
-    """The probability of an event, such as `{"T2": "yes"}`, perhaps `given` another.
+    """Return the probability of an event, such as `{"T2": "yes"}`, perhaps `given` another.
 
     A variable may have a list of labels. A margin in place of an event means each of its cells.
     """
@@ -93,7 +98,10 @@ def probability(
 
 
 def log_odds_ratios(a: str, b: str, logits: Any = "local", *, given: Margin = ()) -> Coefficient:
-    """One for each logit of `a` and each of `b`. `logits` is as in `Parameterization`."""
+    """Return a log odds ratio for each pair of a logit of `a` and a logit of `b`.
+
+    `logits` is as in `Parameterization`.
+    """
     pair = _variables("log_odds_ratios", [a, b])
     found = OddsRatios(pair, tuple(kinds_of(logits, pair).values()), as_given(given))
     require_distinct(found.margins()[0], str(found))
@@ -103,10 +111,10 @@ def log_odds_ratios(a: str, b: str, logits: Any = "local", *, given: Margin = ()
 def coefficient(
     function: Callable[..., Any], *margins: Margin, name: str | None = None, given: Margin = ()
 ) -> Coefficient:
-    """Your own function of margins, which is differentiated exactly.
+    """Return a coefficient from your own function of margins, which is differentiated exactly.
 
-    It takes an array of probabilities for each margin, and returns a number or several. It may use
-    arithmetic, indexing, sums and products, and NumPy's `log`, `exp` and `sqrt`.
+    `function` takes an array of probabilities for each margin, and returns a number or several. It
+    may use arithmetic, indexing, sums and products, and NumPy's `log`, `exp` and `sqrt`.
     """
     if not callable(function) or not margins:
         raise ModelError("coefficient takes a function, and then the margins that it is of")
@@ -143,7 +151,7 @@ def _variables(kind: str, variables: Any) -> Names:
 
 
 def _loose(variables: tuple[Any, ...], kind: str, least: int) -> Names:
-    """Given one by one, or as one list."""
+    """Return the names of at least `least` variables, given one by one or as one list."""
     names = as_given(variables[0] if len(variables) == 1 else variables)
     if len(names) < least:
         raise ModelError(f"{kind} needs at least {least} variable{'s' * (least > 1)}")
@@ -151,7 +159,7 @@ def _loose(variables: tuple[Any, ...], kind: str, least: int) -> Names:
 
 
 def _scores(given: Any, names: Names) -> tuple[tuple[str, tuple[Any, ...]], ...]:
-    """For each variable: numbers in order, or pairs of a label and a number."""
+    """Return each variable's scores, as numbers in order or as pairs of a label and a number."""
     by_variable = isinstance(given, Mapping) and all(
         str(key) in names and isinstance(value, Iterable) for key, value in given.items()
     )

@@ -1,7 +1,7 @@
 """The work that a step of the dual method does on the mass of the empty cells, fused.
 
 `nu` has the slacks `s`, and `B`, given by its CSR arrays, says what each adds to the constraints.
-A step aims at `nu s = target`; `proximal` is added to `s` where that is divided by.
+A step aims at `nu s = target`; `proximal` is added to `s` wherever `s` is a divisor.
 """
 
 import numpy as np
@@ -20,7 +20,7 @@ def right_side(
     proximal: float,
     h: Floats,
 ) -> Floats:
-    """`h + B' (target - nu s) / s`."""
+    """Return the right-hand side of the Newton system, `h + B' (target - nu s) / s`."""
     out = h.copy()
     for i in range(len(nu)):
         pull = (target[i] - nu[i] * s[i]) / (s[i] + proximal)
@@ -40,8 +40,10 @@ def moves(
     proximal: float,
     dlam: Floats,
 ) -> tuple[Floats, Floats, float, float, float]:
-    """`dnu` and `ds`; the lengths that take each to a bound; and `nu's` after those, or full,
-    steps."""
+    """Return `dnu` and `ds`, the step length that takes each to its bound, and the gap left.
+
+    The gap is `nu's` after steps of those lengths, or of one where that is shorter.
+    """
     dnu, ds, fall, dual_fall = np.empty(len(nu)), np.empty(len(nu)), 1e-300, 1e-300
     for i in range(len(nu)):
         change = 0.0
@@ -59,8 +61,7 @@ def moves(
 def errors(
     h: Floats, lam: Floats, scales: Floats, mass: float, rounding: float
 ) -> tuple[float, float]:
-    """The worst of `h` relative to its terms, and what `h` beyond rounding is worth at prices
-    `lam`."""
+    """Return the worst of `h` relative to its terms, and `|lam|'|h|` for `h` beyond rounding."""
     worst, worth = 0.0, 0.0
     for i in range(len(h)):
         worst = max(worst, abs(h[i]) / (scales[i] + mass))

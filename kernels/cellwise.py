@@ -15,7 +15,7 @@ from .threads import over_chunks
 
 
 def each(function: Callable[..., Any], arrays: tuple[Floats, ...], *scalars: float) -> list[Any]:
-    """What one of the kernels below returns on each chunk of `arrays`."""
+    """Run a kernel of this module on each chunk of `arrays`, and return its results."""
     return over_chunks(
         lambda start, stop: function(*[array[start:stop] for array in arrays], *scalars),
         len(arrays[0]),
@@ -32,8 +32,7 @@ def begin(n: Floats, m: Floats, z: Floats, floor: float) -> None:
 
 @kernel
 def fitted(n: Floats, w: Floats) -> float:
-    """Turn `M'w` into `n / z`, which is infinite where `z` is not positive. Returns a rough
-    deviance."""
+    """Overwrite `M'w` with `n / z`, infinite unless `z > 0`, and return a rough deviance."""
     rough = 0.0
     for i in range(len(n)):
         z = 1.0 + w[i]
@@ -46,7 +45,7 @@ def fitted(n: Floats, w: Floats) -> float:
 
 @kernel
 def squared_over(n: Floats, m: Floats, out: Floats) -> None:
-    """`m / z`, where `m = n / z`."""
+    """Set `out` to `m^2 / n`, which is `m / z` where `m = n / z`."""
     for i in range(len(n)):
         out[i] = m[i] * (m[i] / n[i]) if n[i] > 0 else 0.0
 
@@ -61,21 +60,21 @@ def n_positive(n: Floats) -> int:
 
 @kernel
 def weights(m: Floats, z: Floats, out: Floats) -> None:
-    """`D = m / z`."""
+    """Set `out` to the Newton weights `D = m / z`."""
     for i in range(len(m)):
         out[i] = m[i] / z[i]
 
 
 @kernel
 def shortfall(n: Floats, m: Floats, z: Floats, out: Floats, floor: float) -> None:
-    """`n / z - m`."""
+    """Set `out` to the residual `n / z - m`."""
     for i in range(len(n)):
         out[i] = (max(n[i], floor) if n[i] > 0 else 0.0) / z[i] - m[i]
 
 
 @kernel
 def optimality(n: Floats, m: Floats, z: Floats, slack: float) -> tuple[float, float, float]:
-    """The worst relative error in `m z = n`, a bound on its duality gap, and a rough deviance."""
+    """Return the worst relative error in `m z = n`, a duality gap bound, and a rough deviance."""
     worst, gap, rough = 0.0, 0.0, 0.0
     for i in range(len(n)):
         error = m[i] * z[i] - n[i]
@@ -88,7 +87,7 @@ def optimality(n: Floats, m: Floats, z: Floats, slack: float) -> tuple[float, fl
 
 @kernel
 def add_one(z: Floats) -> float:
-    """Turn `M'w` into `z`, and return the least of it."""
+    """Overwrite `M'w` with `z = 1 + M'w`, and return the least `z`."""
     least = np.inf
     for i in range(len(z)):
         z[i] += 1.0
@@ -98,7 +97,7 @@ def add_one(z: Floats) -> float:
 
 @kernel
 def fastest_falls(n: Floats, m: Floats, z: Floats, dz: Floats, floor: float) -> tuple[float, float]:
-    """The greatest of `-dm / m` and of `-dz / z`."""
+    """Return the greatest of `-dm / m` and of `-dz / z`, which limit the step lengths."""
     primal, dual = 0.0, 0.0
     for i in range(len(n)):
         scale = 1.0 / (m[i] * z[i]) if n[i] > 0 else 0.0
@@ -121,7 +120,7 @@ def advance(
 
 @kernel
 def deviance(n: Floats, m: Floats) -> float:
-    """`2 sum(n log(n/m) - n + m)`, a sum of terms that are not negative."""
+    """Return the deviance `2 sum(n log(n/m) - n + m)`, a sum of terms that are not negative."""
     total = 0.0
     for i in range(len(n)):
         if n[i] > 1e-300 * m[i]:
@@ -133,7 +132,7 @@ def deviance(n: Floats, m: Floats) -> float:
 
 @kernel
 def saturated(n: Floats, total: float) -> float:
-    """`sum(n log(n / total))`."""
+    """Return the saturated log-likelihood, `sum(n log(n / total))`."""
     loglik = 0.0
     for i in range(len(n)):
         if n[i] > 0:
@@ -151,7 +150,7 @@ def pearson(n: Floats, m: Floats) -> float:
 
 @kernel
 def _excess(x: float, one_plus_x: float) -> float:
-    """`x - log(1 + x)`, by its series where the difference would cancel."""
+    """Return `x - log(1 + x)`, by its series where the difference would cancel."""
     if abs(x) > 0.01:
         return x - np.log(one_plus_x)
     return x * x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x * (1 / 6 - x / 7)))))

@@ -30,7 +30,9 @@ def sweep(
     size: int,
     out: Floats,
 ) -> None:
-    """Add up `D'V^-1 r`, the lower triangle of `D'V^-1 D`, and that of the scores' outer products.
+    """Add to `out` the score `D'V^-1 r`, the information `D'V^-1 D` and the sandwich's meat.
+
+    The meat sums the outer products of the clusters' scores. Only lower triangles are filled.
 
     `terms` has a row for each logit, covariate and coefficient that go together. `which` gives the
     seed for two occasions, and there is none under independence. `scalings` keeps each pair's
@@ -87,7 +89,7 @@ def sweep(
 def _derivatives(
     p: Floats, x: Floats, y: int, levels: Ints, ordinal: bool, terms: Ints, D: Floats
 ) -> None:
-    """Of the probabilities of `levels` by the coefficients; and last, their residuals."""
+    """Fill `D` with `dp / dbeta` for the `levels`, and its last column with their residuals."""
     D.fill(0.0)
     for i, a in enumerate(levels):
         D[i, -1] = (y == a) - p[a]
@@ -108,7 +110,7 @@ def _derivatives(
 
 @kernel
 def _scale(seed: Floats, p: Floats, q: Floats, rows: Floats, columns: Floats, tol: float) -> int:
-    """Proportional fitting to the margins `p` and `q`. Returns one if it fails."""
+    """Fit `seed` proportionally to the margins `p` and `q`. Return one if that fails."""
     for _ in range(_SWEEPS):
         for a in range(len(p)):
             total = 0.0
@@ -129,7 +131,7 @@ def _scale(seed: Floats, p: Floats, q: Floats, rows: Floats, columns: Floats, to
 
 @kernel
 def _whiten(V: Floats, D: Floats, n: int) -> bool:
-    """Overwrite `D` with `L^-1 D`, where `L L'` is `V`. False unless that is positive definite."""
+    """Overwrite `D` with `L^-1 D`, where `L L' = V`. Return whether `V` is positive definite."""
     for i in range(n):
         for j in range(i + 1):
             left = V[i, j]

@@ -7,7 +7,7 @@ from .jit import Ints, kernel
 
 @kernel
 def count(indptr: Ints, indices: Ints, enough: int) -> int:
-    """Entries in the factor of a symmetric pattern. Counting stops once there are `enough`.
+    """Count the entries in the Cholesky factor of a symmetric pattern, stopping at `enough`.
 
     A row of the factor is what its entries reach by climbing the elimination tree.
     """
@@ -31,7 +31,7 @@ def count(indptr: Ints, indices: Ints, enough: int) -> int:
 
 @kernel
 def diagonal_places(indptr: Ints, indices: Ints) -> Ints:
-    """Where each diagonal entry is stored, or -1."""
+    """Return the position of each diagonal entry in `indices`, or -1 if it is not stored."""
     places = np.full(len(indptr) - 1, -1)
     for i in range(len(places)):
         for k in range(indptr[i], indptr[i + 1]):

@@ -19,7 +19,7 @@ _FAST_MATH = {"reassoc", "contract", "nsz"}
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile on first call, release the GIL, and cache where there is a place to write."""
+    """Compile `function` on first call, to run without the GIL; cache it where that is possible."""
     options = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -28,7 +28,7 @@ def kernel(function: _Function) -> _Function:
 
 
 def inlined(function: _Function) -> _Function:
-    """For a part of a kernel that is too short to be worth a call."""
+    """Compile a part of a kernel that is too short to be worth a call, to be inlined."""
     return numba.njit(inline="always")(function)
 
 

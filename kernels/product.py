@@ -20,7 +20,7 @@ _TAIL = 128  # short, so that most factors hold all of the tail or none of it
 def summer(
     shape: Sequence[int], factors: Sequence[Axes], margins: Sequence[Axes]
 ) -> Callable[[Floats], Floats]:
-    """A function from the stacked `factors` to the stacked `margins` of their product."""
+    """Return a function from the stacked `factors` to the stacked `margins` of their product."""
     split = tail_start(shape, _TAIL)
     n_rows, length = prod(shape[:split]), prod(shape[split:])
 

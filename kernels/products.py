@@ -11,7 +11,7 @@ _BAND = 16  # rows that go through the vector units together
 
 @kernel
 def times(indptr: Ints, indices: Ints, data: Floats, x: Floats) -> Floats:
-    """`A x`, in a fraction of the time that SciPy takes to call its own."""
+    """Return `A x`, in a fraction of the time that SciPy takes to call its own product."""
     out = np.zeros(len(indptr) - 1)
     for i in range(len(out)):
         for k in range(indptr[i], indptr[i + 1]):
@@ -21,7 +21,7 @@ def times(indptr: Ints, indices: Ints, data: Floats, x: Floats) -> Floats:
 
 @kernel
 def transposed_times(indptr: Ints, indices: Ints, data: Floats, x: Floats, width: int) -> Floats:
-    """`A'x`."""
+    """Return `A'x`."""
     out = np.zeros(width)
     for i in range(len(indptr) - 1):
         for k in range(indptr[i], indptr[i + 1]):
@@ -31,7 +31,7 @@ def transposed_times(indptr: Ints, indices: Ints, data: Floats, x: Floats, width
 
 @kernel
 def congruence(indptr: Ints, indices: Ints, data: Floats, square: Floats) -> Floats:
-    """The lower triangle of `A square A'`, with zeros above it."""
+    """Return the lower triangle of `A square A'`, with zeros above it."""
     rows, reach = len(indptr) - 1, 0  # no row so far has an entry past column `reach`
     out, row, sums = np.zeros((rows, rows)), np.empty(len(square)), np.empty(_BAND)
     band = np.zeros((len(square), _BAND))  # rows of `A square`, transposed
@@ -91,8 +91,10 @@ def add_product(left: Arrays, weights: Floats, right: Arrays, out: Arrays) -> No
 def add_moments(
     indptr: Ints, indices: Ints, data: Floats, theta: Floats, first: Floats, second: Floats
 ) -> None:
-    """With `m = exp((1 A) theta)`, add `(1 A)'m` to `first`; and unless `second` is empty, add to
-    it the lower triangle of `A' diag(m) A`. The indices are sorted."""
+    """Add `(1 A)'m` to `first` and `A' diag(m) A` to `second`, where `m = exp((1 A) theta)`.
+
+    `second` takes the lower triangle only, and is skipped if empty. The indices must be sorted.
+    """
     total = 0.0
     for i in range(len(indptr) - 1):
         start, stop, log = np.uint64(indptr[i]), np.uint64(indptr[i + 1]), theta[0]

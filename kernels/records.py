@@ -17,7 +17,7 @@ def mark_seen(records: Ints, least: int, seen: Ints) -> None:
 
 @kernel
 def recode(records: Ints, least: int, numbers: Ints, codes: Ints) -> None:
-    """Look each value up in `numbers[column, value - least]`."""
+    """Set `codes` to the level number of each value, `numbers[column, value - least]`."""
     for row in range(len(records)):
         for column in range(records.shape[1]):
             codes[row, column] = numbers[column, np.uint64(records[row, column] - least)]

@@ -20,7 +20,7 @@ def locate(
     starts: Sequence[int],
     dtype: DTypeLike = np.uint32,
 ) -> Ints:
-    """Each cell's C-order index in each margin, plus that margin's start."""
+    """Return each cell's C-order index in each margin, plus that margin's start."""
     width = max(map(len, margins), default=0)
     # Short margins are padded with axis 0 and a stride of 0, which the kernel skips.
     terms = np.zeros((len(margins), width, 2), np.int64)
@@ -38,7 +38,7 @@ def locate(
 
 
 def sums(places: Ints, values: Floats, size: int) -> Floats:
-    """`M values`."""
+    """Return the stacked margins `M values`."""
     return accumulate(
         lambda start, stop, out: _sums(places[start:stop], values[start:stop], out),
         len(places),
@@ -48,7 +48,7 @@ def sums(places: Ints, values: Floats, size: int) -> Floats:
 
 
 def gather(places: Ints, stacked: Floats, out: Floats) -> None:
-    """`out = M' stacked`."""
+    """Set `out` to `M' stacked`."""
     over_chunks(
         lambda start, stop: _gather(places[start:stop], stacked, out[start:stop]),
         len(places),
@@ -57,7 +57,7 @@ def gather(places: Ints, stacked: Floats, out: Floats) -> None:
 
 
 def unions(places: Ints, values: Floats, size: int) -> Floats:
-    """`M diag(values) M'`, whose blocks are the margins over the union of two margins."""
+    """Return `M diag(values) M'`, whose blocks are the margins over the union of two margins."""
     width = places.shape[1]
     square = accumulate(
         lambda start, stop, out: _unions(
@@ -113,7 +113,7 @@ def _gather(places: Ints, stacked: Floats, out: Floats) -> None:
 
 @kernel
 def _unions(places: Ints, values: Floats, lower: Floats) -> None:
-    """A block of cells at a time and two margins at a time, so that their rows stay in cache."""
+    """Add `M diag(values) M'` to `lower`, by blocks of cells and pairs of rows kept in cache."""
     width = places.shape[1]
     for start in range(0, len(places), 2048):
         for first in range(0, width, 2):

@@ -10,8 +10,10 @@ from .jit import Floats, kernel
 
 @kernel
 def cholesky(square: Floats, diagonal: Floats) -> Floats:
-    """`L`, its diagonal inverted, for `square` with that `diagonal`. Empty unless it is
-    definite."""
+    """Return the Cholesky factor of `square` with `diagonal` in place of its own.
+
+    The factor's diagonal is inverted. It is empty unless the matrix is positive definite.
+    """
     n = len(square)
     L = np.empty((n + 3, n))  # four rows go together
     for first in range(0, n, 4):

@@ -13,7 +13,7 @@ _TOP = 8  # bits that deal the keys into buckets, each of which is then sorted i
 
 
 def sorted_keys(keys: Ints, span: int, with_order: bool) -> tuple[Ints, Ints]:
-    """Keys below `span`, in order; and if it is wanted, where each one was."""
+    """Return the keys, all below `span`, sorted; and, if `with_order`, where each one was."""
     if len(keys) < _LEAST:
         order = np.argsort(keys, kind="stable")
         return keys[order], order
@@ -46,8 +46,7 @@ def _deal(keys: Ints, shift: int, out: Ints, order: Ints) -> Ints:
 
 @kernel
 def _sort_buckets(keys: Ints, order: Ints, ends: Ints, bits: int) -> None:
-    """From the highest digit down, with a stack of the runs that are left; short ones by
-    insertion."""
+    """Radix sort each bucket from the highest digit down, finishing short runs by insertion."""
     longest = 0
     for bucket in range(len(ends) - 1):
         longest = max(longest, ends[bucket + 1] - ends[bucket])

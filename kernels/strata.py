@@ -115,7 +115,7 @@ def _linearise(
     gamma: Floats,
     A: Floats,
 ) -> float:
-    """Fill `A` with the derivative, the residual `gamma` and `I`. Returns the worst residual."""
+    """Fill `A` with the Jacobian, the residual `gamma` and `I`, and return the worst residual."""
     t, m_ends, cells = len(p), link.m_ends, link.m_cells
     for k in range(t):
         for i in range(n):
@@ -152,7 +152,7 @@ def _linearise(
 
 @kernel
 def _solve(A: Floats, width: int, n: int, scratch: Floats) -> None:
-    """Overwrite the columns past the square, up to `width`, with their solutions."""
+    """Solve the square part of `A` for its later columns, up to `width`, and overwrite them."""
     t, cos, sin = len(A), scratch[0], scratch[1]
     for k in range(t):
         for row in range(k + 1, t):
@@ -180,7 +180,7 @@ def _solve(A: Floats, width: int, n: int, scratch: Floats) -> None:
 
 @kernel
 def _advance(logs: Floats, A: Floats, n: int, scratch: Floats) -> float:
-    """Take Newton's step, cut short where it is long. Returns the longest that was asked for."""
+    """Take Newton's step in `logs`, cut short where it is long. Return the longest uncut step."""
     t, size = len(logs), scratch[0]
     size.fill(0.0)
     for k in range(t):
@@ -210,8 +210,11 @@ def _add_up(
     work: int,
     out: Floats,
 ) -> None:
-    """The score is `R'(y - m dtheta)`, which allows for the last step; the information `R'diag(m)
-    R`."""
+    """Add a block of strata's log-likelihood, score and information to `out`.
+
+    The score is `R'(y - m dtheta)`, which allows for the last step. The expected information is
+    `R'diag(m) R`.
+    """
     t, size, lanes = len(y), len(terms), y.shape[1]
     score, W = np.zeros((t, lanes)), np.zeros((t, t, lanes))
     loglik = 0.0
@@ -274,7 +277,7 @@ def _add_outer(W: Floats, weight: Floats, g: Floats, n: int) -> None:
 
 @kernel
 def _add_information(W: Floats, terms: Ints, z: Floats, n: int, lower: Floats) -> None:
-    """`X'W X`. The terms are in the order of their parameters."""
+    """Add `X'W X` to the triangle `lower`. The terms are in the order of their parameters."""
     for a in range(len(terms)):
         for b in range(a + 1):
             w, first, second = W[terms[a, 0], terms[b, 0]], z[terms[a, 1]], z[terms[b, 1]]

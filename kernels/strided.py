@@ -25,7 +25,7 @@ TOTAL, WHOLE, INDEXED = 0, 1, 2
 
 
 class Strided:
-    """`M x` and `M'w` for `margins`, each a sorted tuple of axes, stacked in C order."""
+    """The products `M x` and `M'w` for `margins`, each of sorted axes, stacked in C order."""
 
     def __init__(self, shape: Sequence[int], margins: Sequence[Axes]) -> None:
         split = tail_start(shape, _TAIL)
@@ -61,7 +61,7 @@ class Strided:
             self._parted = prod(shape[axis:split]), prod(shape[axis + 1 : split])
 
     def sums(self, table: Floats) -> Floats:
-        """The stacked margins of a flat table."""
+        """Return the stacked margins of a flat table."""
         rows = table.reshape(self.n_rows, self.row_length)
 
         def add(start: int, stop: int, out: Floats) -> None:
@@ -98,7 +98,7 @@ class Strided:
 
 
 def tail_start(shape: Sequence[int], most: int) -> int:
-    """The first axis of the longest tail of up to `most` cells. It has the last axis at least."""
+    """Return the first axis of the longest tail of up to `most` cells, or else the last axis."""
     split = max(len(shape) - 1, 0)
     while split and prod(shape[split - 1 :]) <= most:
         split -= 1
@@ -108,7 +108,7 @@ def tail_start(shape: Sequence[int], most: int) -> int:
 def _bundle(
     shape: Sequence[int], split: int, margins: Sequence[Axes]
 ) -> tuple[list[tuple[Axes, list[int]]], list[int]]:
-    """The bundles with the margins that each serves, and the margins taken directly."""
+    """Return the bundles with the margins that each serves, and the margins summed directly."""
     tail = tuple(range(split, len(shape)))
     worthwhile = prod(shape) // 8
 
@@ -135,7 +135,7 @@ def _bundle(
 def layout(
     shape: Sequence[int], split: int, pieces: Sequence[tuple[Axes, int]]
 ) -> tuple[Ints, Ints, Ints, Ints, Ints]:
-    """The outer shape; and each piece's start, outer strides, kind and offsets along a row."""
+    """Return the outer shape, and each piece's start, outer strides, kind and offsets in a row."""
     strides = np.zeros((len(pieces), len(shape)), np.int64)
     kinds = np.empty(len(pieces), np.int64)
     for i, (axes, _) in enumerate(pieces):
@@ -156,7 +156,7 @@ def layout(
 
 @kernel
 def locate(row: int, outer: Ints, starts: Ints, strides: Ints, bases: Ints) -> Ints:
-    """Where each piece meets `row`. Returns that row's levels."""
+    """Set `bases` to where each piece meets `row`, and return that row's levels."""
     levels = np.empty(len(outer), np.int64)
     for piece in range(len(starts)):
         bases[piece] = starts[piece]
@@ -169,7 +169,7 @@ def locate(row: int, outer: Ints, starts: Ints, strides: Ints, bases: Ints) -> I
 
 @inlined
 def turn(levels: Ints, outer: Ints, strides: Ints, bases: Ints) -> None:
-    """On to the next row, as an odometer turns: rows are too short to divide for each."""
+    """Advance `levels` and `bases` one row, like an odometer: a division per row costs too much."""
     for axis in range(len(outer) - 1, -1, -1):
         step = 1 if levels[axis] + 1 < outer[axis] else 1 - outer[axis]
         levels[axis] += step

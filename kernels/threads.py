@@ -26,7 +26,7 @@ _lock = threading.Lock()
 
 
 def thread_count() -> int:
-    """`SPARSEMARG_THREADS`, or else the cores that this process may use."""
+    """Return `SPARSEMARG_THREADS`, or else the number of cores that this process may use."""
     setting = os.environ.get("SPARSEMARG_THREADS", "")
     if setting.isdecimal() and int(setting) > 0:
         return int(setting)
@@ -38,7 +38,7 @@ def thread_count() -> int:
 def over_chunks(
     task: Callable[[int, int], _Result], size: int, cost: int = 1, most: int = _MOST_CHUNKS
 ) -> list[_Result]:
-    """`task(start, stop)` on consecutive chunks of `size` items, each costing `cost` operations."""
+    """Return `task(start, stop)` for consecutive chunks of `size` items of `cost` operations."""
     wanted = min(most, size, size * cost // _GRAIN)
     if wanted < 2:
         return [task(0, size)]
@@ -69,7 +69,7 @@ def over_chunks(
 def accumulate(
     task: Callable[[int, int, Floats], None], size: int, cost: int, length: int
 ) -> Floats:
-    """The sum over chunks of what `task(start, stop, out)` adds to `length` zeros."""
+    """Return the sum over chunks of what `task(start, stop, out)` adds to `length` zeros."""
 
     def private(start: int, stop: int) -> Floats:
         out = np.zeros(length)
@@ -93,7 +93,7 @@ def _shared_pool() -> ThreadPoolExecutor:
 
 
 def _forget_pool() -> None:
-    """A forked child inherits the pool but none of its threads."""
+    """Drop the pool in a forked child, which inherits it but none of its threads."""
     global _pool, _lock
     _pool, _lock = None, threading.Lock()
 

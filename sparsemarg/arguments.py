@@ -15,7 +15,7 @@ from .linalg import Sparse
 
 
 def as_names(names: Any) -> tuple[str, ...]:
-    """One name or several, as a tuple of distinct strings."""
+    """Return one name or several as a tuple of distinct strings."""
     several = isinstance(names, Iterable) and not isinstance(names, str)
     result = tuple(map(str, names if several else [names]))
     if len(set(result)) < len(result):
@@ -48,7 +48,7 @@ def generator(seed: Any) -> np.random.Generator:
 
 
 def checked_matrix(given: Any, name: str) -> Sparse:
-    """A private sparse copy of a user's matrix. A flat list is one row."""
+    """Return a private sparse copy of a user's matrix. A flat list is one row."""
     try:
         if np.iscomplexobj(given):
             raise TypeError("it is complex")
@@ -65,7 +65,7 @@ def checked_matrix(given: Any, name: str) -> Sparse:
 
 
 def checked_value(given: Any, rows: int, name: str = "value") -> Floats:
-    """One finite number for each row, from as many or from one."""
+    """Return one finite number for each of `rows`, given that many numbers or one for all."""
     try:
         value = np.array(given, np.float64).ravel()
     except (TypeError, ValueError) as error:

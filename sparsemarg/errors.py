@@ -50,7 +50,7 @@ def warn(message: str, category: type[Warning] = SparsemargWarning) -> None:
 
 @contextmanager
 def collected() -> Iterator[list[tuple[str, type[Warning]]]]:
-    """Hold this thread's warnings. `warnings.catch_warnings` would hold every thread's."""
+    """Collect this thread's warnings in a list. `warnings.catch_warnings` takes every thread's."""
     said: list[tuple[str, type[Warning]]] = []
     token = _collector.set(said)
     try:
@@ -60,7 +60,7 @@ def collected() -> Iterator[list[tuple[str, type[Warning]]]]:
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
-    """`a, b and c` for a message, cut short after `most` items."""
+    """Join items as `a, b and c` for a message, cut short after `most` of them."""
     words = [str(item) for item in items]
     if len(words) > most:
         words[most:] = [f"{len(words) - most:,} more"]
@@ -68,7 +68,7 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 
 def unknown(name: str, known: Sequence[str], kind: str) -> str:
-    """The message for a name that is not among `known`."""
+    """Return the error message for a name that is not among `known`."""
     close = [other for other in known if other.lower() == name.lower()]
     close = close or get_close_matches(name, known, n=1)
     hint = f" (did you mean {close[0]!r}?)" if close else ""
@@ -76,7 +76,7 @@ def unknown(name: str, known: Sequence[str], kind: str) -> str:
 
 
 def in_figures(count: int) -> str:
-    """`78,125`, or `9.3e+20` for a count too long to read. It may be beyond any float."""
+    """Format a count as `78,125`, or as `9.3e+20` if it is long. It may be beyond any float."""
     return f"{count:,}" if count < 10**12 else f"{Decimal(count):.1e}"
 
 

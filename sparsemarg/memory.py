@@ -21,7 +21,7 @@ def require(n_bytes: int, what: str, way_out: str) -> None:
 
 
 def available() -> int:
-    """Bytes that can be had: what the system has free, within a container's limit."""
+    """Return the bytes of memory that the system has free, within a container's limit."""
     free = 16 << 30  # where the system does not say
     with suppress(AttributeError, OSError, ValueError):
         free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")

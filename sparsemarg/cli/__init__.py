@@ -23,8 +23,10 @@ exit status:
 
 
 def command() -> int:
-    """`main`, in a process of its own. Python's collector would walk Numba's objects again and
-    again, and once more at the end."""
+    """Run `main` as a whole process, with garbage collection held back.
+
+    The collector would otherwise walk Numba's objects again and again, and once more at exit.
+    """
     gc.freeze()
     gc.set_threshold(100_000)
     status = main()

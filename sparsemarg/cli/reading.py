@@ -36,7 +36,7 @@ def add_labels(command: argparse.ArgumentParser) -> None:
 
 
 def split(names: list[str]) -> list[str]:
-    """Names may be given apart, or as one list with commas."""
+    """Return the names given as separate arguments, or as one list with commas."""
     return [name.strip() for name in names[0].split(",")] if len(names) == 1 else names
 
 

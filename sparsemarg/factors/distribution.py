@@ -1,4 +1,4 @@
-"""What every table of fitted counts can be asked, however it is held."""
+"""The interface of every table of fitted counts, however it is represented."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
@@ -53,7 +53,7 @@ class Distribution(ABC):
 
 
 class Density(Distribution, ABC):
-    """A distribution whose logarithm can be had at any cell."""
+    """A distribution whose logarithm can be evaluated at any cell."""
 
     @abstractmethod
     def logs_at(self, cells: Cells) -> Iterator[tuple[Floats, Floats]]:

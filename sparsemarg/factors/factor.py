@@ -34,7 +34,7 @@ class Factor(NamedTuple):
         return cls((variable,), np.vstack([np.eye(size), np.ones(size)])[answers])
 
     def broadcast_to(self, variables: Variables) -> Floats:
-        """Return a view of the values with an axis for each of `variables`, which hold our own."""
+        """Return a view of the values with an axis for each of `variables`, a superset of ours."""
         own, shape = self.variables, self.values.shape
         if len(own) == len(variables):
             return self.values
@@ -49,7 +49,7 @@ class Factor(NamedTuple):
         return self._combined(np.add, other)
 
     def divided_by(self, other: "Factor") -> "Factor":
-        """Return the quotient, which is zero wherever `other` is."""
+        """Return the quotient of two factors, which is zero wherever `other` is zero."""
         return self._combined(ratio, other)
 
     def margin(self, keep: Collection[Any]) -> "Factor":

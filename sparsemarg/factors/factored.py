@@ -67,7 +67,7 @@ class FactoredTable(Density):
         return arrange(found.values, axes)
 
     def cost(self, axes: Sequence[int]) -> int:
-        """Return the cells of the largest array that `margin(axes)` would form."""
+        """Return the size of the largest array that `margin(axes)` would form."""
         return max(self._tree_for(axes).stack.sizes)
 
     def ancestors(self, axes: Iterable[int]) -> list[int]:

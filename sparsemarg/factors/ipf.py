@@ -78,7 +78,7 @@ def proportional_fitting(
 
 
 def margin_errors(fitted: Floats, target: Floats) -> Floats:
-    """Relative to the target, in each margin cell."""
+    """Return the error in each fitted margin cell, relative to its target."""
     return np.abs(fitted - target) / np.where(target > 0, target, 1.0)
 
 

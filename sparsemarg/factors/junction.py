@@ -16,7 +16,7 @@ from ..margins.stack import Axes, Stack, project
 
 @dataclass(frozen=True, eq=False)
 class JunctionTree:
-    """Each clique but the first meets those before it within one of them, its parent."""
+    """A tree of cliques, in which each meets all those before it within one of them, its parent."""
 
     shape: tuple[int, ...]
     cliques: list[Axes]
@@ -70,7 +70,7 @@ class JunctionTree:
         return sum(prod(self.shape[axis] for axis in axes) for axes in self.separators[1:])
 
     def home(self, axes: Axes) -> int:
-        """The first clique that holds all of `axes`."""
+        """Return the number of the first clique that holds all of `axes`."""
         if not axes:
             return 0
         return next(i for i in self._holding[axes[0]] if set(axes) <= set(self.cliques[i]))
@@ -80,8 +80,11 @@ class JunctionTree:
         return not axes or any(set(axes) <= set(self.cliques[i]) for i in self._holding[axes[0]])
 
     def effects(self, stack: Stack, only: NDArray[np.bool_] | None = None) -> Sparse:
-        """A row for each clique cell, or `only` for some: what a unit of it adds to the margins of
-        `stack`, and then to the differences between neighbouring cliques on their separators."""
+        """Return a row for each clique cell, or those in `only`: what a unit of mass there adds.
+
+        The columns are the margins of `stack`, and then the differences between neighbouring
+        cliques on their separators.
+        """
         # For each clique, the sums that it enters: where they start, over what, and with what sign.
         sums: list[list[tuple[int, Axes, float]]] = [[] for _ in self.cliques]
         for axes, start in zip(stack.margins, stack.starts):
@@ -118,7 +121,7 @@ class JunctionTree:
 
 
 def maximal(sets: Sequence[Axes]) -> list[Axes]:
-    """Those that lie within no other, once each."""
+    """Return the maximal sets, without duplicates."""
     distinct = list(dict.fromkeys(map(frozenset, sets)))
     return [tuple(sorted(one)) for one in distinct if not any(one < other for other in distinct)]
 
@@ -147,7 +150,7 @@ def _running_intersection(sets: Sequence[Axes]) -> tuple[list[Axes], list[int], 
 
 
 def _triangulate(margins: Sequence[Axes]) -> list[Axes]:
-    """Sets that cover the margins and do form a tree, by the minimum fill-in heuristic."""
+    """Return sets that cover the margins and form a junction tree, by minimum fill-in."""
     import networkx as nx
 
     graph = nx.Graph()

@@ -24,10 +24,9 @@ _MOST_HELD = 1 << 24  # cells of a partial product
 def margin_of_product(
     shape: Sequence[int], factors: Sequence[Axes], axes: Axes
 ) -> Callable[[Floats], Floats]:
-    """A function from the stacked `factors` to one flat margin of their product.
+    """Return a function from the stacked `factors` to one flat margin of their product.
 
-    By matrix products, if they need nothing near the size of the table; otherwise by a pass over
-    it.
+    It uses matrix products if those stay far smaller than the table, and otherwise a pass over it.
     """
     shapes = [[shape[axis] for axis in over] for over in factors]
     cuts, most = np.cumsum([prod(own) for own in shapes]), min(prod(shape) // 32, _MOST_HELD)
@@ -52,7 +51,7 @@ def margin_of_product(
 
 
 def _contract(a: Factor, b: Factor, kept: set[int]) -> Factor:
-    """Their product, summed over the axes that are not `kept`.
+    """Return the product of two factors, summed over the axes that are not `kept`.
 
     `np.einsum` would run on NumPy's BLAS, whose threads fight with those of SciPy's.
     """
@@ -98,7 +97,7 @@ class Product:
         ]
 
     def at(self, levels: Mapping[int, int]) -> "Product":
-        """The slice with some axes held at these levels."""
+        """Return the slice of the product with some axes held at these levels."""
         kept = [axis for axis in range(len(self.shape)) if axis not in levels]
         parts = [factor.at(levels) for factor in self.parts()]
         factors = [tuple(map(kept.index, axes)) for axes, _ in parts]
@@ -113,7 +112,7 @@ class Product:
 
     @property
     def n_observed(self) -> int:
-        """The cells that are not zero."""
+        """The number of cells that are not zero."""
         if self.terms.all():
             return prod(self.shape)
         return round(summer(self.shape, self.factors, [()])((self.terms > 0).astype(np.float64))[0])

@@ -32,7 +32,7 @@ _LARGEST_PRODUCT = 10**10  # cells: a pass over more would take minutes
 
 
 class Representation(ABC):
-    """`dead` marks the margin cells whose `theta` is minus infinity."""
+    """A way to hold `m = base * exp(M' theta)`. `dead` marks where `theta` is minus infinity."""
 
     stack: Stack
     members: list[list[int]]  # the margins that each group holds
@@ -41,11 +41,11 @@ class Representation(ABC):
 
     @abstractmethod
     def load(self, theta: Floats) -> None:
-        """Start afresh from these parameters."""
+        """Reset the table to the one with the parameters `theta`."""
 
     @abstractmethod
     def group(self, i: int) -> Floats:
-        """The margin over one group, flat. The caller may change it, and hand it to `update`."""
+        """Return the flat margin over group `i`. The caller may change it for `update`."""
 
     @abstractmethod
     def update(self, i: int, values: Floats) -> None:
@@ -53,10 +53,10 @@ class Representation(ABC):
 
     @abstractmethod
     def gram(self, theta: Floats) -> Matrix:
-        """`M diag(m) M'`."""
+        """Return `M diag(m) M'` at `theta`."""
 
     def margins(self, theta: Floats) -> Floats:
-        """`M m`."""
+        """Return the stacked margins `M m` at `theta`."""
         self.load(theta)
         out = np.empty(self.stack.size)
         for members, places, values in zip(self.members, self.places, self._all_groups()):
@@ -66,7 +66,7 @@ class Representation(ABC):
         return out
 
     def level(self, total: float) -> Floats:
-        """The constant parameters that give this total."""
+        """Return the `theta` that only scales the base, so that the table has this total."""
         theta = np.zeros(self.stack.size)
         with np.errstate(over="ignore", invalid="ignore"):
             self.load(theta)
@@ -81,7 +81,7 @@ class Representation(ABC):
 
 
 class ListedRepresentation(Representation):
-    """The cells of a sparse seed, as one group."""
+    """A representation on the cells of a sparse seed, which form one group."""
 
     def __init__(self, seed: SparseCells, stack: Stack) -> None:
         self.stack, self.dead, self._seed = stack, np.zeros(stack.size, bool), seed
@@ -133,17 +133,17 @@ class TableRepresentation(Representation):
 
     @abstractmethod
     def cliques(self, theta: Floats) -> list[Clique]:
-        """The table, by its margins on the cliques of `tree`."""
+        """Return the table at `theta` as its margins on the cliques of `tree`."""
 
     def table(self, theta: Floats) -> JunctionTable:
         return JunctionTable(self.stack.shape, self.cliques(theta))
 
     @abstractmethod
     def tilted_gram(self, theta: Floats, tilt: Floats) -> Matrix:
-        """`M diag(m * M' tilt) M'`."""
+        """Return `M diag(m * M' tilt) M'`, the derivative of `gram` along `tilt`."""
 
     def _group_logs(self, theta: Floats) -> list[Floats]:
-        """`M' theta`, shared out among the groups."""
+        """Return `M' theta` as a term on each group, with every margin counted once."""
         theta, seen = np.where(self.dead, -np.inf, theta), set()
         logs = [np.zeros(places.shape[1]) for places in self.places]
         for total, members, places in zip(logs, self.members, self.places):
@@ -252,7 +252,7 @@ class TreeRepresentation(TableRepresentation):
         ]
 
     def tilted_gram(self, theta: Floats, tilt: Floats) -> Matrix:
-        """The derivative of V along the tilt, by a difference: only the rate depends on it."""
+        """Differentiate `gram` along `tilt` by a difference; its error only slows convergence."""
         step = 1e-3 / max(np.abs(tilt).max(), 1e-3)
         return (self.gram(theta + step * tilt) - self.gram(theta)) / step
 
@@ -268,7 +268,7 @@ class TreeRepresentation(TableRepresentation):
 
 
 def representation_for(stack: Stack, base: Sequence[Factor]) -> TableRepresentation:
-    """On a junction tree, unless that is hardly smaller than the table."""
+    """Return a junction tree representation, or a product if the tree is hardly smaller."""
     n_cells = prod(stack.shape)
     if n_cells > _SMALL_TABLE or len(stack.shape) > 20:
         singles = [(axis,) for axis in range(len(stack.shape))]
@@ -279,7 +279,7 @@ def representation_for(stack: Stack, base: Sequence[Factor]) -> TableRepresentat
 
 
 def _groups(stack: Stack) -> list[Axes]:
-    """Few margins that hold all those of the stack: three for all the pairs of six variables."""
+    """Return a few margins that cover those of the stack: three for all pairs of six variables."""
     n_cells = prod(stack.shape)
     if n_cells <= _SMALL_TABLE:
         return [tuple(range(len(stack.shape)))]

@@ -52,7 +52,7 @@ def uniform(shape: Sequence[int], n: int, rng: np.random.Generator) -> Ints:
 def fill_from_product(
     records: Ints, axes: Axes, table: Product, given: Axes, rng: np.random.Generator
 ) -> None:
-    """Enough leading axes from their margin; then the rest, a slice of the table at a time."""
+    """Draw the columns `axes` from a product: the leading ones first, then the rest by slices."""
     if prod(table.shape) <= _MOST_HELD:
         fill(records, axes, table.whole(), given, rng)
         return

@@ -52,7 +52,7 @@ def from_array(counts: Any, names: Any, levels: Any) -> Crosstab:
 
 
 def from_grid(counts: Floats, axes: list[_Axis], options: Options) -> Crosstab:
-    """Leaves out a last row or column that is labelled as the total of the others, and is."""
+    """Tabulate a labelled array, less any last row or column that is a total in name and value."""
     for i, axis in enumerate(axes):
         name, column = axis[0]
         last = column.labels[column.index[-1]]
@@ -84,7 +84,10 @@ def _labelled(values: Any, axes: list[_Axis], names: Any, levels: Any) -> Crosst
 
 
 def _pandas_axis(index: Any) -> _Axis:
-    """Labels come in the order shown, unless they are a categorical's or a MultiIndex's levels."""
+    """Read the variables of a pandas index.
+
+    Labels come in the order shown, unless they are a categorical's or a MultiIndex's levels.
+    """
     if index.nlevels > 1:
         used = index.remove_unused_levels()
         columns = [read_column(str(name), used.get_level_values(i).to_series())
@@ -127,7 +130,7 @@ def _by_name(levels: Any, names: tuple[str, ...]) -> dict[str, Levels]:
 
 
 def _checked_counts(counts: Any, cells: Ints | None = None) -> Floats:
-    """A private copy of an array of counts, or of those of the listed `cells`."""
+    """Check an array of counts, or the counts of the listed `cells`, and return a private copy."""
     if np.ma.is_masked(counts):
         raise DataError("The counts have masked cells; fill them with their counts, or with 0")
     try:

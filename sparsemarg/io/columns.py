@@ -20,7 +20,7 @@ _CLOSE = 1 << 12  # integers within this span are looked up, not sorted
 
 @dataclass(frozen=True)
 class Column:
-    """Row i holds `labels[index[i]]`. Labels may repeat, and `None` is a missing value."""
+    """A column whose row i holds `labels[index[i]]`. Labels may repeat, and `None` is missing."""
 
     labels: Sequence[Label]
     index: Ints
@@ -31,7 +31,7 @@ class Column:
 
 
 def choose(present: Sequence[str], columns: Any, count: str | None) -> tuple[str, ...]:
-    """The columns that become variables: those asked for, or all but the counts."""
+    """Return the columns that become variables: those asked for, or all but the counts."""
     names, times = as_names(present if columns is None else columns), Counter(present)
     limits.VARIABLES.check(len(names) - (count in names), "The table")
     for name in (*names, *([] if count is None else [count])):
@@ -45,7 +45,7 @@ def choose(present: Sequence[str], columns: Any, count: str | None) -> tuple[str
 
 
 def named_columns(data: Any, columns: Any) -> dict[str, Any]:
-    """Every column of `data` by name, not yet read."""
+    """Return every column of `data` by name, not yet read."""
     if isinstance(data, Mapping):
         doubt_indexes(named := dict(zip(as_names(data.keys()), data.values())))
         return named
@@ -71,7 +71,7 @@ def named_columns(data: Any, columns: Any) -> dict[str, Any]:
 
 
 def doubt_indexes(columns: Mapping[str, Any]) -> None:
-    """pandas would match series by their index."""
+    """Warn if series have different indexes: pandas matches by index, and we by position."""
     indexes = [
         (name, x.index)
         for name, x in columns.items()
@@ -84,7 +84,7 @@ def doubt_indexes(columns: Mapping[str, Any]) -> None:
 
 
 def array_names(array: "np.ndarray", columns: Any) -> tuple[str, ...]:
-    """The names of a two-way array's columns."""
+    """Return the names of a two-way array's columns."""
     if len(array.shape) and not len(array):
         raise DataError("The table is empty: there are no records")
     if array.ndim != 2:
@@ -127,7 +127,7 @@ def read_counts(name: str, values: Any, first_row: int = 0) -> Floats:
 
 
 def bad_count(value: object, where: str) -> str:
-    """The message for a value that cannot be a count."""
+    """Return the error message for a value that cannot be a count."""
     if value is None:
         fault = "is missing (or NaN)"
     elif not isinstance(value, int | float):
@@ -149,7 +149,7 @@ def _library(values: Any) -> str:
 
 
 def _factorised(name: str, values: Any) -> Column:
-    """By each library's own means. The labels are not yet plain."""
+    """Encode a column as labels and indices by its own library. The labels are not yet plain."""
     if (library := _library(values)) in _LIBRARIES:
         values = _LIBRARIES[library](values)
     if isinstance(values, Column):
@@ -204,7 +204,7 @@ def _of_arrow(array: Any) -> Any:
 
 
 def _of_polars(series: Any) -> Any:
-    """An Enum has levels of its own. Those of a Categorical are in no order that was chosen."""
+    """Encode a Polars series. An Enum declares its levels; a Categorical's order is arbitrary."""
     import polars
 
     if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):

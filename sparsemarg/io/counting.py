@@ -51,14 +51,14 @@ class Options:
         )
 
     def needed(self, names: Sequence[str]) -> list[str]:
-        """The columns to read for these variables."""
+        """Return the columns to read: the variables `names`, and any column of counts."""
         return [*names, *([] if self.count is None else [self.count])]
 
 
 def count_rows(
     columns: Mapping[str, Column], counts: Floats | None, options: Options, rows: Ints | None = None
 ) -> Tally:
-    """Where identical rows were pooled, `rows` says how many each stands for."""
+    """Tally labelled columns. If identical rows were pooled, `rows` says how many each is."""
     for name in options.levels:
         if name not in columns:
             raise DataError(f"In levels: {unknown(name, list(columns), 'variable')}")

@@ -55,7 +55,7 @@ def _lookalikes(name: str, levels: Levels) -> None:
 
 
 def _looks_like_counts(name: str, levels: Levels, tally: Tally) -> bool:
-    """By its name; or because the other columns list each cell of their table about once."""
+    """Guess whether a column holds counts: by name, or if the others list each cell about once."""
     if not all(isinstance(label, int | float) and label >= 0 for label in levels):
         return False
     fractional = any(isinstance(label, float) for label in levels)

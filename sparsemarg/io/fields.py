@@ -28,7 +28,7 @@ _GROUPED = {
 
 
 def trimmed(text: str) -> str:
-    """Without what is not seen in a spreadsheet: spaces, and the marks that keep a field text."""
+    """Strip a field of what a spreadsheet hides: spaces, and the marks that keep it text."""
     text = normalize("NFC", text.strip().strip(_INVISIBLE).strip())
     if text.startswith('="') and text.endswith('"') and text.count('"') == 2:
         return text[2:-1]
@@ -36,7 +36,7 @@ def trimmed(text: str) -> str:
 
 
 def parse_label(text: Label, decimal_comma: bool = False) -> Label:
-    """A number, trimmed text, or `None` if the field is empty."""
+    """Parse a field as a number or as trimmed text, or return `None` if it is empty."""
     if not isinstance(text, str):
         return text
     text = trimmed(text)
@@ -47,7 +47,7 @@ def parse_label(text: Label, decimal_comma: bool = False) -> Label:
 
 
 class CountParser:
-    """Reads the counts of one file. Its decimal mark is settled by the first that show it."""
+    """A parser of one file's counts. The first count that shows the decimal mark settles it."""
 
     def __init__(self, decimal: str | None, delimiter: str) -> None:
         self.decimal, self._delimiter = decimal, delimiter

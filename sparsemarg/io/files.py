@@ -1,4 +1,4 @@
-"""`read_table`: a table from a file of any format."""
+"""The work behind `read_table`: a table from a file of any format."""
 
 import os
 from collections.abc import Collection, Iterator, Sequence
@@ -22,7 +22,7 @@ from .workbook import sheet_rows
 
 @dataclass(frozen=True)
 class Format:
-    """What the user says of a file. `None` leaves it to be found."""
+    """The format of a file, as the user gave it. A field that is `None` is detected."""
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -72,7 +72,7 @@ def tabulate_file(
 
 @contextmanager
 def open_rows(path: Source, form: Format, wanted: Collection[str] = ()) -> Iterator[Rows]:
-    """The rows of text or xlsx, below a header that has the `wanted` names."""
+    """Open the rows of a text or xlsx file, below a header that has the `wanted` names."""
     with naming(path), ExitStack() as stack:
         kind, stream = opened(path, stack)
         if kind == "parquet":
@@ -81,7 +81,7 @@ def open_rows(path: Source, form: Format, wanted: Collection[str] = ()) -> Itera
 
 
 def read_columns(path: Source, form: Format, wanted: Sequence[str], count: str | None) -> Any:
-    """Every row of a file, by columns, for work that needs the records themselves."""
+    """Return every row of a file, by columns, for work that needs the records themselves."""
     with naming(path), ExitStack() as stack:
         kind, stream = opened(path, stack)
         if kind == "parquet":

@@ -37,7 +37,7 @@ class Frame:
         return cls(levels, decode(shape, np.arange(np.prod(shape, dtype=np.int64))), flat)
 
     def native(self, backend: str) -> Any:
-        """Labels are categorical where the library can hold their order."""
+        """Return a dataframe of `backend`, its labels categorical where it can hold their order."""
         if backend not in _COLUMN_MAKERS:
             raise SparsemargError(
                 f"backend must be 'pandas', 'polars' or 'pyarrow', not {backend!r}"
@@ -53,7 +53,7 @@ class Frame:
             write_csv(out, self._rows())
 
     def _header(self) -> list[str]:
-        """A figure's name gives way to a variable's."""
+        """Return the column names, adding `_` to a figure's name where a variable has it."""
         names = list(self.levels)
         for name in self.figures:
             while name in names:

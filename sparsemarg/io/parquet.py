@@ -35,7 +35,7 @@ def whole(stream: IO[bytes]) -> Any:
 
 
 def count_folder(path: str, columns: Any, options: Options) -> Tally:
-    """Folders named `key=value` give columns too. It runs on Dask where that is installed."""
+    """Tally a Parquet folder, on Dask if installed. Subfolders named `key=value` give columns."""
     arrow, dataset = (optional(name, "Reading Parquet") for name in ("pyarrow", "pyarrow.dataset"))
     try:
         found = dataset.dataset(path, format="parquet", partitioning="hive")
@@ -67,7 +67,7 @@ def _count_part(part: tuple[str, dict[str, Any]], names: Sequence[str], options:
 
 
 def _variables(schema: Any, columns: Any, options: Options) -> tuple[str, ...]:
-    """An index that pandas saved is no variable, unless it has a name."""
+    """Return the columns that become variables, leaving out an unnamed index saved by pandas."""
     present = [name for name in schema.names if not name.startswith(("__index_level_", "__null_"))]
     return choose(present, columns, options.count)
 

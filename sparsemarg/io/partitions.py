@@ -23,7 +23,7 @@ def of_frame(frame: Any, names: Sequence[str]) -> list[Any]:
 
 
 def reduced(count: Callable[..., Tally], parts: Sequence[Any], *arguments: object) -> Tally:
-    """The sum of `count(part, *arguments)` over the parts."""
+    """Return the sum of `count(part, *arguments)` over the parts, computed on Dask."""
     from dask.delayed import delayed
 
     shared = [delayed(argument, traverse=False) for argument in arguments]

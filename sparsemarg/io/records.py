@@ -50,7 +50,7 @@ def require_equal_lengths(lengths: dict[str, int]) -> None:
 
 
 def finished(tally: Tally, options: Options, point_out: bool = True) -> Crosstab:
-    """Refuse, or warn of, what can be told only once every row is counted."""
+    """Return a tally's crosstab, after the checks that need every row to have been counted."""
     if not tally.rows:
         raise DataError("The table is empty: there are no records")
     if tally.dropped:
@@ -73,7 +73,7 @@ def _count_frame(frame: Any, names: Sequence[str], options: Options) -> Tally:
 
 
 def _from_integers(data: Any, columns: Any, options: Options) -> Crosstab | None:
-    """The quick way for a plain array of integers that lie close together."""
+    """Tabulate a plain array of integers in a narrow range quickly, or else return `None`."""
     if type(data) is not np.ndarray or data.dtype.kind not in "iu" or data.dtype == np.uint64:
         return None
     names = array_names(data, columns)

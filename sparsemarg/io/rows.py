@@ -40,7 +40,7 @@ class Rows:
         self._spellings: dict[str, dict[float, str] | None] = {}  # `None` once warned of
 
     def find_header(self, wanted: Collection[str] = (), is_first: bool = False) -> None:
-        """It is the first row with all the `wanted` names, or else the first that is no title."""
+        """Find the header: the first row with all the `wanted` names, or the first non-title."""
         rows = [list(map(trimmed, row)) for _, row in self._head]
         width = _usual_extent(rows)
         first = next((i for i, row in enumerate(rows) if not _is_title(row, width)), 0)
@@ -52,12 +52,12 @@ class Rows:
         self._above = _extent(rows[first - 1]) if first else 0  # the fields of the title
 
     def named(self) -> list[str]:
-        """The header, without the blank columns that may stand to the left of a table."""
+        """Return the header, without any blank columns to the left of the table."""
         filled = (i for row in (self.header, *self._below) for i, text in enumerate(row) if text)
         return self.header[min(filled) :]
 
     def doubt_header(self) -> None:
-        """Say so if the header reads like data, or the row below it like a header."""
+        """Warn or raise if the header reads like data, or the row below it like a header."""
         below = self._below
         columns = [{row[i] for row in below[1:] if i < len(row)} for i in range(len(self.header))]
         numeric = [all(self._is_number(text) for text in column if text) for column in columns]
@@ -103,7 +103,7 @@ class Rows:
         return parse_label(text, self._decimal_comma)
 
     def column(self, name: str, texts: Sequence[str], levels: Levels = ()) -> Column:
-        """A file cannot tell 1 from "1", so a label takes whichever form `levels` has."""
+        """Parse a column's fields. A file cannot tell 1 from "1", so `levels` decides the form."""
         seen: dict[str, int] = {}
         index = np.array([seen.setdefault(text, len(seen)) for text in texts], np.int64)
         labels = list(map(self.label, seen))
@@ -112,7 +112,7 @@ class Rows:
         return Column([given.get(label, label) for label in labels], index)
 
     def _doubt_spellings(self, name: str, texts: list[str], labels: list[Label]) -> None:
-        """1.1 and 1.10 are one number, but may be two codes."""
+        """Warn of fields such as 1.1 and 1.10, which are one number but may be two codes."""
         known = self._spellings.setdefault(name, {})
         for text, label in zip(texts, labels):
             if known is None or not isinstance(label, float):
@@ -155,7 +155,7 @@ def _count_batch(
     names: Sequence[str],
     options: Options,
 ) -> Tally:
-    """Identical rows are pooled first, so that each distinct field is parsed once."""
+    """Tally a batch of rows, pooling identical ones so that each distinct field is parsed once."""
     picked = list(map(pick, map(itemgetter(1), batch)))
     pooled, needed = Counter(picked), options.needed(names)
     fields = list(zip(*pooled)) if len(needed) > 1 else [tuple(pooled)]
@@ -174,7 +174,7 @@ def _count_batch(
 
 
 def _extent(row: list[str]) -> int:
-    """The fields up to the last that is filled."""
+    """Return the number of fields up to the last that is filled."""
     return next((i + 1 for i in reversed(range(len(row))) if row[i]), 0)
 
 

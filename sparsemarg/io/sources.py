@@ -31,7 +31,7 @@ _OTHER_FORMATS = {
 
 @contextmanager
 def naming(source: Source) -> Iterator[None]:
-    """Whatever goes wrong in reading becomes a `DataError` that names the file."""
+    """Turn any error in reading `source` into a `DataError` that names the file."""
     name = (
         source if isinstance(source, str | os.PathLike) else getattr(source, "name", "the stream")
     )
@@ -45,7 +45,7 @@ def naming(source: Source) -> Iterator[None]:
 
 
 def opened(source: Source, stack: ExitStack) -> tuple[str, Any]:
-    """The kind of content, and a stream of it with any compression undone.
+    """Open `source`, and return the kind of its content and a decompressed stream of it.
 
     The kinds are "lines", for a stream that is already text, and "text", "xlsx" and "parquet".
     """
@@ -90,7 +90,7 @@ def opened(source: Source, stack: ExitStack) -> tuple[str, Any]:
 
 
 class _Replay(io.RawIOBase):
-    """A stream whose `start` has been read, and is read again. Closing it leaves the other open."""
+    """A stream that replays the `start` already read from another, and leaves that one open."""
 
     def __init__(self, stream: IO[bytes]) -> None:
         self._stream, self.start = stream, b""

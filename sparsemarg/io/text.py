@@ -25,7 +25,7 @@ _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 
 
 def decoded(stream: io.BufferedReader, encoding: str | None) -> Iterator[str]:
-    """The lines. What the file marks comes before `encoding`."""
+    """Yield the decoded lines of a stream. A byte order mark overrides `encoding`."""
     start = stream.peek(4)[:1024]
     encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), encoding)
     if encoding is None and 4 * start.count(0) > len(start):
@@ -41,7 +41,7 @@ def decoded(stream: io.BufferedReader, encoding: str | None) -> Iterator[str]:
 
 
 def delimited(lines: Iterator[str], delimiter: str | None, skip: int) -> tuple[Numbered, str]:
-    """The rows after `skip` lines, and their delimiter."""
+    """Return the rows after the first `skip` lines, and their delimiter."""
     head = list(islice(lines, skip, skip + _SAMPLE))
     if any("\0" in line for line in head):
         raise DataError("This is not text; save it as CSV, xlsx or Parquet")
@@ -67,7 +67,7 @@ def delimited(lines: Iterator[str], delimiter: str | None, skip: int) -> tuple[N
 
 
 def _regularity(lines: list[str], delimiter: str) -> tuple[int, int]:
-    """How many rows this delimiter splits alike, and into how many fields."""
+    """Return how many rows `delimiter` splits alike, and into how many fields."""
     try:
         rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
@@ -79,7 +79,7 @@ def _regularity(lines: list[str], delimiter: str) -> tuple[int, int]:
 
 
 def _with_code_page(lines: Iterable[str]) -> Iterator[str]:
-    """A line that is not UTF-8 is read as Windows-1252, with a warning."""
+    """Yield the lines, reading any that is not UTF-8 as Windows-1252, with a warning."""
     warned = False
     for number, line in enumerate(lines, 1):
         if not line.isascii() and (found := _NOT_UTF8.search(line)):

@@ -1,4 +1,4 @@
-"""The one place that factorises."""
+"""Linear algebra. Every matrix factorisation in the package is done here."""
 
 from .cholesky import Breakdown, Factoriser, Solve, backend, definite_solve, whitener
 from .dense import Square, Tangent, inverse, least_squares, orthonormal, spectrum

@@ -35,7 +35,7 @@ class Breakdown(ArithmeticError):
 
 
 def backend() -> str:
-    """What factorises sparse matrices: "cholmod" or "scipy"."""
+    """Return the name of the backend that factorises sparse matrices: "cholmod" or "scipy"."""
     choice = os.environ.get("SPARSEMARG_BACKEND", "").lower()
     if choice not in ("", "cholmod", "scipy"):
         raise SparsemargError(f"SPARSEMARG_BACKEND must be cholmod or scipy, not {choice!r}")
@@ -54,7 +54,7 @@ class Factorisation:
 
 
 class Factoriser:
-    """Factorises a run of matrices, and orders each sparsity pattern only once."""
+    """A factoriser for a sequence of matrices, which orders each sparsity pattern only once."""
 
     def __init__(self) -> None:
         self._pattern: tuple[Ints, Ints] | None = None
@@ -95,7 +95,7 @@ class Factoriser:
     def _dense(
         gram: Floats, diagonal: Floats, split: int, dampings: Sequence[float]
     ) -> Factorisation | None:
-        """Two Cholesky factors: of the leading block, and of minus its Schur complement."""
+        """Factorise by Cholesky twice: the leading block, then minus its Schur complement."""
         if split == len(gram) <= SMALL:
             L = small.cholesky(np.ascontiguousarray(gram), diagonal)
             return (
@@ -132,7 +132,7 @@ class Factoriser:
     def _sparse(
         self, gram: Sparse, diagonal: Floats, split: int, dampings: Sequence[float]
     ) -> Factorisation | None:
-        """One `L D L'`, whose pivots count the negative eigenvalues."""
+        """Factorise as one sparse `L D L'`, whose pivots count the negative eigenvalues."""
         matrix, places = _with_diagonal(gram)
         concave = np.arange(len(diagonal)) >= split
 
@@ -144,7 +144,7 @@ class Factoriser:
         return _least_damped(attempt, dampings if concave.any() else (0.0,))
 
     def pivots(self, matrix: Any, definite: bool) -> tuple[Solve, Floats] | None:
-        """A solver, and each row's pivot in a fill-reducing order; `None` if one is zero."""
+        """Return a solver and each row's pivot in a fill-reducing order; `None` at a zero pivot."""
         pattern = matrix.indptr, matrix.indices
         if self._pattern is None or not all(map(np.array_equal, pattern, self._pattern)):
             self._pattern, self._analysis = pattern, None
@@ -179,13 +179,13 @@ class Factoriser:
 
 
 def definite_solve(symmetric: Floats, b: Floats) -> Floats | None:
-    """`None` unless the dense matrix is positive definite."""
+    """Solve a dense symmetric system, or return `None` unless it is positive definite."""
     upper, failed = lapack.dpotrf(symmetric.T, clean=0)
     return None if failed else _cholesky_solve(upper, b)
 
 
 def whitener(information: Floats, ridge: float) -> Floats:
-    """`T` with `T information T' = I`, from the lower triangle of a dense definite matrix."""
+    """Return `T` with `T information T' = I`, from a dense definite matrix's lower triangle."""
     scale = information.diagonal() ** -0.5
     unit = information * scale * scale[:, None]
     for extra in (ridge, *(more for more in _RIDGES if more > ridge)):
@@ -197,7 +197,10 @@ def whitener(information: Floats, ridge: float) -> Floats:
 
 
 def sparse_independent(unit: Sparse) -> "np.ndarray":
-    """A dependent row's pivot is all ridge, and so grows with it; the others hardly move."""
+    """Return a mask of independent rows, given their sparse Gram matrix with unit diagonal.
+
+    A dependent row's pivot is all ridge, and so grows with the ridge; the others hardly move.
+    """
     (matrix, places), factoriser, pivots = _with_diagonal(unit), Factoriser(), []
     for ridge in (1e-13, 1e-11):
         matrix.data[places] = 1.0 + ridge
@@ -221,7 +224,7 @@ def _cholesky_solve(upper: Floats, b: Floats) -> Floats:
 
 
 def _with_diagonal(symmetric: Sparse) -> tuple[Any, Ints]:
-    """A symmetric matrix by columns, with sorted indices; and where all of its diagonal is kept."""
+    """Return a symmetric matrix as sorted CSC with a full diagonal, and the diagonal's places."""
     by_columns = sparse.csc_matrix(symmetric.T if symmetric.format == "csr" else symmetric)
     by_columns.sum_duplicates()
     places = fill.diagonal_places(by_columns.indptr, by_columns.indices)
@@ -231,7 +234,7 @@ def _with_diagonal(symmetric: Sparse) -> tuple[Any, Ints]:
 
 
 def _minimum_degree(matrix: Any) -> Ints:
-    """SuperLU's ordering, with the dense rows put last: on those it takes quadratic time."""
+    """Return SuperLU's minimum degree ordering, with dense rows last: they take quadratic time."""
     from scipy.sparse.linalg import spilu
 
     is_dense = np.diff(matrix.indptr) > 10 * matrix.shape[0] ** 0.5

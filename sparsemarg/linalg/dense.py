@@ -9,12 +9,12 @@ from .cholesky import Breakdown
 
 
 def least_squares(matrix: Floats, b: Floats) -> Floats:
-    """The shortest solution, for a dense matrix of any rank."""
+    """Return the minimum-norm least-squares solution, for a dense matrix of any rank."""
     return lstsq(matrix, b, cond=1e-11, lapack_driver="gelsy", check_finite=False)[0]
 
 
 def spectrum(symmetric: Floats) -> tuple[Floats, Floats]:
-    """Eigenvalues, least first, and eigenvectors in columns."""
+    """Return a symmetric matrix's eigenvalues, least first, and its eigenvectors in columns."""
     if not np.isfinite(symmetric).all():
         raise Breakdown
     if not len(symmetric):
@@ -30,14 +30,14 @@ def inverse(square: Floats) -> Floats:
 
 
 def orthonormal(columns: Floats) -> Floats:
-    """A basis for the span of independent columns."""
+    """Return an orthonormal basis for the span of independent columns."""
     if not np.isfinite(columns).all():
         raise Breakdown
     return qr(columns, mode="economic")[0] if columns.size else columns
 
 
 class Square:
-    """The LU factors of a matrix."""
+    """The LU factors of a square matrix."""
 
     def __init__(self, matrix: Floats) -> None:
         self._factors, self._pivots, singular = lapack.dgetrf(matrix.T)
@@ -51,11 +51,10 @@ class Square:
 
 
 class Tangent:
-    """Linearised constraints, by pivoted QR of their `rows` over their `lengths`, or else their
-    own.
+    """The pivoted QR factors of linearised constraints, whose `rows` are divided by `lengths`.
 
-    `kept` numbers those that stand out from the others by `tol`. `null` is an orthonormal basis of
-    the directions that they leave.
+    The lengths default to the rows' norms. `kept` numbers the rows that are independent to within
+    `tol`, and `null` is an orthonormal basis of their null space.
     """
 
     def __init__(
@@ -71,12 +70,12 @@ class Tangent:
         self._R, self._Q, self.null = R[:rank, :rank], Q[:, :rank], Q[:, rank:]
 
     def reaching(self, change: Floats) -> Floats:
-        """The shortest `d` with `rows d = change`."""
+        """Return the minimum-norm `d` with `rows d = change`."""
         scaled = (change / self._lengths)[self.kept]
         return self._Q @ solve_triangular(self._R, scaled, trans="T", check_finite=False)
 
     def multipliers(self, gradient: Floats) -> Floats:
-        """The `lam` for which `rows' lam` is nearest `gradient`."""
+        """Return the least-squares multipliers: the `lam` with `rows' lam` nearest `gradient`."""
         lam = np.zeros(len(self._lengths))
         lam[self.kept] = solve_triangular(self._R, gradient @ self._Q, check_finite=False)
         return lam / self._lengths

@@ -12,20 +12,20 @@ from sparsemarg_kernels import products, small
 from sparsemarg_kernels.jit import Floats, Ints
 
 Sparse: TypeAlias = Any  # a scipy.sparse.csr_array
-Matrix: TypeAlias = Any  # that, or a two-way array
+Matrix: TypeAlias = Any  # a `Sparse`, or a two-way array
 
 SMALL = 256  # rows of a dense matrix
 
 
 def congruence(rows: Sparse, square: Matrix) -> Matrix:
-    """`rows square rows'`, dense if `square` is. A dense result holds its lower triangle only."""
+    """Return `rows square rows'`. If `square` is dense, so is the result: a lower triangle only."""
     if isinstance(square, np.ndarray):
         return products.congruence(rows.indptr, rows.indices, rows.data, square)
     return rows @ square @ rows.T
 
 
 def times(square: Matrix, vector: Floats) -> Floats:
-    """A symmetric matrix times a vector. Of a dense one, the lower triangle is read."""
+    """Multiply a symmetric matrix by a vector. Only the lower triangle of a dense one is read."""
     if isinstance(square, np.ndarray):
         if len(square) <= SMALL:
             return small.times(np.ascontiguousarray(square), np.ascontiguousarray(vector))
@@ -35,12 +35,12 @@ def times(square: Matrix, vector: Floats) -> Floats:
 
 
 def product(a: Floats, b: Floats) -> Floats:
-    """`a @ b` on SciPy's BLAS: see `times`."""
+    """Return `a @ b` by SciPy's BLAS, since the threads of NumPy's would compete with SciPy's."""
     return blas.dgemm(1.0, b.T, a.T).T if a.size and b.size else a @ b
 
 
 def stack_rows(matrices: Sequence[Sparse], width: int) -> Sparse:
-    """`scipy.sparse.vstack` without its overhead, narrow matrices being padded to `width`."""
+    """Stack sparse matrices, padded to `width`, without the overhead of `scipy.sparse.vstack`."""
     ends, filled = [np.zeros(1, np.int32)], 0
     for matrix in matrices:
         ends.append(matrix.indptr[1:] + filled)
@@ -52,19 +52,19 @@ def stack_rows(matrices: Sequence[Sparse], width: int) -> Sparse:
 
 
 def left_times(vector: Floats, matrix: Sparse) -> Floats:
-    """`vector @ matrix`, without making the transpose."""
+    """Return `vector @ matrix`, without forming the transpose."""
     return products.transposed_times(
         matrix.indptr, matrix.indices, matrix.data, vector, matrix.shape[1]
     )
 
 
 def right_times(matrix: Sparse, vector: Floats) -> Floats:
-    """`matrix @ vector`. Anything in the vector past the matrix's width is ignored."""
+    """Return `matrix @ vector`. Anything in the vector past the matrix's width is ignored."""
     return products.times(matrix.indptr, matrix.indices, matrix.data, vector)
 
 
 def selection(columns: Ints, weights: Floats, width: int) -> Sparse:
-    """The matrix whose i-th row has `weights[i]` in `columns[i]`."""
+    """Return the sparse matrix whose i-th row has `weights[i]` in column `columns[i]`."""
     ends = np.arange(len(columns) + 1, dtype=np.int32)
     return sparse.csr_array((weights, columns.astype(np.int32), ends), shape=(len(columns), width))
 
@@ -74,7 +74,7 @@ def as_dense(matrix: Matrix) -> Floats:
 
 
 def without_rounding(a: Sparse, b: Sparse) -> Sparse:
-    """`a @ b`, in which entries that cancel are exactly zero."""
+    """Return `a @ b`, with exact zeros for the entries that cancel to within rounding."""
     result = a @ b
     result = sparse.csr_array(result.multiply(abs(result) > 1e-12 * (abs(a) @ abs(b))))
     result.eliminate_zeros()
@@ -82,7 +82,7 @@ def without_rounding(a: Sparse, b: Sparse) -> Sparse:
 
 
 class SparseSum:
-    """`base + B' diag(weights) B`, for one set of weights after another on one pattern."""
+    """The matrix `base + B' diag(weights) B`, for successive weights on one sparsity pattern."""
 
     def __init__(self, base: Sparse, B: Sparse) -> None:
         self._B, self._transpose = B, B.T.tocsr()
@@ -103,7 +103,7 @@ def _arrays(matrix: Sparse) -> products.Arrays:
 
 @dataclass(frozen=True, eq=False)
 class Triplets:
-    """A small sparse matrix, by its entries."""
+    """A small sparse matrix in coordinate form."""
 
     shape: tuple[int, int]
     rows: Ints

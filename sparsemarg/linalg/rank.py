@@ -15,7 +15,7 @@ _DEPENDENT = 1e-11  # squared sine of the angle between a row and the span of th
 
 
 def independent_rows(gram: Matrix, priority: Ints | None = None) -> Ints:
-    """A largest set of independent rows, given their Gram matrix, by pivoted Cholesky.
+    """Return a largest set of independent rows, given their Gram matrix, by pivoted Cholesky.
 
     Rows of lower `priority` number are kept first, unless there are too many to do that densely.
     Without priorities, only the lower triangle of a dense matrix is read.
@@ -59,7 +59,7 @@ def independent_rows(gram: Matrix, priority: Ints | None = None) -> Ints:
 
 
 def null_space(gram: Sparse) -> Floats:
-    """A basis, in columns: equation (22) of Fienberg and Rinaldo."""
+    """Return a basis, in columns, for the null space of `gram`: Fienberg and Rinaldo's (22)."""
     size, kept = gram.shape[0], independent_rows(gram)
     others = np.setdiff1d(np.arange(size), kept)
     require(24 * size * len(others), "The null space of the design", "use a smaller model")
@@ -73,13 +73,13 @@ def null_space(gram: Sparse) -> Floats:
 
 
 def identifiable(gram: Sparse) -> "np.ndarray":
-    """Return which columns no combination of the others can stand in for, given their Gram matrix."""
+    """Return a mask of the columns that lie outside the others' span, given their Gram matrix."""
     null = np.abs(null_space(gram))
     return (null <= 1e-6 * null.max(axis=0)).all(axis=1)
 
 
 def row_space(matrix: Floats) -> Floats:
-    """An orthonormal basis, in columns, for a dense matrix with rows of about unit length."""
+    """Return orthonormal columns that span the rows of a dense matrix, each of norm about one."""
     if not matrix.size:
         return np.zeros((matrix.shape[1], 0))
     values, vectors = eigh(product(matrix.T, matrix))
@@ -87,7 +87,10 @@ def row_space(matrix: Floats) -> Floats:
 
 
 def first_dependence(gram: Matrix) -> Ints:
-    """The first row that follows from those before it, with those that it needs; or none."""
+    """Return the first row that depends on earlier ones, with those, given the Gram matrix.
+
+    The result is empty if the rows are independent.
+    """
     gram = sparse.csr_array(gram)
     low, high = 0, gram.shape[0]
     if len(independent_rows(gram)) == high:
@@ -101,12 +104,12 @@ def first_dependence(gram: Matrix) -> Ints:
 
 
 def left_null_space(matrix: Sparse) -> Sparse:
-    """Independent rows `C` with `C matrix = 0`, as many as there are. Each has a one of its own."""
+    """Return a basis of rows `C` with `C matrix = 0`. Each has a one where the others are zero."""
     return complement_and_inverse(matrix[:, independent_rows(matrix.T @ matrix)], False)[0]
 
 
 def complement_and_inverse(X: Sparse, invert: bool = True) -> tuple[Sparse, Sparse]:
-    """For independent columns: the `left_null_space`, and a left inverse that reads few rows."""
+    """Return the left null space of `X`, of full column rank, and a left inverse using few rows."""
     size, rank = X.shape
     require(40 * size * rank, "Turning a design into constraints", "use a smaller margin")
     if not rank:

@@ -43,7 +43,7 @@ class SparseCells:
         return _add_up(places[:, 0], self.counts, prod(shape)).reshape(shape)
 
     def collapse(self, axes: Sequence[int]) -> "SparseCells":
-        """The table over the sorted `axes` alone."""
+        """Return the marginal table over the sorted `axes`."""
         if len(axes) == len(self.shape):
             return self
         shape = tuple(self.shape[axis] for axis in axes)
@@ -55,7 +55,7 @@ class SparseCells:
         return replace(self, counts=self.counts * factors[np.unique(keys, return_inverse=True)[1]])
 
     def relevel(self, shape: tuple[int, ...], moves: dict[int, Ints]) -> "SparseCells":
-        """The same counts in a larger `shape`, level i of an axis becoming `moves[axis][i]`.
+        """Return the same counts in a larger `shape`, level i becoming `moves[axis][i]`.
 
         The cells stay in C order if the levels keep theirs.
         """
@@ -65,21 +65,21 @@ class SparseCells:
         return SparseCells(shape, codes, self.counts)
 
     def at(self, codes: Ints) -> Floats:
-        """The counts of these cells."""
+        """Return the counts of the cells `codes`, with zero for those that are not listed."""
         keys = sort_keys(self.shape, np.concatenate([self.codes, codes]))
         own, asked = keys[: len(self.codes)], keys[len(self.codes) :]
         found = np.searchsorted(own, asked).clip(max=len(own) - 1)
         return np.where(own[found] == asked, self.counts[found], 0.0)
 
     def empty_codes(self) -> Ints:
-        """The cells with no count. The table must be small enough to list."""
+        """Return the level numbers of the empty cells. The table must be small enough to list."""
         return decode(self.shape, np.flatnonzero(self._whole() == 0))
 
     def listed(self) -> "SparseCells":
         return self
 
     def packed(self) -> "Cells":
-        """The cheaper of the two forms."""
+        """Return the same counts as sparse or as dense cells, whichever is cheaper."""
         if _better_whole(self.shape, self.n_observed):
             return DenseCells(self.shape, self._whole())
         return self
@@ -90,7 +90,7 @@ class SparseCells:
 
 @dataclass(frozen=True, eq=False)
 class DenseCells:
-    """Every cell, flat in C order."""
+    """The count of every cell, flat in C order."""
 
     shape: tuple[int, ...]
     counts: Floats
@@ -133,7 +133,7 @@ Cells = SparseCells | DenseCells
 
 
 def parallel_to(cells: Cells, other: Cells) -> Floats:
-    """The counts of `other` on the observed `cells`, laid out as their own counts are."""
+    """Return the counts of `other` at the observed `cells`, laid out like `cells.counts`."""
     if isinstance(cells, SparseCells):
         return other.listed().at(cells.codes)
     return np.where(cells.counts > 0, other.margin(range(len(other.shape))).ravel(), 0.0)
@@ -164,12 +164,12 @@ def tabulate(shape: tuple[int, ...], codes: Ints, counts: Floats | None = None) 
 
 
 def sort_keys(shape: Sequence[int], codes: Ints) -> Ints:
-    """Integers that order cells as C order does. They are the flat indices, where those fit."""
+    """Return a key for each cell that sorts in C order: its flat index, where those fit."""
     return _keys(shape, codes)[0]
 
 
 def _keys(shape: Sequence[int], codes: Ints) -> tuple[Ints, int]:
-    """Those, and a number that they are all below."""
+    """Return a sort key for each cell, and a strict upper bound on the keys."""
     keys: Ints = np.zeros(len(codes), np.int64)
     span, axis = 1, 0
     while axis < len(shape):
@@ -189,7 +189,7 @@ def _keys(shape: Sequence[int], codes: Ints) -> tuple[Ints, int]:
 
 
 def decode(shape: Sequence[int], flat: Ints) -> Ints:
-    """The level numbers of the cells with these flat indices."""
+    """Return the level numbers of the cells with these flat indices."""
     codes = np.empty((len(flat), len(shape)), code_type(shape))
     for axis in reversed(range(len(shape))):
         rest = flat // shape[axis]

@@ -24,7 +24,7 @@ _FEWER = "use fewer or smaller margins, or merge levels"
 
 
 class ScatterOperator:
-    """M for listed cells."""
+    """The marginalising matrix M for listed cells."""
 
     def __init__(self, codes: Ints, stack: Stack) -> None:
         require(4 * len(codes) * len(stack.margins), "Placing the cells in the margins", _FEWER)
@@ -32,15 +32,15 @@ class ScatterOperator:
         self.places = stack.locate(codes)
 
     def margins(self, values: Floats) -> Floats:
-        """`M values`."""
+        """Return the stacked margins `M values`."""
         return scatter.sums(self.places, values, self.stack.size)
 
     def broadcast(self, stacked: Floats, out: Floats) -> None:
-        """`out = M' stacked`."""
+        """Set `out` to `M' stacked`."""
         scatter.gather(self.places, stacked, out)
 
     def gram(self, values: Floats, dense: bool, extra: int = 0) -> Matrix:
-        """`V = M diag(values) M'`, and `extra` more rows and columns of zeros."""
+        """Return `V = M diag(values) M'`, with `extra` more rows and columns of zeros."""
         if dense:
             return scatter.unions(self.places, values, self.stack.size + extra)
         by_margin, by_cell = self._pattern
@@ -56,8 +56,7 @@ class ScatterOperator:
 
 
 class BundledOperator:
-    """M for many listed cells, through fewer and larger margins from which the stack's are
-    summed."""
+    """The marginalising matrix M for many listed cells, applied through fewer, larger margins."""
 
     def __init__(self, codes: Ints, stack: Stack, bundles: Stack, homes: list[int]) -> None:
         self.stack, self._inner = stack, ScatterOperator(codes, bundles)
@@ -83,7 +82,7 @@ class BundledOperator:
 
 
 class StridedOperator:
-    """M for a table that is stored whole."""
+    """The marginalising matrix M for a table that is stored whole."""
 
     def __init__(self, stack: Stack) -> None:
         self.stack = stack
@@ -111,7 +110,7 @@ class StridedOperator:
 
 
 def union_entries(stack: Stack) -> tuple[Stack, Ints, Ints, Ints]:
-    """The margins over unions, and for each entry of V its row, column and union cell."""
+    """Return the stack of pairwise unions, and the row, column and union cell of V's entries."""
     pairs = list(combinations_with_replacement(zip(stack.margins, stack.starts), 2))
     size = sum(prod(stack.shape_of({*a, *b})) for (a, _), (b, _) in pairs)
     require(100 * size, "The margins over pairs of margins", _FEWER)
@@ -138,7 +137,7 @@ def operator(cells: Cells, stack: Stack) -> Operator:
     if len(cells.counts) * len(stack.margins) >= _WORTH_BUNDLING:
 
         def cost(choice: tuple[Stack, list[int]]) -> int:
-            """Of V: an addition for each cell and pair of margins, and then the result's own."""
+            """Estimate V's cost: an addition per cell and pair of margins, plus its own size."""
             pairs, size = (k := len(choice[0].margins)) * (k + 1) // 2, choice[0].size
             return len(cells.counts) * pairs * (1 + (size > _IN_CACHE)) + 10 * size**2
 
@@ -149,7 +148,7 @@ def operator(cells: Cells, stack: Stack) -> Operator:
 
 
 def _bundled(stack: Stack, most: int) -> tuple[Stack, list[int]]:
-    """Runs of margins, each with up to `most` cells in their union; and the run that each is in."""
+    """Return unions of consecutive margins, of up to `most` cells, and which holds each margin."""
     runs: list[Axes] = []
     chosen = []
     for axes in stack.margins:
@@ -163,7 +162,7 @@ def _bundled(stack: Stack, most: int) -> tuple[Stack, list[int]]:
 
 
 def gram_is_dense(stack: Stack, n_observed: int, extra: int = 0) -> bool:
-    """Whether V, with `extra` more rows, is best held dense. Refuses one too large to hold."""
+    """Return whether V, with `extra` more rows, is best held dense. Raise if it is too large."""
     size = stack.size + extra
     if size <= _ALWAYS_DENSE:
         return True

@@ -41,18 +41,18 @@ class Stack:
         return self._slices[self.margins[margin]]
 
     def part(self, stacked: Floats, axes: Sequence[int]) -> Floats:
-        """One margin of a stacked vector, as an array with its axes in the order asked."""
+        """Return one margin of a stacked vector, as an array with its axes in the order asked."""
         ordered = tuple(sorted(axes))
         return arrange(stacked[self._slices[ordered]].reshape(self.shape_of(ordered)), axes)
 
     def places(self, axes: Sequence[int]) -> Ints:
-        """Where the cells of one margin stand, as an array with its axes in the order asked."""
+        """Return the stack positions of one margin's cells, with its axes in the order asked."""
         ordered = tuple(sorted(axes))
         span = self._slices[ordered]
         return arrange(np.arange(span.start, span.stop).reshape(self.shape_of(ordered)), axes)
 
     def locate(self, codes: Ints) -> Ints:
-        """Where each listed cell falls in each margin."""
+        """Return the stack position of each listed cell in each margin."""
         return scatter.locate(codes, self.shape, self.margins, self.starts)
 
     def incidence(self, codes: Ints) -> Sparse:
@@ -60,14 +60,14 @@ class Stack:
         return incidence(self.locate(codes), self.size)
 
     def matrix(self) -> Sparse:
-        """M itself, for a table that can be listed."""
+        """Return M as a sparse matrix, for a table that is small enough to list."""
         every = range(len(self.shape))
         columns = [at + project(self.shape, every, m) for m, at in zip(self.margins, self.starts)]
         return incidence(np.stack(columns, axis=1), self.size).T.tocsr()
 
 
 def incidence(places: Ints, size: int) -> Sparse:
-    """M' for listed cells as a sparse matrix: a one for each cell in each margin."""
+    """Return `M'` for listed cells as a sparse matrix: a one for each cell in each margin."""
     index = np.int32 if max(places.size, size) < 2**31 else np.int64
     ends = np.arange(len(places) + 1, dtype=index) * places.shape[1]
     return sparse.csr_array(
@@ -76,7 +76,7 @@ def incidence(places: Ints, size: int) -> Sparse:
 
 
 def along_axes(matrices: Sequence[Matrix | None], array: Floats) -> Floats:
-    """Multiply each leading axis by its matrix, which is to multiply by their Kronecker product."""
+    """Multiply `array` by the Kronecker product of `matrices`, one leading axis at a time."""
     given = [(axis, matrix) for axis, matrix in enumerate(matrices) if matrix is not None]
     # The products are quickest along the first axis, so that goes when the array is largest.
     grows = prod(m.shape[0] for _, m in given) > prod(m.shape[1] for _, m in given)
@@ -100,7 +100,7 @@ def arrange(array: "np.ndarray", axes: Sequence[int]) -> "np.ndarray":
 
 
 def widen(array: "np.ndarray", axes: Sequence[int], onto: Sequence[int]) -> "np.ndarray":
-    """A view of a margin over `axes` that broadcasts against one over `onto`. Both are sorted."""
+    """Reshape a margin over `axes` to broadcast against one over `onto`. Both are sorted."""
     return array.reshape([array.shape[axes.index(axis)] if axis in axes else 1 for axis in onto])
 
 
@@ -110,7 +110,7 @@ def narrow(array: Floats, axes: Sequence[int], onto: Sequence[int]) -> Floats:
 
 
 def project(shape: Sequence[int], axes: Sequence[int], onto: Sequence[int]) -> Ints:
-    """For each cell of the margin over `axes`, its index in the smaller margin over `onto`."""
+    """Return the index of each cell of the margin over `axes` in the smaller margin over `onto`."""
     inner = [shape[axis] for axis in onto]
     index = widen(np.arange(prod(inner)).reshape(inner), onto, axes)
     if len(onto) == len(axes):

@@ -33,7 +33,7 @@ def write(path: FilePath, content: Any, arrays: Sequence["np.ndarray"]) -> None:
 
 @contextmanager
 def read(path: FilePath) -> Iterator[tuple[Any, Callable[[int], "np.ndarray"]]]:
-    """The content, and a function that reads an array by its number. Errors name the file."""
+    """Open a saved file as its content and a reader of arrays by number. Errors name the file."""
     try:
         with open(path, "rb") as file:
             if not b"PK\x03\x04".startswith(file.read(4)):

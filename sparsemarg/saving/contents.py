@@ -154,7 +154,10 @@ def _loglinear(content: Content, problem: LoglinearProblem) -> dict[str, Any]:
 
 
 class _Kind(NamedTuple):
-    """`plain` maps keys to the solution's fields. The two functions convert any other keys."""
+    """How one kind of fit is saved.
+
+    `plain` maps keys to the solution's fields. The two functions convert any other keys.
+    """
 
     problem: type[Problem]
     solution: type[Solution]

@@ -25,7 +25,7 @@ _BY_TEXT: dict[str, Callable[[str], Any]] = {
 
 
 def encoded(value: Any, arrays: list["np.ndarray"]) -> Any:
-    """Arrays are appended to `arrays`, and stand in the result by their numbers."""
+    """Return `value` as JSON data, appending its arrays to `arrays` and giving their numbers."""
 
     def inner(*items: Any) -> list[Any]:
         return [encoded(item, arrays) for item in items]

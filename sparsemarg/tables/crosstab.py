@@ -70,7 +70,7 @@ class Crosstab:
 
     @property
     def unit(self) -> float:
-        """One observation, or the mean count where that is less: what "small" is measured by."""
+        """The scale of a small count: one observation, or the mean count where that is less."""
         return min(1.0, self.total / self.n_observed)
 
     def margin(self, *names: Any) -> Floats:
@@ -103,7 +103,7 @@ class Crosstab:
         return Tally({name: self.levels[name] for name in names}, cells, dropped=self.dropped)
 
     def split(self, names: Sequence[str]) -> dict[Any, "Crosstab"]:
-        """The table of the other variables within each observed group, by its label or labels."""
+        """Return the crosstab of the other variables in each observed group, keyed by labels."""
         others = [name for name in self.names if name not in names]
         if not others:
             raise DataError(f"Splitting by {listing(names)} leaves no variable to model")
@@ -132,7 +132,7 @@ class Crosstab:
         return prod(self.shape[axis] for axis in self.axes(names))
 
     def array_axes(self, names: Sequence[Any], copies: int = 1) -> list[int]:
-        """The axes of a margin, given loose or as one list, that is to be held as an array."""
+        """Return the axes of `names`, loose or in one list; raise if their array is too large."""
         names = as_names(names[0] if len(names) == 1 else names)
         axes, size = self.axes(names), self.size_of(names)
         way_out = "ask for a margin of a few variables instead, with .margin(...)"
@@ -143,7 +143,7 @@ class Crosstab:
         return axes
 
     def with_levels(self, wider: Mapping[str, Levels]) -> "Crosstab":
-        """The same counts, some variables having gained empty levels."""
+        """Return the same counts, with empty levels added to the variables in `wider`."""
         if not wider:
             return self
         levels = {**self.levels, **wider}
@@ -153,7 +153,7 @@ class Crosstab:
 
 
 class IncompleteCrosstab(Crosstab):
-    """A crosstab that keeps partly answered records. One past a variable's levels is a blank."""
+    """A crosstab that keeps partly answered records. The code past the last level is a blank."""
 
     @property
     def cells(self) -> NoReturn:
@@ -185,7 +185,7 @@ class IncompleteCrosstab(Crosstab):
 
 
 def cell_text(levels: Mapping[str, Levels], stack: Stack, place: int) -> str:
-    """The cell at `place` of a stack over the variables of `levels`, by its labels."""
+    """Describe by its labels the cell at `place` of a stack over the variables of `levels`."""
     which, names = stack.margin_of(place), list(levels)
     axes = stack.margins[which]
     cell = np.unravel_index(place - stack.starts[which], stack.shape_of(axes))

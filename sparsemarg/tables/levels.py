@@ -29,7 +29,7 @@ MISSING = _Missing.MISSING
 
 
 def plain(label: Any) -> Label:
-    """A label as an ordinary Python value, `2.0` being `2`; `None` if it marks a missing value."""
+    """Return a label as a plain Python value, `2.0` as `2`, or `None` if it marks a missing one."""
     if isinstance(label, np.float16 | np.float32) and not label.is_integer():
         label = float(str(label))  # so that 0.1 is one label in any precision
     if isinstance(label, np.generic):
@@ -43,7 +43,7 @@ def plain(label: Any) -> Label:
 
 
 def in_default_order(labels: Iterable[Label]) -> Levels:
-    """Numbers in order, even when written as text; then the rest in theirs."""
+    """Sort labels: numbers first, by value even when written as text, and then the rest as text."""
 
     def key(label: Label) -> tuple[int, Any, str]:
         if isinstance(label, numbers.Number):
@@ -60,7 +60,7 @@ def in_default_order(labels: Iterable[Label]) -> Levels:
 
 
 def checked(name: str, labels: Any) -> Levels:
-    """The levels that a user gave for a variable."""
+    """Check the levels that a user gave for a variable, and return them as plain labels."""
     if isinstance(labels, str | set | frozenset) or not isinstance(labels, Iterable):
         raise DataError(f"The levels of {name} must be a list of labels in order, not {labels!r}")
     levels = tuple(map(plain, labels))
@@ -73,13 +73,13 @@ def checked(name: str, labels: Any) -> Levels:
 
 
 def numbers_in(levels: Levels, labels: Iterable[Label]) -> Ints:
-    """The level number of each label, or -1 for one that is not a level."""
+    """Return the level number of each label, or -1 for one that is not a level."""
     number = {label: i for i, label in enumerate(levels)}
     return np.array([number.get(label, -1) for label in labels], np.int64)
 
 
 def extended(own: Levels, others: Sequence[Levels]) -> Levels:
-    """`own`, in its order, with the labels that only `others` have put where they belong."""
+    """Return the levels `own`, in order, with the labels that only `others` have merged in."""
     everyone = [own, *others]
     union = {label for levels in everyone for label in levels}
     if len(union) == len(own):
@@ -101,5 +101,5 @@ def extended(own: Levels, others: Sequence[Levels]) -> Levels:
 
 
 def shown(labels: Iterable[Label]) -> str:
-    """Labels for a message."""
+    """List labels for a message."""
     return listing(map(repr, labels), most=6)

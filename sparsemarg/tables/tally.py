@@ -24,7 +24,7 @@ class Tally:
 
 
 def merged(*tallies: Tally) -> Tally:
-    """Their sum. They have the same variables, in the same order."""
+    """Return the sum of tallies that have the same variables, in the same order."""
     if len(tallies) == 1:
         return tallies[0]
     levels = {}
@@ -57,7 +57,7 @@ def merged(*tallies: Tally) -> Tally:
 
 
 def streamed(batches: Iterable[Tally]) -> Tally:
-    """The sum of at least one batch, in memory that follows the distinct cells."""
+    """Return the sum of one or more tallies, using memory in proportion to the distinct cells."""
     held: list[Tally] = []
     for batch in batches:
         held.append(batch)

@@ -62,7 +62,7 @@ def compare(*fits: Fit) -> Comparison:
 
 
 def _like_dfs(fits: list[Fit]) -> list[int]:
-    """One that is corrected for likelihood zeros cannot be taken from one that is not."""
+    """Return df that can be subtracted: nominal, if only some fits allow for likelihood zeros."""
     corrected = [fit for fit in fits if solution_of(fit).df_allows_for_zeros]
     lowered = [fit for fit in corrected if fit.df < fit.nominal_df]
     if not lowered or len(corrected) == len(fits):
@@ -114,7 +114,7 @@ def _require_nested(larger: Solution, smaller: Solution) -> None:
 
 
 def _meets(larger: Any, smaller: Solution) -> bool:
-    """Return whether the smaller model's fit meets the constraints of the larger, a marginal one."""
+    """Return whether the smaller model's fit meets the larger, marginal model's constraints."""
     problem = larger.problem
     mu = smaller.fitted.stacked(problem.outer(problem.stack).margins)
     zero = mu < 1e-4 * problem.unit

@@ -43,8 +43,9 @@ def gee(
     max_iter: int = MAX_ITER,
     callback: Callable[[Progress], object] | None = None,
 ) -> GEE:
-    """Solve generalised estimating equations. Rows with a missing value are dropped, with a
-    warning.
+    """Solve generalised estimating equations for a repeated categorical response.
+
+    Rows with a missing value are dropped, with a warning.
 
     Args:
         data: A dataframe or a dict of columns, with a row for each occasion of each cluster.
@@ -121,7 +122,7 @@ def gee(
 def _link(
     response: str, labels: Levels, columns: list[str], ordinal: bool, counts: Ints
 ) -> tuple[GeeLink, list[str], Floats]:
-    """The link, the names of its coefficients, and those that fit the counts with no covariate."""
+    """Return the link, its coefficients' names, and their values in the intercept-only fit."""
     if ordinal and INTERCEPT not in columns:
         raise ModelError("The cuts of an ordinal response are intercepts, so the formula needs one")
     below = np.cumsum(counts)[:-1]
@@ -145,8 +146,10 @@ def _link(
 
 
 def _seeds(rows: Clusters, c: int, association: str) -> tuple[Floats, Ints]:
-    """Tables with the working odds ratios, from a log-linear fit to those of the pairs of
-    occasions; and which of them each two occasions have."""
+    """Return tables with the working odds ratios, and which table each pair of occasions has.
+
+    The odds ratios are from a log-linear fit to the two-way tables of the pairs.
+    """
     if association == "independence" or len(rows.ends) - 1 == len(rows.y):
         return np.empty((0, c, c)), np.zeros((0, 0), np.int64)
     if (n := int(rows.occasion.max()) + 1) > _MOST_OCCASIONS:

@@ -67,7 +67,10 @@ def lasso_path(
         raise ModelError("No parameter is penalised; name fewer as unpenalised")
 
     def weighted(y: Floats) -> Floats:
-        """Half an observation in each cell, or less in a sparse table, keeps `eta` finite."""
+        """Return the penalty weights for counts `y`.
+
+        For adaptive ones, half an observation in each cell (less if sparse) keeps `eta` finite.
+        """
         if not adaptive:
             return given
         smoothed = y + (not y.all()) * 0.5 * min(1.0, y.mean())
@@ -122,7 +125,7 @@ def _null_fit(
     mll: MLLParameterization,
     control: Control,
 ) -> Lasso:
-    """With every penalised parameter zero."""
+    """Return the lasso solved with every penalised parameter zero."""
     for axis, (name, levels) in enumerate(mll.levels.items()):
         seen = np.moveaxis(counts.reshape(mll.shape), axis, 0).reshape(len(levels), -1).any(1)
         if not seen.all() and not weights.all():
@@ -151,7 +154,7 @@ def _grid(given: Any, largest: float) -> Floats:
 def _follow(
     lasso: Lasso, weights: Floats, grid: Floats, control: Control
 ) -> tuple[Floats, Floats, Floats]:
-    """The estimates, the log probabilities and the residual at each penalty."""
+    """Return the estimates, the log probabilities and the residual at each penalty."""
     points = []
     for penalty in grid:
         residual = lasso.solve(penalty * weights, control.tol, control.max_iter)
@@ -165,7 +168,7 @@ def _deviances(counts: Floats, logs: Floats) -> Floats:
 
 
 def _folds(counts: Floats, folds: object, seed: int | None) -> Floats:
-    """Each observation goes to one fold, and so does any fraction of one."""
+    """Split the counts into random folds. An observation, or a fraction of one, goes to one."""
     folds = whole_number("folds", folds, 2)
     rng, whole = generator(seed), np.floor(counts)
     shares = np.full(folds, 1 / folds)

@@ -18,7 +18,7 @@ def mle_exists(
     sampling: str = "multinomial",
     strata: str | Sequence[str] = (),
 ) -> bool:
-    """Whether a log-linear model has an MLE with no likelihood zeros, without fitting it."""
+    """Return whether a log-linear model has an MLE with no likelihood zeros, without fitting it."""
     data, scheme = crosstab_of(table), Sampling.checked(sampling, strata)
     problem = lower_loglinear(data, as_model(model), scheme, insist=True)
     if problem is None or isinstance(problem, JointProblem):

@@ -44,7 +44,7 @@ class Parameterization:
 
     @property
     def margins(self) -> list[Names]:
-        """In order, the whole table last."""
+        """The margins in order, the whole table last."""
         return list(map(self._mll.named, self._mll.margins))
 
     @property
@@ -54,29 +54,32 @@ class Parameterization:
 
     @property
     def names(self) -> list[str]:
-        """Every parameter, in order."""
+        """The name of every parameter, in order."""
         return self._mll.parameter_names(self._mll.effects())
 
     @property
     def n_parameters(self) -> int:
-        """One fewer than the cells."""
+        """The number of parameters, which is one fewer than the cells."""
         return prod(self._mll.shape) - 1
 
     @property
     def is_ordered_decomposable(self) -> bool:
-        """If so, and no logit is global, any values of the parameters are those of some table."""
+        """Whether the margins are ordered decomposable.
+
+        If so, and no logit is global, any values of the parameters are those of some table.
+        """
         return self._mll.is_ordered_decomposable()
 
     def margin_of(self, effect: Margin) -> Names:
-        """The margin in which an effect is defined."""
+        """Return the margin in which an effect is defined."""
         return self._mll.named(self._mll.home(self._mll.axes(effect)))
 
     def effect(self, *names: str) -> Coefficient:
-        """One effect's parameters, to estimate, equate or bound."""
+        """Return one effect's parameters, to estimate, equate or bound."""
         return Coefficient(self._chosen([names[0] if len(names) == 1 else names]))
 
     def zero(self, *effects: Margin) -> Model:
-        """The model in which these effects are zero."""
+        """Return the model in which these effects are zero."""
         held = self._chosen(effects)
         title = f"zero({held})" if effects else "saturated"
         return Model(Restricted(held, np.zeros(1), replace(held, all_but=True), title))
@@ -84,7 +87,7 @@ class Parameterization:
     def constrain(
         self, K: Any, *, value: ArrayLike = 0, effects: Sequence[Margin] | None = None
     ) -> Model:
-        """The model `K eta = value`.
+        """Return the model `K eta = value`.
 
         Args:
             K: A dense or sparse matrix, with a row for each constraint and a column for each
@@ -103,11 +106,11 @@ class Parameterization:
     def design(
         self, X: Any, *, names: Sequence[str] | None = None, effects: Sequence[Margin] | None = None
     ) -> Model:
-        """The model `eta = X beta`.
+        """Return the model `eta = X beta`.
 
         Args:
             X: A dense or sparse matrix, with a row for each parameter.
-            names: Those of `beta`. The default is a dataframe's columns, or beta[0], beta[1], ...
+            names: Names for `beta`. The default is a dataframe's columns, or beta[0], beta[1], ...
             effects: `eta` is the parameters of just these, in this order. The others are free.
         """
         about, matrix = self._chosen(effects), checked_matrix(X, "X")
@@ -120,7 +123,7 @@ class Parameterization:
         return Model(Restricted(replace(about, mix=complement), np.zeros(1), beta, title))
 
     def parameters(self, pi: Table | Fit | ArrayLike) -> Floats:
-        """The parameters of a table, a fit, or an array of probabilities or counts.
+        """Return the parameters of a table, a fit, or an array of probabilities or counts.
 
         One that takes the logarithm of zero is infinite or NaN.
         """
@@ -135,7 +138,7 @@ class Parameterization:
         return mll.parameters_of(Table.from_array(np.reshape(pi, mll.shape)).to_array())
 
     def probabilities(self, eta: ArrayLike) -> Floats:
-        """The distribution that has these parameters, with an axis for each variable.
+        """Return the distribution that has these parameters, with an axis for each variable.
 
         Raises `ModelError`, naming the margin, if they are not compatible.
         """
@@ -172,7 +175,7 @@ def mll_of(given: object) -> MLLParameterization:
 
 
 def _column_names(X: Sparse, given: Any) -> tuple[str, ...]:
-    """The columns must be independent."""
+    """Return the names of the columns of `X`. Raises `ModelError` if the columns are collinear."""
     size = X.shape[1]
     names = tuple(map(str, [f"beta[{i}]" for i in range(size)] if given is None else given))
     if len(set(names)) != size or len(names) != size:

@@ -109,7 +109,7 @@ def _point_out_omission(
     target: Floats,
     held: Floats,
 ) -> None:
-    """A cell that a joint target lacks is zero in it. That is meant if a dict has it `stated`."""
+    """Warn if a joint target omits a cell that the seed has, unless a dict `stated` its zero."""
     places = stack.places([list(levels).index(name) for name in names])
     wanted, every = target[places], range(len(names))
     lost = (wanted == 0) & (held[places] > 0)
@@ -152,7 +152,7 @@ def _from_dict(names: tuple[str, ...], counts: Any) -> Table:
 def _from_records(
     data: Any, columns: Any, weights: Any, targets: list[Table]
 ) -> tuple[Crosstab, Ints, Floats]:
-    """The table of the records, and each one's cell and design weight."""
+    """Return the table of the records, and each one's cell and design weight."""
     raw = named_columns(data, columns)
     if columns is None:
         columns = dict.fromkeys(name for target in targets for name in target.names)
@@ -187,7 +187,7 @@ def _from_records(
 def _stacked(
     targets: list[Table], seed: Crosstab, names: list[str], stack: Stack, tol: float
 ) -> Floats:
-    """The targets in the seed's order of levels. They must agree where they overlap."""
+    """Stack the targets in the seed's order of levels. They must agree where they overlap."""
     arrays = []
     for target in targets:
         order = sorted(target.names, key=names.index)
@@ -215,7 +215,7 @@ def _stacked(
 
 
 def _matched(target: Table, order: list[str], seed: Crosstab) -> Floats:
-    """A target as an array over the seed's levels."""
+    """Return a target as an array over the seed's levels."""
     title, positions = margin_text(target.names), []
     for name in order:
         own, theirs = target.levels[name], seed.levels[name]

@@ -36,7 +36,7 @@ def read_table(
             standard input.
         grid: Read a two-way table of counts, with labels across the top and down the side. Give the
             names of the rows' and the columns' variables, or `True` to take them from the corner.
-        encoding: That of text with no byte-order mark, such as "cp1250".
+        encoding: The encoding of text with no byte-order mark, such as "cp1250".
         delimiter: The character between fields.
         decimal: "." or ",".
         skip: The number of lines above the header.

@@ -13,7 +13,7 @@ from .chisquare import ChiSquareTest
 
 @dataclass(frozen=True)
 class ChiBarTest:
-    """`standard_error` is that of the p-value, from the number of draws."""
+    """A chi-bar-square test. `standard_error` is the Monte Carlo error of its p-value."""
 
     statistic: float
     pvalue: float
@@ -21,8 +21,11 @@ class ChiBarTest:
 
 
 def mixture_weights(covariance: Floats, draws: int, rng: np.random.Generator) -> Floats:
-    """The projection of a draw on the cone has a positive multiplier for each face that it is on,
-    and those multipliers are a non-negative regression."""
+    """Return the chi-bar-square weights, by projecting normal draws on the cone.
+
+    A projection has a positive multiplier for each face that it is on, and those multipliers are a
+    non-negative regression.
+    """
     from scipy.optimize import nnls
 
     varies = np.flatnonzero(covariance.diagonal() > 0)

@@ -18,7 +18,7 @@ class ChiSquareTest:
 
     @property
     def pvalue(self) -> float:
-        """The upper tail. Below about 1e-308 it is 0, and `log_pvalue` has it.
+        """The upper-tail probability. Below about 1e-308 it is 0, and `log_pvalue` has it.
 
         On no degrees of freedom a statistic should be zero, and any other has NaN.
         """
@@ -45,12 +45,12 @@ class ChiSquareTest:
 
 
 def as_float(count: int) -> float:
-    """A vast table has more degrees of freedom than a float can hold."""
+    """Return `count` as a float, or infinity past that range, as a vast table's df may be."""
     return float(count) if abs(count) < 10**308 else math.inf if count > 0 else -math.inf
 
 
 def pvalue_text(test: ChiSquareTest) -> str:
-    """Four significant digits, even past the range of a float."""
+    """Return the p-value as text with four significant digits, even past the range of a float."""
     if not test.pvalue < 1e-290 or math.isinf(test.statistic):
         return f"{test.pvalue:.4g}"
     exponent, fraction = divmod(test.log_pvalue / math.log(10), 1)
@@ -59,14 +59,14 @@ def pvalue_text(test: ChiSquareTest) -> str:
 
 
 def _finite_sum(df: int, x: float) -> float:
-    """`Q(df / 2, x)`. To import SciPy's would add a tenth to the time of a command."""
+    """Return the gamma tail `Q(df / 2, x)`. Importing SciPy's would slow a command by a tenth."""
     powers = (k / 2 for k in range(df % 2, df - 1, 2))
     terms = (math.exp(a * math.log(x) - x - math.lgamma(a + 1)) for a in powers)
     return min(df % 2 * math.erfc(math.sqrt(x)) + math.fsum(terms), 1.0)
 
 
 def _log_upper_gamma(a: float, x: float) -> float:
-    """`log Q(a, x)` far in the tail, where Legendre's continued fraction takes a few terms."""
+    """Return `log Q(a, x)` far in the tail, from a few terms of Legendre's continued fraction."""
     tail = 0.0
     for k in range(60, 0, -1):
         tail = k * (a - k) / (x - a + 2 * k + 1 + tail)

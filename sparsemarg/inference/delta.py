@@ -30,7 +30,7 @@ def delta_method(
     margin: Callable[[Axes], Floats],
     at: Linearisation,
 ) -> ParameterVector:
-    """Return the functionals' values and covariance. `margin` has exact zeros where counts vanish."""
+    """Return the functionals' values and covariance. `margin` is exactly 0 where counts vanish."""
     stack, names, form = lowered(table, functionals)
     require(40 * len(names) ** 2, f"The covariance of {len(names):,} values", "ask for fewer")
     mu = np.concatenate([margin(axes).ravel() for axes in stack.margins])
@@ -61,7 +61,7 @@ def lowered(table: Crosstab, functionals: Sequence[Functional]) -> tuple[Stack, 
 
 
 def evaluated(form: Form, mu: Floats, stack: Stack) -> tuple[Floats, Sparse]:
-    """The values and their Jacobian. A value that zeros leave undefined is NaN."""
+    """Return the values of `form` at `mu`, NaN if zeros leave one undefined, and the Jacobian."""
     zero, values = mu == 0, evaluate(form, mu)
     with np.errstate(all="ignore"):
         J, known = form.jacobian(np.where(zero, NEXT_TO_NOTHING, mu)), np.isfinite(values)

@@ -97,7 +97,7 @@ class Linearisation:
     Attributes:
         estimate: The fitted counts.
         jacobian: From a margin's sorted axes, to the derivatives of its cells by the coordinates.
-        information: That of the coordinates, with any constraints and sampling totals held.
+        information: The coordinates' information, with any constraints and sampling totals held.
         strata: The axes whose totals were fixed; `None` under Poisson sampling.
         is_dual: Whether the coordinates are multipliers, and so span the residuals.
         holds_total: Whether `information` holds the total even under Poisson sampling.
@@ -118,7 +118,7 @@ class Linearisation:
 
     @classmethod
     def saturated(cls, cells: Cells) -> "Linearisation":
-        """Return that of multinomial counts under no model, whose one constraint is the total."""
+        """Return the linearisation of saturated multinomial counts: only the total is held."""
         information = DenseInformation.of(cells.margin(()).reshape(1, 1), ridge=0.0)
         table = StoredTable(cells)
         return cls(table, lambda axes: table.margin(axes).reshape(-1, 1), information, (), True)

@@ -16,14 +16,14 @@ from .chisquare import ChiSquareTest
 
 @dataclass(frozen=True)
 class Parameter:
-    """The standard error is NaN if the parameter is not estimable, and mostly the estimate too."""
+    """An estimate and its standard error. If not estimable, the error is NaN, and mostly both."""
 
     estimate: float
     standard_error: float
     estimable: bool
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """Wald's confidence interval."""
+        """Return the Wald confidence interval at this `level`."""
         from scipy.special import ndtri
 
         if not 0 < level < 1:
@@ -33,7 +33,7 @@ class Parameter:
 
     @property
     def pvalue(self) -> float:
-        """Two-sided, against zero. NaN if the model fixes the parameter."""
+        """The two-sided p-value against zero. NaN if the model fixes the parameter."""
         return z_test(self).pvalue
 
 

@@ -23,7 +23,7 @@ _CANCELLED = 1e-11  # of the terms of a variance
 
 
 def binding(constraints: Constraints, mu: Floats, zero: NDArray[np.bool_]) -> Constraints:
-    """The constraints that are left on the boundary.
+    """Return the constraints that still bind when the cells marked `zero` vanish.
 
     The logarithm of a zero cell is free to be anything, so only combinations that cancel it bind.
     """
@@ -36,12 +36,12 @@ def binding(constraints: Constraints, mu: Floats, zero: NDArray[np.bool_]) -> Co
 
 
 def vanishing(constraints: Constraints, zero: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Which of the cells and lumps that are logged are `zero` throughout."""
+    """Mark the logged cells and lumps that are `zero` throughout."""
     return constraints.under_log((~zero).astype(np.float64)) == 0
 
 
 def undefined_rows(constraints: Constraints, zero: NDArray[np.bool_]) -> Ints:
-    """Those that take the logarithm of zero."""
+    """Return the rows of the constraints that take the logarithm of zero."""
     weights = abs(constraints.contrasts) @ vanishing(constraints, zero).astype(np.float64)
     return len(constraints.linear) + np.flatnonzero(weights)
 
@@ -65,7 +65,7 @@ class Projection(Information):
         self.solve = linalg.Factoriser().factorise(K).solve
 
     def pull(self, change: Floats) -> Floats:
-        """`J' lam`, such that the margins meet the constraints after `change - V J' lam`."""
+        """Return `J' lam`, such that the margins meet the constraints after `change - V J' lam`."""
         return self.solve(self.h + self.J @ change) @ self.J
 
     def influence(self, rows: Sparse) -> Floats:
@@ -103,7 +103,7 @@ def constrained(
 
 
 def evaluate(form: Form, mu: Floats) -> Floats:
-    """NaN where a value depends on how the zeros of `mu` are approached."""
+    """Return the values of `form` at `mu`; NaN where one depends on how zeros are approached."""
     zero = mu == 0
     with np.errstate(all="ignore"):
         values = form.value(np.where(zero, NEXT_TO_NOTHING, mu))

@@ -38,7 +38,7 @@ def aligned(rows: Sequence[Sequence[str]], n_labels: int = 1) -> str:
 
 
 def label_text(label: object) -> str:
-    """Line breaks and terminal codes in a label are shown, not obeyed."""
+    """Return a label as text, with any line breaks and terminal codes escaped."""
     text = str(label)
     return text if text.isprintable() else repr(text)
 

@@ -96,7 +96,7 @@ def plot_path(
 
 @contextmanager
 def canvas(width: float, height: float) -> Iterator[Any]:
-    """A figure of pyplot's, so that notebooks and `show()` find it."""
+    """Yield a new figure, made by pyplot so that notebooks and `show()` find it."""
     pyplot = optional("matplotlib.pyplot", "Plotting")
     with pyplot.rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}):
         figure = pyplot.figure(figsize=(width, height), layout="constrained")
@@ -108,7 +108,7 @@ def canvas(width: float, height: float) -> Iterator[Any]:
 
 
 def file_format(path: FilePath) -> str:
-    """Refuses a picture that could not be written, before any work is done for it."""
+    """Return the picture format that `path` names. Raises if it could not be written."""
     known = optional("matplotlib.backend_bases", "Plotting").FigureCanvasBase.filetypes
     if (suffix := Path(path).suffix[1:].lower()) not in known:
         raise SparsemargError(f"A picture's name must end in .png, .svg or .pdf, unlike {path}")
@@ -209,7 +209,7 @@ def _convergence(axes: Any, ended: Convergence) -> None:
 
 
 def _label(axis: Any, labels: Sequence[str], room: float = math.inf, most: int = 40) -> None:
-    """Labels turn when `room`, in inches, would not hold them side by side."""
+    """Set the tick labels, rotated if `room`, in inches, would not hold them side by side."""
     ticks = range(0, len(labels), math.ceil(len(labels) / most))
     texts = [labels[i] for i in ticks]
     turned = 0.075 * (max(map(len, texts)) + 1) * len(texts) > room

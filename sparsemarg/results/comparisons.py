@@ -20,7 +20,7 @@ class Comparison(Result, ChiSquareTest):
     """The test of the most restricted fit against the least.
 
     Attributes:
-        fits: From the least restricted to the most.
+        fits: The fits, from the least restricted to the most.
         steps: The test of each fit but the first against the one before it.
     """
 
@@ -47,10 +47,10 @@ class Bootstrap(Result):
 
     Attributes:
         statistic: The deviance of the fit.
-        deviances: That of each replicate; NaN where its fit failed.
-        n_failed: How many did. They are left out of the p-value.
+        deviances: The deviance of each replicate; NaN where its fit failed.
+        n_failed: How many fits failed. They are left out of the p-value.
         pvalue: The share of deviances at least as large, the fit's own being counted among them.
-        standard_error: That of the p-value, from the number of replicates.
+        standard_error: The Monte Carlo standard error of the p-value.
     """
 
     statistic: float
@@ -77,8 +77,8 @@ class ChiBarSquare(Result):
 
     Attributes:
         null: The fit in which every inequality holds as an equality.
-        test_a: Of `null` against the inequalities.
-        test_b: Of the inequalities against the saturated model.
+        test_a: The test of `null` against the inequalities.
+        test_b: The test of the inequalities against the saturated model.
         weights: `weights[k]` goes with `k` df in test A, and with `null.df - k` in test B.
     """
 

@@ -131,7 +131,7 @@ class Fit(Result):
         return self._solution.active_names
 
     def margin(self, *names: str) -> Floats:
-        """Return the fitted counts summed over all other variables, with axes in the order asked."""
+        """Return the fitted counts summed over all other variables, axes in the order asked."""
         return self._solution.fitted.margin(self._solution.checked_axes(names, copies=3)).copy()
 
     def to_array(self) -> Floats:

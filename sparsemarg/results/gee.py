@@ -28,11 +28,11 @@ class GEE(Result):
     """A marginal regression by estimating equations.
 
     Attributes:
-        levels: Those of the response.
+        levels: The levels of the response.
         total: The rows that were used.
         converged: Whether the equations hold to `tol`, in the information of one row.
-        local_log_odds_ratios: The working ones: a table for each two occasions in order under
-            "uniform-by-pair", and otherwise one table, or none.
+        local_log_odds_ratios: The working log odds ratios: a table for each two occasions in order
+            under "uniform-by-pair", and otherwise one table, or none.
     """
 
     levels: Levels

@@ -29,10 +29,10 @@ class LassoPath(Result):
     """The result of `lasso_path`. Its arrays have an entry, or a row, for each penalty.
 
     Attributes:
-        penalties: From the largest.
+        penalties: The penalties, from the largest.
         names: The parameters.
-        estimates: A column for each of them, with exact zeros.
-        deviances: Of the penalised estimates.
+        estimates: A column for each parameter, with exact zeros.
+        deviances: The deviances of the penalised estimates.
         df: The number of parameters that are zero.
         bic: `deviances - df log(total)`.
         cv: The held-out deviance, or `None` without cross-validation.
@@ -92,7 +92,8 @@ class LassoPath(Result):
     def __repr__(self) -> str:
         return (
             f"<Lasso path of {len(self.df)} penalties: {self._criterion[0]} keeps"
-            f" {len(self.selected)} of {len(self.names):,} parameters{warning_text(self.converged)}>"
+            f" {len(self.selected)} of {len(self.names):,} parameters"
+            f"{warning_text(self.converged)}>"
         )
 
     @property

@@ -35,7 +35,7 @@ class LoglinearFit(Fit):
 
     @property
     def n_likelihood_zeros(self) -> int | None:
-        """Cells that the extended MLE fits as zero, other than structural zeros.
+        """The number of cells that the extended MLE fits as zero, other than structural zeros.
 
         With `df_is_bound`, those that were found. `None` if the table is too large to tell.
         """

@@ -36,7 +36,7 @@ class Regression(Result):
     """A fit of marginal log-linear parameters to covariates.
 
     Attributes:
-        levels: Those of each response.
+        levels: The levels of each response.
         total: The number of observations.
         n_strata: The distinct rows of covariates among them.
         n_clusters: `None` unless clusters were given.

@@ -37,7 +37,7 @@ class RelationalFit(Fit):
 
     @property
     def acceptance_region(self) -> tuple[float, float]:
-        """Where the adjustment factor falls 95 times in 100, if the model holds."""
+        """The interval in which the adjustment factor falls 95 times in 100, if the model holds."""
         return (
             1 - _NORMAL * self._solution.multiplier_error,
             1 + _NORMAL * self._solution.multiplier_error,
@@ -55,8 +55,10 @@ class RelationalFit(Fit):
 
     @property
     def tests(self) -> dict[str, ChiSquareTest]:
-        """`D_L`, of the model with an overall effect added; and three of its absence: the
-        likelihood ratio `D_M`, the multiplier's `L` and the adjustment factor's `G`.
+        """Forcina's tests of the overall effect, by name.
+
+        `D_L` tests the model with an overall effect added. Three test its absence: the likelihood
+        ratio `D_M`, the multiplier's `L` and the adjustment factor's `G`.
 
         Empty with an overall effect, and for intensities.
         """

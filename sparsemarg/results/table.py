@@ -99,22 +99,22 @@ class Table:
         return self._crosstab.total
 
     def margin(self, *names: str) -> Floats:
-        """The counts summed over all other variables, with axes in the order asked."""
+        """Return the counts summed over all other variables, with axes in the order asked."""
         return self._crosstab.margin(*names)
 
     def to_array(self) -> Floats:
-        """All the counts, with an axis for each variable. Refused if too large to hold."""
+        """Return all the counts, an axis for each variable. Refused if too large to hold."""
         return self.margin(*self.names)
 
     def to_frame(self, *names: str, backend: str = "pandas") -> Any:
-        """A dataframe of labels and `count`: for each cell of a margin, or each observed cell.
+        """Return a dataframe of labels and `count`, for a margin's cells or the observed cells.
 
         `backend` is "pandas", "polars" or "pyarrow".
         """
         return self._frame(names).native(backend)
 
     def to_csv(self, path: FilePath, *names: str) -> None:
-        """Write the rows of `to_frame`."""
+        """Write the rows of `to_frame` as CSV."""
         self._frame(names).to_csv(path)
 
     def save(self, path: FilePath) -> None:
@@ -124,13 +124,13 @@ class Table:
         save(self, path)
 
     def __add__(self, other: "Table") -> "Table":
-        """Cell by cell, matched by name and by label, over the union of the labels."""
+        """Add two tables cell by cell, matched by name and label, over the union of the labels."""
         if not isinstance(other, Table):
             return NotImplemented
         return as_table(self._crosstab.plus(other._crosstab))
 
     def __radd__(self, other: object) -> "Table":
-        """So that `sum` works."""
+        """Return this table for `0 + table`, so that `sum` works."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def _frame(self, names: Sequence[str]) -> Frame:
@@ -147,7 +147,10 @@ class Table:
 
     def __repr__(self) -> str:
         variables = listing(f"{name} ({size})" for name, size in zip(self.names, self.shape))
-        return f"<Table of {variables}: {in_figures(self.n_cells)} cells, {self._crosstab.size_text()}>"
+        return (
+            f"<Table of {variables}: {in_figures(self.n_cells)} cells,"
+            f" {self._crosstab.size_text()}>"
+        )
 
 
 def as_table(crosstab: Crosstab) -> Table:

@@ -44,7 +44,7 @@ class EmptyMass:
         return (self._found if self._is_modelled(axes) else self.table).margin(axes)
 
     def is_unique(self, axes: Axes) -> bool:
-        """Whether every spread has the same margin over `axes`. False when that cannot be shown."""
+        """Return whether every spread of the mass is proved to have the same margin over `axes`."""
         if self._is_modelled(axes):
             return True
         if self.cells is None:
@@ -76,7 +76,7 @@ class EmptyMass:
 
     @cached_property
     def table(self) -> Distribution:
-        """The spread of greatest entropy; or the solver's, a maximum too, if IPF does not settle."""
+        """The maximum-entropy spread of the mass; if IPF fails, the solver's, also a maximum."""
         found, stack = self._found, self._stack
         table = found if isinstance(found, JunctionTable) else StoredTable(found)
         if isinstance(found, JunctionTable) and set(found.tree.cliques) <= set(stack.margins):

@@ -69,7 +69,7 @@ class GraphSolution(ParametricSolution):
 
     @cached_property
     def df(self) -> int:
-        """For a DAG, the cells that are not zero, less the conditionals that the data show."""
+        """The nominal df; for a DAG with zeros, positive cells less estimable parameters."""
         is_lowered = self.df_allows_for_zeros and self.boundary
         if not is_lowered or (cells := self.density.count_positive(_CHEAP)) is None:
             return self.nominal_df

@@ -88,8 +88,10 @@ class IncompleteSolution(Solution, ABC):
         return not self.problem.records.patterns[0][:, list(axes)].any(axis=1).all()
 
     def shown_effects(self) -> "np.ndarray":
-        """For each cell of the observed variables, whether any record shows the effect of those
-        that are past their first level in it."""
+        """Mark each effect of the observed variables that some record shows.
+
+        A cell stands for the effect of the variables that are past their first level in it.
+        """
         shape = self.table.shape[: self.n_manifest]
         require(2 * math.prod(shape), "Counting what the data identify", "leave out columns")
         shown = np.zeros(shape, bool)

@@ -55,7 +55,7 @@ class MarginalTable(Distribution):
         return arrange(out, axes)
 
     def draw(self, n: int, rng: np.random.Generator) -> Ints:
-        """The level numbers of `n` independent records."""
+        """Return the level numbers of `n` independent records."""
         table, records = self.problem.table, StoredTable(self.cells).draw(n, rng)
         if self.empty is not None:
             unseen = np.flatnonzero(rng.random(n) * table.total < self.empty.margin(()))
@@ -65,7 +65,7 @@ class MarginalTable(Distribution):
         return records
 
     def is_unique(self, axes: Sequence[int]) -> bool:
-        """Whether this margin is the same however the mass on empty cells is spread."""
+        """Return whether the margin over `axes` is the same however the empty mass is spread."""
         inner, share = self._modelled_part(tuple(sorted(axes)))
         return self.empty is None or (share == 1 and self.empty.is_unique(inner))
 
@@ -84,7 +84,7 @@ class MarginalTable(Distribution):
         return StoredTable(self.cells).gram(stack) if self.empty is None else super().gram(stack)
 
     def is_positive(self) -> bool:
-        """Whether every cell of the whole table is."""
+        """Return whether every cell of the whole table has a positive fitted count."""
         problem, table = self.problem, self.problem.table
         n_collapsed = prod(problem.cells.shape)
         if table.cells.n_observed < problem.cells.n_observed * (table.n_cells // n_collapsed):
@@ -95,8 +95,7 @@ class MarginalTable(Distribution):
         return self.empty.fills(n_empty)
 
     def _modelled_part(self, axes: Axes) -> tuple[Axes, float]:
-        """Those of `axes` that are modelled, in the problem's numbering; and one cell's share of
-        the others."""
+        """Return the modelled `axes` as the problem numbers them, and one over the rest's cells."""
         shape = self.problem.table.shape
         inner = tuple(self._position[axis] for axis in axes if axis in self._position)
         return inner, 1 / prod(shape[axis] for axis in axes if axis not in self._position)

@@ -59,7 +59,7 @@ class MissingSolution(IncompleteSolution):
 
     @cached_property
     def df(self) -> int:
-        """The constraints that bear on what some pattern of answers shows."""
+        """The number of independent constraints that the patterns of answers can test."""
         marginal, rows = self.problem.marginal, np.union1d(self._rank.kept, self.active)
         if all(map(self.seen_together, marginal.outer(marginal.stack).margins)):
             return len(rows) - marginal.n_fixed

@@ -81,7 +81,7 @@ class MomentSolution(Solution):
 
     @cached_property
     def score_test(self) -> ChiSquareTest:
-        """The estimating equations against their sandwich variance."""
+        """The test of the estimating equations against their sandwich variance."""
         return wald_of_constraints(self.problem, self._rank.kept, self.nominal_df, self.mu)
 
     @cached_property

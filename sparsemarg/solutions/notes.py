@@ -65,14 +65,14 @@ def _on_unused_levels(fit: Solution) -> Iterator[str]:
         with suppress(TooLargeError):
             if unseen.any() and (unseen := unseen & (fit.exact_margin([axis]) == 0)).any():
                 yield (
-                    f"{name}={fit.table.levels[name][unseen.argmax()]!r} is neither observed nor fitted,"
-                    " yet df counts it; leave such levels out."
+                    f"{name}={fit.table.levels[name][unseen.argmax()]!r} is neither observed nor"
+                    " fitted, yet df counts it; leave such levels out."
                 )
                 return
 
 
 def on_approximation(fit: Solution, mu: Floats) -> Iterator[str]:
-    """`mu` are the fitted counts that the test rests on."""
+    """Yield doubts of the chi-square approximation, given the fitted counts `mu` under test."""
     yield from on_sparseness(fit, mu)
     if (fit.table.cells.counts[:100_000] % 1).any():
         yield "Some counts are fractional. The tests and standard errors take them as frequencies."

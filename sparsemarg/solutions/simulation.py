@@ -18,7 +18,7 @@ _LISTED = 1 << 22  # cells
 
 
 def replicate(fit: Solution, rng: np.random.Generator) -> Crosstab:
-    """A table like the data, with the totals that their sampling fixed, rounded."""
+    """Draw a table from the fit, with the totals that the sampling fixed, rounded."""
     if fit.table.n_cells <= _LISTED and fit.table.total > 4 * fit.table.n_cells:
         return _by_cells(fit, rng)
     kept = len(fit.manifest)
@@ -29,7 +29,7 @@ def replicate(fit: Solution, rng: np.random.Generator) -> Crosstab:
     wanted, size = wanted.astype(np.float64), max(_BATCH // len(table.shape), 1)
 
     def batches() -> Any:
-        """Records are drawn from the whole table, and kept while their stratum has room."""
+        """Yield batches of records from the whole table, kept while their strata have room."""
         yield Tally(table.levels, tabulate(table.shape, fit.fitted.draw(0, rng)))
         while wanted.any():
             share = (wanted / totals.counts).max()
@@ -42,7 +42,7 @@ def replicate(fit: Solution, rng: np.random.Generator) -> Crosstab:
 
 
 def _by_cells(fit: Solution, rng: np.random.Generator) -> Crosstab:
-    """In a time that does not grow with the total."""
+    """Draw a replicate cell by cell, in a time that does not grow with the total."""
     names, strata = fit.manifest, fit.problem.strata or ()
     order = [*strata, *(axis for axis in range(len(names)) if axis not in strata)]
     m = np.maximum(fit.fitted.margin(order), 0.0)
@@ -60,7 +60,7 @@ def _by_cells(fit: Solution, rng: np.random.Generator) -> Crosstab:
 
 
 def _with_room(codes: Ints, strata: SparseCells, wanted: "np.ndarray") -> Ints:
-    """The first records of each stratum, up to the number `wanted`, which is lowered by them."""
+    """Return the first records of each stratum, up to `wanted`, and subtract them from it."""
     numbers = replace(strata, counts=np.arange(1.0, len(wanted) + 1))
     stratum = numbers.at(codes).astype(np.int64) - 1  # -1 for one that was not sampled
     order = np.argsort(stratum, kind="stable")

@@ -53,7 +53,7 @@ class Control:
     def step_taken(
         self, deviance: Callable[[], float], violation: float, stationarity: float
     ) -> None:
-        """`deviance` takes a pass over the cells, so it is called only if someone is listening."""
+        """Record a step. `deviance` passes over the cells, so it is called only for a callback."""
         self.n_iter += 1
         self.history.append((violation, stationarity))
         if self.callback is not None:

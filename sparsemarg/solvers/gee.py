@@ -23,7 +23,7 @@ _SPENT = 1e-6  # a residual at which the steps are still long only under separat
 def solve(
     link: GeeLink, rows: Clusters, seeds: Floats, which: Ints, beta: Floats, control: Control
 ) -> GeeSolution:
-    """Under independence first, which gives the start for any `seeds`."""
+    """Solve the equations under independence, and from there with the working tables `seeds`."""
     found = _Equations(link, rows, seeds[:0], which).solve(
         beta, control, 1e-4 if len(seeds) else control.tol
     )

@@ -1,7 +1,7 @@
-"""From a distribution to its marginal log-linear parameters, and back, one axis at a time.
+"""From marginal log-linear parameters back to the distribution that has them.
 
-Going back takes the margins in order. Each has its own parameters, and its margins where it meets
-those before it. With log-linear parameters that is a mixed parameterization, which proportional
+The margins are found in order. Each has its own parameters, and its margins where it meets those
+before it. With log-linear parameters that is a mixed parameterization, which proportional
 fitting solves (Rudas and Bergsma, Theorem 1). With lumped logits, Newton's method does.
 """
 
@@ -83,7 +83,7 @@ class _Margin:
         return None
 
     def _seed(self) -> Floats:
-        """A table with the parameters, and with its other effects as small as they can be."""
+        """Return a table with this margin's parameters, and its other effects least in size."""
         values = np.zeros(self.shape)
         values.flat[self.own] = self.eta
         inverses = [linalg.inverse(logits.whole.matrix.toarray()) for logits in self.logits]
@@ -131,7 +131,7 @@ class _Margin:
         return p / p.sum() if np.abs(r).max() <= _ACCEPTED and p.min() > 0 else None
 
     def _equations(self, of_sums: Floats, of_lumps: Iterable[Floats]) -> Floats:
-        """Any axis past those of the margin is carried along."""
+        """Return the equations' left sides from logs of sums and lumps. Extra axes are kept."""
         out = _differences(of_sums, len(self.shape))
         own = np.unravel_index(self.own, self.shape)
         out[own] = self.mll.contrasts(self.axes, of_lumps)[own]
@@ -163,10 +163,13 @@ class _Margin:
         return step if left < 1e-4 * np.square(r).sum() else solved(better, _KRYLOV)[1]
 
     def _preconditioners(self, p: Floats) -> tuple[_Map, _Map]:
-        """Were the variables independent, the Jacobian would be block triangular, and each block a
+        """Return two approximate inverses of the Jacobian at `p`, for GMRES.
+
+        Were the variables independent, the Jacobian would be block triangular, and each block a
         Kronecker product. Its inverse gives a change in the independent table. That is carried over
         to `p` as a share of each cell, which suits a smooth table; or as it is, which suits a rough
-        one, whose lumps are smoother than its cells."""
+        one, whose lumps are smoother than its cells.
+        """
         bases, inverses, independent = [], [], p.sum()
         for axis, logits in enumerate(self.logits):
             one_way = narrow(p, range(p.ndim), [axis]) / p.sum()
@@ -189,7 +192,7 @@ class _Margin:
 
 
 def _sums(array: Floats, n_axes: int) -> Floats:
-    """With the first index along each axis standing for the sum over it."""
+    """Return a copy of `array` with the sum over each of `n_axes` axes at its first index."""
     array = np.array(array)
     for axis in range(n_axes):
         array[(slice(None),) * axis + (0,)] = array.sum(axis)
@@ -197,7 +200,7 @@ def _sums(array: Floats, n_axes: int) -> Floats:
 
 
 def _differences(array: Floats, n_axes: int) -> Floats:
-    """From the first index along each axis, in place."""
+    """Subtract the first entry from the others along each of `n_axes` axes, in place."""
     for axis in range(n_axes):
         moved = np.moveaxis(array, axis, 0)
         moved[1:] -= moved[0]

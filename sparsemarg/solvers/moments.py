@@ -34,7 +34,7 @@ def solve(problem: MarginalProblem, control: Control) -> MomentSolution:
 def _estimating_equations(
     problem: MarginalProblem, kept: "np.ndarray", control: Control
 ) -> MomentSolution:
-    """Fisher scoring, with steps cut short where they grow, or would empty a cell."""
+    """Solve the GEE by Fisher scoring, shortening steps that grow or would empty a cell."""
     y, stack, constraints = problem.observed, problem.stack, problem.constraints.take(kept)
     uniform = np.repeat(problem.table.total / np.array(stack.sizes), stack.sizes)
     mu, length, change, violation = 0.99 * y + 0.01 * uniform, 1.0, np.inf, np.inf

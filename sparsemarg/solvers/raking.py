@@ -39,7 +39,7 @@ class Scaled:
 
 
 def scale(seed: Cells, stack: Stack, target: Floats, control: Control) -> Scaled:
-    """The table with these margins that is nearest the seed, in `sum(m log(m / seed))`."""
+    """Return the scaling to the `target` margins that minimises `sum(m log(m / seed))`."""
     scaled = _fit(seed, stack, target, control, thorough=False)
     if scaled.errors.max() <= control.tol:
         return scaled
@@ -53,7 +53,7 @@ def scale(seed: Cells, stack: Stack, target: Floats, control: Control) -> Scaled
 
 
 def _fit(seed: Cells, stack: Stack, target: Floats, control: Control, thorough: bool) -> Scaled:
-    """A few sweeps; and if `thorough`, Newton's method or all the sweeps that are allowed."""
+    """Run a few IPF sweeps; and if `thorough`, Newton's method or all the sweeps allowed."""
     every = tuple(range(len(seed.shape)))
     representation: ListedRepresentation | ProductRepresentation
     if isinstance(seed, DenseCells):
@@ -85,7 +85,7 @@ def _fit(seed: Cells, stack: Stack, target: Floats, control: Control, thorough: 
 
 
 def _must_be_zero(seed: SparseCells, stack: Stack, target: Floats) -> "np.ndarray":
-    """The seed's cells that no table with the targets fills. There must be such a table."""
+    """Mark the seed's cells that no table with the targets fills, or raise `Unreachable`."""
     from scipy.optimize import linprog
 
     rows, identity = stack.incidence(seed.codes), sparse.eye_array(stack.size)

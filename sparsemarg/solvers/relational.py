@@ -1,4 +1,4 @@
-"""Forcina's algorithm (3.2).
+"""Fit a relational model by Forcina's algorithm (3.2).
 
 With `t = X'p`, the maximum has `X'pi = gamma t`. For a given `gamma` that is a log-linear fit with
 a constant, `theta[0] = -f(gamma)`, by Newton's method. Outside it, Newton's method finds the root
@@ -66,8 +66,8 @@ def solve(problem: RelationalProblem, control: Control) -> RelationalSolution:
             / inner.observed[0]
         )
     failure = (
-        f"{control.why_stopped} after {control.n_iter} iterations; the constraint is violated by {violation:.1e},"
-        f" and the stationarity residual is {at.error:.1e}"
+        f"{control.why_stopped} after {control.n_iter} iterations; the constraint is violated by"
+        f" {violation:.1e}, and the stationarity residual is {at.error:.1e}"
     )
     certificate = Certificate(violation, at.error, 1 / gamma, float(gap), True, True, control.tol)
     converged = violation <= control.tol and at.error <= control.tol
@@ -96,7 +96,7 @@ def _adjusted(
     start: Floats,
     extent: Callable[[Floats], tuple[float, float]],
 ) -> tuple[float, LoglinearIterate]:
-    """Newton's steps stay within a bracket, which begins as the feasible range."""
+    """Return the adjustment factor and its fit, by Newton's method within the feasible range."""
     design, t, gamma, tol = inner.design, inner.observed[1:], 1.0, inner.control.tol
     with suppress(linalg.Breakdown):
         low, high = extent(t)
@@ -132,7 +132,7 @@ class _Inner:
         return np.append(self.observed[0], gamma * self.observed[1:])
 
     def fit(self, gamma: float, theta: Floats, with_constant: bool = True) -> LoglinearIterate:
-        """By Newton's method; and where that fails, as it may near the boundary, by IPF."""
+        """Fit at this `gamma` by Newton's method; or by IPF if that fails, as near the boundary."""
         design, control, target = self.design, self.control, self.target(gamma)
         Z = sparse.eye_array(len(target), format="csr")[:, 0 if with_constant else 1 :]
         outcome, tol = (
@@ -159,7 +159,7 @@ class _Inner:
         )
 
     def _scaled(self, design: ListedDesign, target: Floats, theta: Floats, tol: float) -> Floats:
-        """Each subset, with its complement, is a margin of two cells."""
+        """Return `theta` by IPF, taking each subset with its complement as a two-cell margin."""
         size = len(design.columns)
         require(10 * design.n_cells * size, "Proportional fitting", "use method='newton'")
         cells = SparseCells(
@@ -189,7 +189,7 @@ class _Inner:
 
 
 def _zeros_of(problem: RelationalProblem) -> Ints:
-    """The likelihood zeros of a listed design, by row; or the items that nobody bought."""
+    """Return the rows of a listed design that are likelihood zeros, or the items nobody bought."""
     cells = problem.cells.listed()
     if problem.X is None or problem.flat is None:
         return np.flatnonzero(~cells.codes.any(axis=0))

@@ -17,7 +17,7 @@ from ..problems.marginal import MarginalProblem
 
 
 def first_mass(problem: MarginalProblem) -> float:
-    """On the empty cells, as a share of the total.
+    """Return the starting mass on the empty cells, as a share of the total.
 
     It is also the first duality gap, which should be about what the model will cost in likelihood.
     That is guessed by a Wald statistic that takes the constraints as uncorrelated.
@@ -44,8 +44,7 @@ class Start:
 
     @classmethod
     def random(cls, problem: MarginalProblem, rng: np.random.Generator) -> "Start":
-        """The observed cells and some others, with weights that have nothing to do with the
-        data."""
+        """Return a start with random weights, on the observed cells and some random others."""
         shape, seen = problem.cells.shape, problem.cells.listed().codes
         cells = tabulate(shape, np.concatenate([seen, uniform(shape, 1000, rng)]))
         weights = rng.gamma(0.5, size=cells.n_observed) + 1e-3
@@ -54,11 +53,11 @@ class Start:
 
     @property
     def observed(self) -> Floats:
-        """Parallel to the problem's counts."""
+        """The starting counts of the observed cells, in the order of the problem's counts."""
         return parallel_to(self.problem.cells, self.cells)
 
     def on(self, empty: EmptyCells) -> Floats:
-        """Parallel to `nu`."""
+        """Return the starting mass on the `empty` cells, in the order of `nu`."""
         if empty.tree is None:
             assert empty.codes is not None
             return self.cells.at(empty.codes)

@@ -45,7 +45,7 @@ def ascent(
 
     `values` are the eigenvalues of minus the Hessian along them, least first. Where one is negative
     the step goes the other way, and none counts for less than `floor`. Near a saddle the gradient
-    vanishes too, so the step must move away: by enough to show in `in_logs(step)`, if that is given.
+    vanishes too, so the step must move away: by enough to show in `in_logs(step)`, if given.
     """
     lengths = gradient @ directions / np.maximum(np.abs(values), floor)
     concave = bool(values.min(initial=1.0) > -flat)

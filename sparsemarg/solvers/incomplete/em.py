@@ -1,8 +1,8 @@
 """Incomplete data under a log-linear design, with any marginal constraints.
 
 Each start is run by EM, with proportional fitting as the M step and Varadhan and Roland's squared
-extrapolation. Then the solver of `loglinear.sqp` takes over: first as the constrained M
-step of EM, and then as Newton's method, with the information that Louis's formula leaves.
+extrapolation. Then `loglinear.sqp` takes over: first as the constrained M step of EM,
+and then as Newton's method, with the information that Louis's formula leaves.
 """
 
 from dataclasses import replace
@@ -71,7 +71,7 @@ class _EM:
         self._noise = 0.7 * bool(problem.latent)
 
     def run(self, rng: np.random.Generator, max_iter: int) -> tuple[float, Floats, int]:
-        """The objective, `theta`, and the cycles that were made."""
+        """Run EM from a random start, and return the objective, `theta` and the cycles made."""
         likelihood, whole = self._likelihood, self._level.copy()
         if not self.can_scale:
             whole += (
@@ -98,7 +98,7 @@ class _EM:
         return value, whole, cycles
 
     def _step(self, theta: Floats) -> tuple[Floats, float]:
-        """The next `theta`, and the objective at this one if an M step made it."""
+        """Return the next EM iterate, and the objective at `theta` (valid if an M step made it)."""
         target, loglik = self._expectation.expected(theta)
         fitted = proportional_fitting(self._carrier, target + self._extra, theta, 0.0, 1)
         return fitted.theta, loglik + float(self._extra @ theta)

@@ -51,7 +51,7 @@ class _Tie(Term):
 class _Lifted(MarginalProblem):
     @cached_property
     def operator(self) -> Operator:
-        """A record adds to its own place, and to no margin."""
+        """The margin operator, in which a record adds to its own place and to no true margin."""
         M = ScatterOperator(self.cells.listed().codes[:0], self.stack)
         M.places = self.layout.places((_RECORD,)).astype(np.uint32)[:, None]
         return M

@@ -42,7 +42,7 @@ def solve_latent(problem: LatentProblem, control: Control) -> LatentSolution:
 
 
 def _saturated(problem: IncompleteProblem, control: Control) -> float | None:
-    """The greatest `sum(n log q)` over all distributions of the observed variables."""
+    """Return the greatest `sum(n log q)` over all distributions of the observed variables."""
     records, kept = problem.records, len(problem.table.shape) - len(problem.latent)
     shape, counts = records.shape[:kept], records.counts
     if not records.unknown[:, :kept].any():

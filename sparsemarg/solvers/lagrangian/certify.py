@@ -1,4 +1,4 @@
-"""The conditions of `iterate`, checked afresh from the multipliers, over all cells."""
+"""The optimality conditions of `iterate`, checked afresh from the multipliers, over all cells."""
 
 from dataclasses import dataclass
 
@@ -63,7 +63,9 @@ def judged(
     concave: bool,
     tol: float,
 ) -> Verdict:
-    """`least_z` comes with whether it is proved. `gap` is in the log-likelihood.
+    """Return the certificate for these residuals, with the checks that fail.
+
+    `least_z` comes with whether it is proved. `gap` is in the log-likelihood.
 
     `unpriced` is any violation that has no multiplier yet. However small, it may be worth much: in
     a vast total, it can be the whole of a rare cell.
@@ -92,17 +94,17 @@ def judged(
 
 
 def gap_scale(problem: MarginalProblem, deviance: float) -> float:
-    """What a gap is measured against: the deviance, between one observation and all of them."""
+    """Return the scale for a duality gap: the deviance, clipped to one observation and all."""
     return min(max(deviance, problem.slack), problem.table.total)
 
 
 def idle_mass(mass: float, terms: Floats) -> float:
-    """Return `|sum(m z)|` over the empty cells, beyond rounding. `terms` is `w` by their margins."""
+    """Return `|sum(m z)|` on the empty cells, beyond rounding. `terms` is `w` times `P nu`."""
     return float(max(abs(mass + terms.sum()) - ROUNDING * np.abs(terms).sum(), 0.0))
 
 
 def _worth_of_violation(at: Iterate) -> float:
-    """What the log-likelihood owes to linear constraints not being met, beyond rounding.
+    """Return the log-likelihood gained by violating the linear constraints, beyond rounding.
 
     However small the violation, this is large where they would force an observed cell to zero.
     """
@@ -114,7 +116,7 @@ def _worth_of_violation(at: Iterate) -> float:
 
 
 def _worth_of_slacks(at: Iterate) -> float:
-    """What inequalities owe for holding strictly at a price, or at one of the wrong sign."""
+    """Return the gap due to inequalities whose multiplier is negative, or nonzero with slack."""
     if not at.n_slacks:
         return 0.0
     price, t = at.w[at.slacks], at.nu[len(at.empty) :]
@@ -122,7 +124,7 @@ def _worth_of_slacks(at: Iterate) -> float:
 
 
 def violation_of_all(problem: MarginalProblem, mu: Floats, tol: float) -> float:
-    """Including the constraints that were set aside as redundant."""
+    """Return the largest scaled violation at `mu`, among redundant constraints too."""
     constraints, span = problem.constraints, problem.constraints.log_rows
     errors = np.abs(constraints.violations(mu)) / constraints.scales(mu, problem.slack)
     if constraints.is_linear:
@@ -134,7 +136,7 @@ def violation_of_all(problem: MarginalProblem, mu: Floats, tol: float) -> float:
 
 
 def _violation_nearby(constraints: Constraints, mu: Floats, within: float) -> float:
-    """The least error in the log constraints as what they take the logarithms of moves a little.
+    """Return the least log-constraint error when each logged count may move by `within`.
 
     The logarithm of a cell that is all but zero swings with a change far below the tolerance. What
     counts on the boundary is that margins which do meet the constraints lie that close.

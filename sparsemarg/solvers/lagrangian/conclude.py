@@ -82,7 +82,7 @@ def ending(run: Run) -> Ending:
 
 
 def _falling(run: Run) -> NDArray[np.bool_]:
-    """Mostly the `nu` that are below their slack.
+    """Mark the `nu` that tend to zero with the barrier: mostly those below their slack.
 
     But a log constraint can give an unobserved margin cell a count that is tiny and real, and only
     its answer to a step with no barrier tells it apart.

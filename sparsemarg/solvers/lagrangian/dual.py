@@ -1,5 +1,4 @@
-"""Linear equalities, by Newton's method on the dual. It is tried first, being several times
-quicker.
+"""Newton's method on the dual, for linear equalities. Several times quicker, it is tried first.
 
 Here `m = n / z` always, so the multipliers are all that is kept of the observed cells, and a step
 takes one pass over them. Their part of `J V J'` is only a guide to the step: it is worked out again
@@ -40,7 +39,7 @@ _CHEAP = 300_000  # operations for V, below which it is always worked out again
 def maximise(
     problem: MarginalProblem, rows: Rows, empty: EmptyCells, search: Search, control: Control
 ) -> Ending | None:
-    """`None` if another method should try."""
+    """Maximise under the linear equalities `rows`. Return `None` if another method should try."""
     dual = _Dual(problem, rows, empty, control.tol)
     with suppress(linalg.Breakdown), np.errstate(all="ignore"):  # a step may overflow
         for _ in range(_MOST_STEPS):
@@ -55,7 +54,7 @@ def maximise(
 
 
 class _Dual:
-    """`A` has the constraints and then the links, and `B` what each `nu` adds to those."""
+    """The dual iterate. `A` has the constraints, then the links; `B` each `nu`'s part in them."""
 
     def __init__(self, problem: MarginalProblem, rows: Rows, empty: EmptyCells, tol: float) -> None:
         self.problem, self.empty, self.tol, size = problem, empty, tol, problem.stack.size
@@ -83,7 +82,7 @@ class _Dual:
         return self.violation < 4 * self.tol and self.stationarity < self.tol
 
     def step(self) -> bool:
-        """By Mehrotra's rule. False if no step keeps the fitted counts positive."""
+        """Take a step by Mehrotra's rule. Return False if none keeps the fitted counts positive."""
         nu, s, total, solve = self.nu, self.s, self.problem.table.total, self._factorised()
         target = np.zeros(len(nu))
         if len(nu):
@@ -115,7 +114,7 @@ class _Dual:
         return sum(cellwise.each(cellwise.deviance, (self.n, self.m))) + 2 * self._mass
 
     def verdict(self, search: Search) -> Verdict:
-        """The conditions of `iterate`, afresh from the multipliers, over all cells."""
+        """Check the optimality conditions afresh from the multipliers, over all cells."""
         problem, size, deviance = self.problem, self._size, self.deviance()
         w, of_empty = left_times(self.lam, self.A)[:size], left_times(self.nu, self.empty.effects)
         least, checked = search.least_value(w + ROUNDING * np.abs(w))
@@ -184,7 +183,7 @@ class _Dual:
         return bool(off > (_STALE if self._dense else _STALE_IF_SPARSE) ** 2 * moved)
 
     def _factorised(self) -> linalg.Solve:
-        """`m` may be overwritten, by `m / z`."""
+        """Factorise the Newton system, and return its solver. `m` may be overwritten by `m / z`."""
         if self._K is None:
             weights = self.n
             if self.m is not self.n:
@@ -206,7 +205,7 @@ class _Dual:
     def _direction(
         self, solve: linalg.Solve, target: Floats
     ) -> tuple[Floats, Floats, Floats, float, float, float]:
-        """`dlam`, and what `barrier.moves` makes of it."""
+        """Return the step `dlam` towards `nu s = target`, then the results of `barrier.moves`."""
         given = self.B.indptr, self.B.indices, self.B.data, self.nu, self.s, target, PROXIMAL
         dlam = solve(barrier.right_side(*given, self._h))
         return dlam, *barrier.moves(*given, dlam)

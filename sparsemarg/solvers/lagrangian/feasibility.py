@@ -1,4 +1,4 @@
-"""When a fit fails: is it because no table can satisfy the linear constraints?"""
+"""Tell whether a fit failed because no table can satisfy the linear constraints."""
 
 import numpy as np
 from scipy import sparse

@@ -124,20 +124,20 @@ class Iterate:
         self._measure()
 
     def margins(self, values: Floats) -> Floats:
-        """`M values`, with zeros for the links."""
+        """Return the margins `M values`, with zeros for the links and the slacks."""
         out = np.zeros(len(self.w))
         out[: self._size] = self.problem.operator.margins(values)
         return out
 
     def residuals(self, mu: Floats) -> Floats:
-        """The constraints and then the links, at these margins."""
+        """Return the residuals of the constraints and then of the links, at the margins `mu`."""
         h = self.constraints.value(mu[: self._size])
         if self._by_slack is not None:
             h += self._by_slack @ mu[self.slacks]
         return np.concatenate([h, mu[self._size : self.slacks.start]])
 
     def rows(self, further: Sparse | None) -> Sparse:
-        """The Jacobian of `residuals`, and then any `further` rows."""
+        """Return the Jacobian of `residuals`, and then any `further` rows."""
         if self._rows is None or not self.constraints.is_linear:
             parts = self.constraints.jacobians(self.mu[: self._size])
             if self._by_slack is not None:
@@ -147,21 +147,21 @@ class Iterate:
         return self._rows
 
     def of_empty(self, nu: Floats) -> Floats:
-        """`P nu`, and behind it the links and the slacks."""
+        """Return the margins `P nu` of the empty cells, followed by the links and the slacks."""
         return left_times(nu, self.effects)
 
     def deviance(self) -> float:
         return sum(cellwise.each(cellwise.deviance, (self.n, self.m))) + 2 * self.mass
 
     def multipliers(self) -> Floats:
-        """`J' lam` itself, which `w` tends to."""
+        """Return `J' lam`, which `w` tends to."""
         w = self.w.copy()
         self.constraints.add_to_margins(self.r_omega, w)
         w[: len(self.psi)] += self.r_psi
         return w
 
     def longest_steps(self, step: Direction, dnu: Floats) -> tuple[float, float]:
-        """The primal and dual lengths that reach a bound. Leaves `dz` in `work` for `advance`."""
+        """Return the primal and dual lengths to a bound. Leave `dz` in `work` for `advance`."""
         self.problem.operator.broadcast(step.dw[: self._size], self.work)
         falls = cellwise.each(
             cellwise.fastest_falls, (self.n, self.m, self.z, self.work), self.floor
@@ -185,7 +185,7 @@ class Iterate:
         self._measure()
 
     def relist(self, empty: EmptyCells, keep: NDArray[np.bool_], distance: Floats) -> None:
-        """List the cells that we `keep`, and then new ones whose `z` is `distance` from zero."""
+        """Switch to `empty`: the cells to `keep`, then new ones with `|z|` equal to `distance`."""
         n = len(keep)
         s = np.maximum(distance, self.eps / self.nu[:n].mean())
         self._list(empty)
@@ -260,12 +260,12 @@ def _side_by_side(left: Sparse, right: Sparse) -> Sparse:
 
 
 def optimality(problem: MarginalProblem, m: Floats, z: Floats) -> tuple[float, float, float]:
-    """On observed cells: the worst error in `m z = n`, its duality gap, and a rough deviance."""
+    """Return the worst error in `m z = n` on observed cells, its gap, and a rough deviance."""
     parts = cellwise.each(cellwise.optimality, (problem.cells.counts, m, z), 1e-3 * problem.unit)
     worst, gap, rough = zip(*parts)
     return max(worst), sum(gap), sum(rough)
 
 
 def fall(x: Floats, dx: Floats) -> float:
-    """The greatest of `-dx / x`, or next to nothing where none falls."""
+    """Return the greatest of `-dx / x`, or a tiny positive number if no entry falls."""
     return -float((dx / x).min(initial=-1e-300))

@@ -72,7 +72,7 @@ def maximise(
 
 
 def examine(at: Iterate, search: CellSearch, concave: bool, tol: float, failure: str | None) -> Run:
-    """The verdict on a point that another method has found."""
+    """Certify a point that another method has found, and return it as a `Run`."""
     verdict, system = certify(at, search, concave, tol), None
     if len(at.nu) and not verdict.failures:  # `conclude` asks it which cells vanish
         dense = gram_is_dense(at.problem.stack, len(at.m) + len(at.nu))
@@ -81,7 +81,7 @@ def examine(at: Iterate, search: CellSearch, concave: bool, tol: float, failure:
 
 
 class _Path:
-    """One attempt."""
+    """One attempt to follow the central path, under one schedule."""
 
     def __init__(
         self,
@@ -131,7 +131,7 @@ class _Path:
             self.saving = self.working.revise(at, thorough=stepper.last_length >= _LONG)
 
     def _accepted(self) -> Verdict | None:
-        """The verdict on this iterate, if further steps could not better it."""
+        """Return the verdict on this iterate if further steps could not better it, else `None`."""
         tol = self.control.tol
         # A violation that will not fall may lie on the boundary, where the certificate allows it.
         feasible = self.at.violation < tol or self.waited > 3
@@ -146,7 +146,7 @@ class _Path:
         return None
 
     def _has_stalled(self, error: float) -> bool:
-        """Either a lower barrier or a lower error is progress."""
+        """Return whether progress has stopped. A lower barrier counts, as does a lower error."""
         low, high = sorted([error, self.at.eps / self.at.first_eps])
         self.waited += 1
         if (level := low * high**0.1) < 0.8 * self.best:
@@ -175,7 +175,7 @@ class _Path:
         return self.system
 
     def _is_maximum(self) -> bool:
-        """The second-order condition. If it fails, the steps to come use all the curvature."""
+        """Test the second-order condition. If it fails, later steps use all the curvature."""
         if self.system is None or (self.system.whole and self.system.damping < NO_DAMPING):
             return True
         self.curvature = CurvatureUsed.ALL

@@ -32,7 +32,7 @@ class Search:
         self._calls = 0
 
     def least_value(self, w: Floats) -> tuple[float, bool]:
-        """The least `z`, and whether that is proved."""
+        """Return the least `z` over all cells, and whether it is proved to be the least."""
         stack = self._stack
         if sum(map(len, stack.margins)) == len(stack.shape):  # no two margins meet
             return 1 + float(np.minimum.reduceat(w, stack.starts).sum()), True
@@ -40,10 +40,10 @@ class Search:
         return least, exact
 
     def least(self, w: Floats, most: int = 1) -> tuple[float, Ints, bool]:
-        """The least `z`, up to `most` cells that have it or come near, and whether that is proved.
+        """Return the least `z`, up to `most` cells at or near it, and whether it is proved.
 
-        Max-product on the junction tree is exact, and so is a scan. Past both, local search finds low
-        cells, and only a crude bound can prove that none is negative.
+        Max-product on the junction tree is exact, and so is a scan. Past both, local search finds
+        low cells, and only a crude bound can prove that none is negative.
         """
         stack, tree, n_cells = self._stack, self._tree, prod(self._stack.shape)
         if tree.stack.size <= _MOST_TREE_CELLS and (
@@ -65,7 +65,7 @@ class Search:
         return 1 + z
 
     def local_minima(self, w: Floats, starts: Ints) -> Ints:
-        """The distinct cells at which descent from `starts` ends."""
+        """Return the distinct cells at which descent from `starts` ends."""
         stack, codes = self._stack, starts.copy()
         descent.descend(codes, stack.locate(codes), stack.shape, stack.margins, w)
         return tabulate(stack.shape, codes).codes
@@ -76,7 +76,7 @@ class Search:
         return generator.integers(shape, size=(how_many, len(shape))).astype(code_type(shape))
 
     def _scan(self, w: Floats, most: int) -> Ints:
-        """The least cell of each of the `most` lowest rows of the table."""
+        """Scan the table, and return the cell of least `z` in each of its `most` lowest rows."""
         strided = Strided(self._stack.shape, self._stack.margins)
         length = strided.row_length
         batch = np.empty((min(max(_BATCH // length, 1), strided.n_rows), length))

@@ -71,7 +71,7 @@ class Stepper:
         return bool(off < self.schedule.settled)
 
     def _lower_barrier(self, system: NewtonSystem) -> Floats | float:
-        """Mehrotra's rule: fall by as much as a step with no barrier would, and correct for it."""
+        """Lower the barrier by Mehrotra's predictor-corrector, and return the target `nu s`."""
         at = self.at
         bold = system.direction(0.0, at.h, refinements=0)
         primal, dual = 1 / max(fall(at.nu, bold.dnu), 1), 1 / max(fall(at.s, bold.ds), 1)
@@ -86,8 +86,11 @@ class Stepper:
         return at.eps - bold.dnu * bold.ds
 
     def _residuals(self) -> Floats:
-        """What the step removes. Linear constraints that force a cell to zero would leave the
-        barrier no room, so they tighten only as it falls."""
+        """Return the constraint residuals that the step is to remove.
+
+        Linear constraints that force a cell to zero would leave the barrier no room, so they
+        tighten only as it falls.
+        """
         at = self.at
         if not len(at.nu):
             return at.h
@@ -118,7 +121,7 @@ class Stepper:
         return True
 
     def _lengths(self, step: Direction, dnu: Floats) -> tuple[float, float]:
-        """Full steps, or most of the way to the nearest bound: more of it near the end."""
+        """Return the primal and dual lengths: one, or short of a bound, by less near the end."""
         at = self.at
         distance = max(at.eps / at.first_eps if len(at.nu) else 0.0, at.violation)
         share = 1 - min(max(distance, 1e-5), 0.01)

@@ -47,7 +47,7 @@ class TooCurved(Exception):
 
 
 def probe(size: int, width: int) -> Floats:
-    """A push on the margins, with no pattern that a model could share."""
+    """Return a perturbation of the margins, with no pattern that a model could share."""
     return np.append(np.cos(np.arange(size) ** 2.0), np.zeros(width - size))
 
 
@@ -105,7 +105,7 @@ class NewtonSystem:
         self._g = at.margins(at.work)
 
     def direction(self, target: Floats | float, h: Floats, refinements: int = 3) -> Direction:
-        """The step towards `nu s = target` that removes the residuals `h`."""
+        """Return the step towards `nu s = target` that removes the residuals `h`."""
         at = self._at
         pull = (target - at.nu * (at.s + at.r_s)) / self._slack
         g = self._g + left_times(pull, at.effects)
@@ -129,7 +129,7 @@ class NewtonSystem:
         return self._completed(dlam, dw, dmu, push, pull, at.r_s, at.r_psi)
 
     def escape(self, along: Direction) -> Direction:
-        """A direction within the model in which the likelihood curves upwards.
+        """Return a direction within the model in which the likelihood curves upwards.
 
         Inverse iteration finds it, and `along` chooses between its two senses.
         """
@@ -146,7 +146,7 @@ class NewtonSystem:
         return self._completed(sense * dlam, sense * dw, sense * dmu, 0.0, 0.0, 0.0, 0.0)
 
     def margins_are_loose(self) -> bool:
-        """Whether the margins give way to the slightest push, so that other optima lie beside."""
+        """Return whether the slightest push moves the margins, so the optimum is not unique."""
         at, size = self._at, self._at.problem.stack.size
         moved = linalg.times(self._V, probe(size, len(at.w)))
         moved -= linalg.times(self._V, self._factor.solve(self._A @ moved) @ self._A)
@@ -170,7 +170,7 @@ class NewtonSystem:
     def _respond(
         self, h: Floats, g: Floats, push: Floats, r_psi: Floats | float = 0.0
     ) -> tuple[Floats, Floats, Floats]:
-        """`dlam`, `dw` and `dmu`, given the known parts of `domega` and of `dpsi`."""
+        """Solve for `dlam`, `dw` and `dmu`, given the known parts of `domega` and of `dpsi`."""
         at, known = self._at, np.zeros(len(g))
         if not at.constraints.is_linear:
             known[: len(at.psi)] = r_psi
@@ -186,7 +186,7 @@ class NewtonSystem:
         return dlam, dw + known, dmu
 
     def _unmet(self, h: Floats, dlam: Floats, dmu: Floats) -> Floats:
-        """What rounding has left of `h`."""
+        """Return the residual that rounding leaves in the system with right side `h`."""
         left, curved = h + right_times(self._A, dmu), slice(len(h) - len(self._curved), None)
         left[curved] -= self._signs * dlam[curved]
         return left

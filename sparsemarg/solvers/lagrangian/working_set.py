@@ -33,7 +33,7 @@ class WorkingSet:
         )
 
     def revise(self, at: Iterate, thorough: bool) -> float:
-        """Add cells that should gain mass. Returns what the worst of them could save, over `gap`.
+        """Add cells that should gain mass, and return the most they could save, over `gap`.
 
         Local search finds most of them. One that it misses jams the steps if it turns up late, so
         the search must be `thorough` before the barrier falls.
@@ -73,7 +73,7 @@ class WorkingSet:
         return float(saving)
 
     def _neighbours(self, codes: Ints) -> Ints:
-        """The cells one change away from the first of `codes`: as many of those as is cheap."""
+        """Return the cells one change away from the leading `codes`, for as many as is cheap."""
         shape = self._stack.shape
         around = np.repeat(codes[: max(_NEIGHBOURS // sum(shape), 1), None], sum(shape), axis=1)
         axes = np.repeat(np.arange(len(shape)), shape)

@@ -23,7 +23,7 @@ _ZERO = 1e-8  # in B, whose rows have length one
 
 
 class Cone:
-    """The design is `rows @ Z`. Raises `TooLargeError` where B is out of reach."""
+    """The cone `B x >= 0` of the design `rows @ Z`. Raises `TooLargeError` if B is out of reach."""
 
     def __init__(self, rows: Sparse, Z: Sparse, observed: Mask) -> None:
         columns, seen = Z.T.tocsr(), rows[np.flatnonzero(observed)]
@@ -45,7 +45,7 @@ class Cone:
         self._B = B / np.linalg.norm(B, axis=1, keepdims=True)
 
     def zeros(self, method: str = "newton") -> tuple[Mask, int]:
-        """The likelihood zeros, and the rank of the design on the other cells."""
+        """Return the likelihood zeros, and the rank of the design on the other cells."""
         B, zero = self._B, np.zeros(self._n_cells, bool)
         left = np.arange(len(B))
         while len(left):
@@ -57,12 +57,12 @@ class Cone:
         return zero, self._observed_rank + linalg.row_space(B[left]).shape[1]
 
     def has_zeros(self) -> bool:
-        """The test of existence, which takes one linear program (Lemma 2.5)."""
+        """Return whether there is any likelihood zero, by one linear program (Lemma 2.5)."""
         return bool(len(self._B) and _by_lp(self._B).any())
 
 
 def _by_lp(B: Floats) -> Mask:
-    """One round of section 2.1: maximise `sum(B x)` with `0 <= B x <= 1`."""
+    """Find some zeros by one round of section 2.1: maximise `sum(B x)` with `0 <= B x <= 1`."""
     from scipy.optimize import LinearConstraint, milp
 
     B = np.where(np.abs(B) > 1e-12, B, 0.0)
@@ -73,9 +73,9 @@ def _by_lp(B: Floats) -> Mask:
 
 
 def _by_newton(B: Floats) -> Mask | None:
-    """Section 2.2: Newton's method on `sum(exp(-B x))`, whose terms vanish on the zeros.
+    """Find zeros by Newton's method on `sum(exp(-B x))`, whose terms vanish on them (section 2.2).
 
-    Either answer comes with a proof. `None` if neither could be had.
+    Some zeros, or that there are none, are returned only with a proof; otherwise `None` is.
     """
     B = linalg.product(B, linalg.row_space(B))
     x, logs = np.zeros(B.shape[1]), np.zeros(len(B))  # the latter of the terms
@@ -98,7 +98,7 @@ def _by_newton(B: Floats) -> Mask | None:
 
 
 def _receding(B: Floats, x: Floats, suspected: Mask) -> Mask:
-    """The support of a `B x >= 0` that is near this `x`, and zero off the `suspected` cells."""
+    """Return the support of a `B x >= 0` near this `x` that is zero off the `suspected` cells."""
     held = linalg.row_space(B[~suspected])
     direction = np.einsum("ij,j", B, x - held @ (held.T @ x))
     scale = max(np.abs(x).max(), 1.0)

@@ -32,7 +32,7 @@ _OUT_OF_REACH = "The facial set is out of reach, as it needs {}; use a smaller m
 
 @dataclass(frozen=True)
 class Face:
-    """`masks` are factors that zero the likelihood zeros outside the zero margins."""
+    """A facial set. `masks` are factors that zero the likelihood zeros outside the zero margins."""
 
     masks: Sequence[Factor]
     dimension: int | None  # `None` if the face was out of reach
@@ -63,13 +63,13 @@ class FacialSet:
         return Face(masks if zero.any() else [], rank)
 
     def is_everything(self) -> bool:
-        """Whether the MLE exists, which is quicker to tell than where it fails to."""
+        """Return whether the MLE exists, which is quicker than finding the facial set."""
         if self._guess.n_positive() < self._family.support().n_positive():
             return False
         return self._rank_if_settled() is not None or not self._cone(self._alive()).has_zeros()
 
     def _dead(self) -> Mask:
-        """The zero margins; and the cells of a column that has one sign and was never observed."""
+        """Mark the zero margin cells, and the cells of any unobserved column that has one sign."""
         family, stack = self._family, self._family.stack
         dead = np.zeros(stack.size, bool)
         for axes in family.generators:
@@ -85,7 +85,7 @@ class FacialSet:
         return self._family.support(self.dead)
 
     def _rank_if_settled(self) -> int | None:
-        """The face's dimension, where ranks alone show that there are no zeros but the dead."""
+        """Return the face's dimension if ranks show that all zeros are in `dead`, else `None`."""
         family, cells = self._family, self._cells
         if cells.n_observed == prod(family.shape):
             return self.dimension
@@ -109,7 +109,7 @@ class FacialSet:
         )
 
     def _alive(self) -> Mask:
-        """The clique cells that are left once the dead are gone."""
+        """Mark the clique cells that stay positive once the `dead` margin cells are zero."""
         if not self._is_listable():
             raise TooLargeError(_OUT_OF_REACH.format("too many cells to be listed"))
         cliques = self._guess.cliques

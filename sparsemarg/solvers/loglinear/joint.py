@@ -1,4 +1,4 @@
-"""Fit a design under constraints: by `sqp`, and where that fails by the method of `multipliers`."""
+"""Fit a design under constraints: by SQP, and where that fails by the method of multipliers."""
 
 from contextlib import suppress
 
@@ -22,7 +22,7 @@ def solve(problem: JointProblem, control: Control) -> JointSolution:
 
 
 def maximise(solver: SQP, share: float) -> str | None:
-    """From its `theta`, with that `share` of extra counts. Says why if the certificate fails."""
+    """Maximise from `solver.theta` with that `share` of extra counts. Return any failure."""
     start = solver.theta
     if (why := solver.run(share)) and len(solver.constraints) > solver.problem.n_fixed:
         with suppress(linalg.Breakdown):

@@ -20,7 +20,7 @@ _STIFFEST = 1e11  # past this, rounding in `h` shows in the multipliers
 
 
 def pull_in(solver: SQP, share: float) -> str | None:
-    """Like `SQP.run`, from its `theta`."""
+    """Run the method of multipliers from `solver.theta`. Return why it failed, or `None`."""
     likelihood = solver.likelihood
     control, constraints, total = solver.control, solver.constraints, solver.problem.table.total
     extra, least = share * total, 0.02 * control.tol * solver.problem.slack
@@ -75,8 +75,10 @@ def _climb(
     held: Floats,
     rho: Floats,
 ) -> tuple[Floats, float]:
-    """Along `step` in `beta`, bent by `back` to undo what the constraints' curvature adds to
-    `dh`."""
+    """Search along `step` in `beta`, and return the new margins and the step length.
+
+    `back` gives a second-order correction, for what the constraints' curvature adds to `dh`.
+    """
     likelihood = solver.likelihood
     theta, columns, first = solver.theta, likelihood.columns, likelihood.stack.span(0)
 

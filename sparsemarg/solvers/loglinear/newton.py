@@ -18,7 +18,7 @@ _PATIENCE = 10  # full steps that do not lower the error
 
 
 class Sums(Protocol):
-    """The stacked margins of `m = exp(M' theta)`, and their derivative. A representation has them."""
+    """The stacked margins of `m = exp(M' theta)` and their derivative, as in a representation."""
 
     @property
     def stack(self) -> Stack: ...
@@ -37,7 +37,10 @@ def newton(
     steps: int,
     report: OnStep,
 ) -> LoglinearIterate:
-    """The columns of `Z` may be dependent on the cells that `representation` leaves alive."""
+    """Fit `theta` to the `target` margins by Newton's method, moving within the span of `Z`.
+
+    The columns of `Z` may be dependent on the cells that `representation` leaves positive.
+    """
     factoriser, free = linalg.Factoriser(), None
     mu, best, waited = representation.margins(theta), np.inf, 0
     for _ in range(steps):
@@ -59,7 +62,7 @@ def newton(
 
 
 def score_error(Z: Sparse, target: Floats, mu: Floats) -> float:
-    """The worst of `A'(n - m)`, relative to its terms."""
+    """Return the largest entry of the score `A'(n - m)`, relative to its terms."""
     return float((np.abs(Z.T @ (target - mu)) / (abs(Z).T @ np.maximum(target, mu) + 1e-300)).max())
 
 

@@ -1,4 +1,4 @@
-"""Fit a log-linear model component by component. The fit is the product of theirs over the separators'."""
+"""Fit a log-linear model as the product of its prime components' fits over their separators'."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -50,7 +50,7 @@ def check(problem: LoglinearProblem, control: Control) -> None:
 
 
 def solve(problem: LoglinearProblem, control: Control) -> LoglinearSolution:
-    """Return the extended MLE. A method that is named, not "auto", runs on the model whole."""
+    """Return the extended MLE. Only method "auto" splits the model into prime components."""
     family, cells, method = problem.family, problem.cells, control.method
     total, components = float(cells.counts.sum()), list(family.components(split=method == "auto"))
     parts = [
@@ -146,7 +146,7 @@ def _iterate(
     method: str,
     control: Control,
 ) -> LoglinearIterate:
-    """IPF first, since its sweeps are cheap; then Newton, if that is slow and Newton is not."""
+    """Run IPF, whose sweeps are cheap; then Newton's method, if IPF is slow and it is cheap."""
     target, total = facial.target, float(cells.counts.sum())
 
     def report(theta: Floats, error: float) -> None:

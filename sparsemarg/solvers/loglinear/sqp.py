@@ -51,7 +51,7 @@ class SQP:
         self.concave = False
 
     def run(self, share: float) -> str | None:
-        """Iterate from `theta`, with that `share` of extra counts. Say why if it does not pass."""
+        """Iterate from `theta` with that `share` of extra counts. Return any failure's reason."""
         control, total = self.control, self.problem.table.total
         mu = self.likelihood.margins(self.theta)
         lam, self.n_independent, self.inside = np.zeros(len(self.constraints)), None, self.theta
@@ -83,7 +83,7 @@ class SQP:
             self.report()
 
     def passes(self, mu: Floats, seen: Floats, V: Floats, lam: Floats, concave: bool) -> bool:
-        """Whether the certificate does, with these multipliers."""
+        """Record the residuals at multipliers `lam`, and return whether the certificate passes."""
         (self.violation, self.stationarity), self.concave = self._errors(mu, seen, V, lam), concave
         return concave and max(self.violation, self.stationarity) <= self.control.tol
 
@@ -91,7 +91,7 @@ class SQP:
         self.control.step_taken(self._deviance, self.violation, self.stationarity)
 
     def note_rank(self) -> None:
-        """Which constraints are independent, at a point that was found by other means."""
+        """Record which constraints are independent, at a `theta` that another method found."""
         mu, self.inside = self.likelihood.margins(self.theta), self.theta
         self.step = self._step(self.theta, mu, mu, np.zeros(0), newton=False)
 
@@ -163,7 +163,7 @@ class SQP:
         return theta + length * step.change, trial
 
     def _errors(self, mu: Floats, seen: Floats, V: Floats, lam: Floats) -> tuple[float, float]:
-        """The violation, and the worst of `A'(n - m z)` relative to its terms."""
+        """Return the constraint violation, and the worst of `A'(n - m z)` relative to its terms."""
         problem, own = self.problem, mu[self.likelihood.joint.places]
         w = self.likelihood.joint.select.T @ (self.constraints.jacobian(own).T @ lam)
         score = self.likelihood.columns @ (seen - mu - linalg.times(V, w))

@@ -31,7 +31,7 @@ _LEAST_EXTRA = 1e-8  # of the total; the information grows as its inverse
 
 @dataclass(frozen=True)
 class Groups:
-    """Runs of parameters, each penalised by its length."""
+    """Groups of consecutive parameters, each penalised by its Euclidean norm."""
 
     ends: Ints
 
@@ -49,18 +49,18 @@ class Groups:
         return Groups(np.cumsum([0, *self.sizes[chosen]]))
 
     def pull(self, x: Floats, nu: Floats) -> Floats:
-        """The gradient of the penalty, and zero where it has none."""
+        """Return the gradient of the penalty at `x`, and zero for a group that is zero."""
         lengths = self.lengths(x)
         return x * self.repeated(np.divide(nu, lengths, out=np.zeros(len(nu)), where=lengths > 0))
 
     def residual(self, score: Floats, x: Floats, nu: Floats) -> float:
-        """How far `score` is from a subgradient of the penalty."""
+        """Return how far `score` is from a subgradient of the penalty at `x`."""
         slack = np.where(self.lengths(x) > 0, 0.0, nu)
         return float((self.lengths(score - self.pull(x, nu)) - slack).max(initial=0.0))
 
 
 class Lasso:
-    """One table's solution, which each call of `solve` starts from. `eta` has exact zeros."""
+    """The lasso estimate for one table, from which each `solve` starts. `eta` has exact zeros."""
 
     theta: Floats
     eta: Floats
@@ -77,7 +77,10 @@ class Lasso:
         return self._score[:-1]
 
     def solve(self, nu: Floats, tol: float, max_iter: int) -> float:
-        """An infinite `nu` holds a group at zero. Returns the residual, per observation."""
+        """Solve for the penalties `nu`, and return the residual per observation.
+
+        An infinite `nu` holds a group at zero.
+        """
         if not self._extra:
             before = self.theta, self.eta
             residual = self._iterate(nu, tol, max_iter, self._may_vanish)
@@ -115,8 +118,10 @@ class Lasso:
         return residual
 
     def _balanced(self, nu: Floats) -> float:
-        """The residual if the extra counts may each change by a hundredth. They are multipliers,
-        and rounding in `eta` moves a tiny cell too much for them to be all alike."""
+        """Return the residual when each extra count may change by a hundredth.
+
+        They are multipliers, and rounding in `eta` moves a tiny cell too much for them to be equal.
+        """
         groups, empty = self._groups, np.flatnonzero(self._given == 0)
         extras = linalg.selection(empty, self._counts[empty], self._link.size).T.toarray()
         pushes = self._derivative.solve(extras, transposed=True)[:-1]
@@ -171,7 +176,10 @@ class Lasso:
         return accepted
 
     def _inverse(self, eta: Floats) -> Floats:
-        """By Newton's method in the probabilities, in which lumps are linear. NaN if it fails."""
+        """Return the `theta` of `eta`, or NaN on failure, by Newton's method.
+
+        The steps are in the probabilities, in which lumps are linear.
+        """
         theta, derivative = self.theta, self._derivative
         for _ in range(10):
             step = derivative.solve(self._gamma(theta, eta))
@@ -182,7 +190,7 @@ class Lasso:
         return theta * np.nan
 
     def _towards(self, eta: Floats) -> Floats:
-        """Their update of `theta`, repeated with the same `R` while that brings it nearer."""
+        """Return `theta` for `eta` by the paper's update, repeated with one `R` while it helps."""
         theta = self.theta + self._derivative.solve(self._gamma(self.theta, eta))
         gamma = self._gamma(theta, eta)
         for _ in range(12):
@@ -193,7 +201,7 @@ class Lasso:
         return theta
 
     def _objective(self, theta: Floats, nu: Floats) -> float:
-        """A group that is held at zero pays twice its multiplier for straying."""
+        """Return the penalised likelihood. A zero group pays twice its multiplier for straying."""
         eta = self._link.eta(theta)
         price = np.minimum(nu, 2 * self._groups.lengths(self.score) + 1e-3 * self._counts.sum())
         price = np.where(self._groups.lengths(self.eta) > 0, nu, price)
@@ -201,7 +209,7 @@ class Lasso:
 
 
 def _maximise(H: Floats, g: Floats, x: Floats, groups: Groups, nu: Floats, tol: float) -> Floats:
-    """The quadratic with the gradient `g` at `x`, less the penalty."""
+    """Maximise the quadratic with gradient `g` at `x` and Hessian `-H`, less the penalty."""
     H, g, x = np.ascontiguousarray(H), g.copy(), x.copy()
     for _ in range(_ROUNDS):
         ascend(H, g, x, groups.ends, nu, _SWEEPS)

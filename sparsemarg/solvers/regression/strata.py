@@ -84,13 +84,16 @@ class _Climb:
         self._tol = EXACT if extra else 0.0
 
     def lower(self, extra: float) -> None:
-        """Keep the curvature, which is then that of a primal-dual step."""
+        """Lower the extra count. The curvature is kept, which makes the next step primal-dual."""
         self.extra = extra
         if lowered := self.strata.at(self.at.beta, self.at.theta, kernels.EXPECTED, extra, EXACT):
             self.at = replace(lowered, observed=self.at.observed)
 
     def run(self, tol: float, most: int, settle: bool = False) -> bool:
-        """Until the step is shorter than `tol`, in the information of one observation."""
+        """Take up to `most` steps, and return whether they converged.
+
+        The last must be shorter than `tol`, in the information of one observation.
+        """
         self.failure = "it stopped making progress"
         for taken in range(most):
             try:

@@ -3,8 +3,7 @@
 Each step takes the model to be flat, `theta + d + B beta`, and finds `beta` by least squares. For
 `eta = X beta` the basis `B` is `R X`; for other constraints it is the null space of their Jacobian.
 With the expected information as the weight, that is their (3) and (4). `solve` uses the observed
-information, whose eigenvalues also show a maximum, and gives empty cells a count that falls to
-zero.
+information, whose eigenvalues also show a maximum, and gives empty cells a count falling to zero.
 
 The work is in units of each cell's standard deviation, in which the expected information is `I`.
 """
@@ -62,7 +61,7 @@ class RegressionAlgorithm:
             self._X = np.vstack([X, np.zeros(X.shape[1])])
 
     def step(self, m: Floats, target: Floats, lam: Floats | None) -> Step:
-        """Towards the maximum for the counts `target`. With no `lam`, the paper's plain update."""
+        """Return a step to the maximum for counts `target`; with no `lam`, the plain update."""
         root, mu = np.sqrt(m), self.M @ m
         M, J = self.M.multiply(root).tocsr(), self.constraints.jacobian(mu)
         by_design = self._link is not None and m.min() > _WELL_INSIDE * m.max()

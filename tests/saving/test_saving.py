@@ -1,5 +1,6 @@
 """Files round-trip, and those of every released version still open."""
 
+import dataclasses
 import datetime
 import json
 import zipfile
@@ -110,3 +111,27 @@ def test_labels_that_a_file_would_round_are_refused(tmp_path):
     table = sm.Table.from_array([1, 2], ["a"], [[pd.Timedelta(1), pd.Timedelta(2)]])
     with pytest.raises(sm.DataError, match="cannot be saved"):
         table.save(tmp_path / "a.smg")
+
+
+def test_the_schema_has_a_key_for_every_field_of_its_classes():
+    for kind, (cls, attributes) in schema.RECORDS.items():
+        assert set(attributes.values()) == {f.name for f in dataclasses.fields(cls)}, kind
+
+
+def keys_in(node, kind=None):
+    """Each key of a saved document, with the kind of record that has it."""
+    if isinstance(node, list):
+        return {pair for item in node for pair in keys_in(item)}
+    if not isinstance(node, dict):
+        return set()
+    own = {(kind, key) for key in node}
+    own |= {("dict", key) for key, _ in node.get("dict", ()) if isinstance(key, str)}
+    return own.union(*(keys_in(item, key) for key, item in node.items()))
+
+
+@pytest.mark.parametrize("name", keep.FITS | keep.TABLES)
+def test_a_file_is_written_with_the_keys_of_its_version(name, tmp_path):
+    (keep.FITS | keep.TABLES)[name]().save(path := tmp_path / "new.smg")
+    paths = path, KEPT / str(archive.VERSION) / f"{name}.smg"
+    new, kept = (keys_in(json.loads(zipfile.ZipFile(p).read("content.json"))) for p in paths)
+    assert new == kept

@@ -104,9 +104,9 @@ def gee(
             )
             raise DataError(f"{cluster}={who!r} has two rows with {times[0]}={when!r}; keep one")
     rows = Clusters(ends, occasion, records.codes[response][order], X[order])
-    seeds, which = _seeds(rows, len(labels), association)
+    working, which = _working_tables(rows, len(labels), association)
     with np.errstate(all="ignore"):  # overflow is caught as sums that are not finite
-        found = solve(link, rows, seeds, which, beta, control)
+        found = solve(link, rows, working, which, beta, control)
     if found.failure:
         warn(f"The fit has not converged: {found.failure}", ConvergenceWarning)
     if len(ends) - 1 <= len(beta):
@@ -114,7 +114,7 @@ def gee(
             f"Sandwich errors need more clusters than the {len(beta)} coefficients; there are"
             f" {len(ends) - 1}"
         )
-    odds = np.diff(np.diff(np.log(seeds), axis=1), axis=2)
+    odds = np.diff(np.diff(np.log(working), axis=1), axis=2)
     facts = labels, association, len(order), len(ends) - 1, odds, not found.failure, found.n_iter
     return GEE(*facts, found, link, formulas, coefficients, response, records.dropped)
 
@@ -145,7 +145,7 @@ def _link(
     )
 
 
-def _seeds(rows: Clusters, c: int, association: str) -> tuple[Floats, Ints]:
+def _working_tables(rows: Clusters, c: int, association: str) -> tuple[Floats, Ints]:
     """Return tables with the working odds ratios, and which table each pair of occasions has.
 
     The odds ratios are from a log-linear fit to the two-way tables of the pairs.

@@ -32,12 +32,12 @@ _LARGEST_PRODUCT = 10**10  # cells: a pass over more would take minutes
 
 
 class Representation(ABC):
-    """A way to hold `m = base * exp(M' theta)`. `dead` marks where `theta` is minus infinity."""
+    """A way to hold `m = base * exp(M' theta)`. `zero_margins` has `theta` at -inf."""
 
     stack: Stack
     members: list[list[int]]  # the margins that each group holds
     places: list[Ints]  # for each group, a row for each of those: where the group's cells fall
-    dead: "np.ndarray"
+    zero_margins: "np.ndarray"
 
     @abstractmethod
     def load(self, theta: Floats) -> None:
@@ -84,13 +84,13 @@ class ListedRepresentation(Representation):
     """A representation on the cells of a sparse seed, which form one group."""
 
     def __init__(self, seed: SparseCells, stack: Stack) -> None:
-        self.stack, self.dead, self._seed = stack, np.zeros(stack.size, bool), seed
+        self.stack, self.zero_margins, self._seed = stack, np.zeros(stack.size, bool), seed
         self._M = ScatterOperator(seed.codes, stack)
         self.members, self.places = [list(range(len(stack.margins)))], [self._M.places.T.copy()]
 
     def load(self, theta: Floats) -> None:
         logs = np.empty(self._seed.n_observed)
-        self._M.broadcast(np.where(self.dead, -np.inf, theta), logs)
+        self._M.broadcast(np.where(self.zero_margins, -np.inf, theta), logs)
         self._values = self._seed.counts * np.exp(logs)
 
     def group(self, i: int) -> Floats:
@@ -115,7 +115,7 @@ class TableRepresentation(Representation):
 
     def __init__(self, stack: Stack, groups: list[Axes], base: Sequence[Factor]) -> None:
         self.stack, self.groups, self.base = stack, groups, list(base)
-        self.dead = np.zeros(stack.size, bool)
+        self.zero_margins = np.zeros(stack.size, bool)
         self.members = [
             [i for i, axes in enumerate(stack.margins) if set(axes) <= set(group)]
             for group in groups
@@ -144,7 +144,7 @@ class TableRepresentation(Representation):
 
     def _group_logs(self, theta: Floats) -> list[Floats]:
         """Return `M' theta` as a term on each group, with every margin counted once."""
-        theta, seen = np.where(self.dead, -np.inf, theta), set()
+        theta, seen = np.where(self.zero_margins, -np.inf, theta), set()
         logs = [np.zeros(places.shape[1]) for places in self.places]
         for total, members, places in zip(logs, self.members, self.places):
             for margin, row in zip(members, places):

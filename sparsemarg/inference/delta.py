@@ -16,12 +16,12 @@ from ..margins.stack import Axes, Stack, incidence
 from ..memory import require
 from ..models.base import Functional, Layout
 from ..models.constraints import Constraints
-from ..models.forms import Form
+from ..models.forms import SmoothFunction
 from ..tables.crosstab import Crosstab
 from .covariance import covariance_of
 from .linearisation import Linearisation
 from .parameters import ParameterVector
-from .projection import NEXT_TO_NOTHING, evaluate, undefined_rows
+from .projection import NEXT_TO_NOTHING, limit_values, undefined_rows
 
 
 def delta_method(
@@ -35,7 +35,7 @@ def delta_method(
     require(40 * len(names) ** 2, f"The covariance of {len(names):,} values", "ask for fewer")
     mu = np.concatenate([margin(axes).ravel() for axes in stack.margins])
     scale = table.total / mu[stack.span(0)].sum()  # fitted intensities have a total of their own
-    values, J = evaluated(form, scale * mu, stack)
+    values, J = values_and_jacobian(form, scale * mu, stack)
     J = scale * J
     every = tuple(sorted({axis for axes in stack.margins for axis in axes}))
     if len(stack.margins) > 1 and prod(stack.shape_of(every)) <= stack.size:
@@ -45,7 +45,9 @@ def delta_method(
     return ParameterVector.of(names, values, covariance_of(at, stack, J))
 
 
-def lowered(table: Crosstab, functionals: Sequence[Functional]) -> tuple[Stack, list[str], Form]:
+def lowered(
+    table: Crosstab, functionals: Sequence[Functional]
+) -> tuple[Stack, list[str], SmoothFunction]:
     """Return the margins that the functionals need, their values' names, and their function."""
     if not functionals:
         raise ModelError("Name a coefficient to estimate, such as kappa('A', 'B')")
@@ -57,12 +59,12 @@ def lowered(table: Crosstab, functionals: Sequence[Functional]) -> tuple[Stack, 
     for name in (name for part in parts for name in part.names):
         seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
-    return stack, names, Form.joined([part.form for part in parts])
+    return stack, names, SmoothFunction.joined([part.form for part in parts])
 
 
-def evaluated(form: Form, mu: Floats, stack: Stack) -> tuple[Floats, Sparse]:
+def values_and_jacobian(form: SmoothFunction, mu: Floats, stack: Stack) -> tuple[Floats, Sparse]:
     """Return the values of `form` at `mu`, NaN if zeros leave one undefined, and the Jacobian."""
-    zero, values = mu == 0, evaluate(form, mu)
+    zero, values = mu == 0, limit_values(form, mu)
     with np.errstate(all="ignore"):
         J, known = form.jacobian(np.where(zero, NEXT_TO_NOTHING, mu)), np.isfinite(values)
     for mix, part in form.parts:

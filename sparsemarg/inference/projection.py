@@ -12,7 +12,7 @@ from .. import linalg
 from ..factors.distribution import Distribution
 from ..linalg import Sparse
 from ..models.constraints import Constraints
-from ..models.forms import Form
+from ..models.forms import SmoothFunction
 from ..problems.echelon import isolate
 from ..problems.marginal import MarginalProblem
 from .linearisation import Information, Linearisation
@@ -27,7 +27,7 @@ def binding(constraints: Constraints, mu: Floats, zero: NDArray[np.bool_]) -> Co
 
     The logarithm of a zero cell is free to be anything, so only combinations that cancel it bind.
     """
-    logged, vanished = constraints.under_log(mu), vanishing(constraints, zero)
+    logged, vanished = constraints.log_arguments(mu), vanishing(constraints, zero)
     if not (tiny := vanished | (logged < 1e-7 * mu.max())).any():
         return constraints
     cells = constraints.logged[tiny][np.lexsort((logged[tiny], ~vanished[tiny]))]
@@ -37,7 +37,7 @@ def binding(constraints: Constraints, mu: Floats, zero: NDArray[np.bool_]) -> Co
 
 def vanishing(constraints: Constraints, zero: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Mark the logged cells and lumps that are `zero` throughout."""
-    return constraints.under_log((~zero).astype(np.float64)) == 0
+    return constraints.log_arguments((~zero).astype(np.float64)) == 0
 
 
 def undefined_rows(constraints: Constraints, zero: NDArray[np.bool_]) -> Ints:
@@ -102,7 +102,7 @@ def constrained(
     )
 
 
-def evaluate(form: Form, mu: Floats) -> Floats:
+def limit_values(form: SmoothFunction, mu: Floats) -> Floats:
     """Return the values of `form` at `mu`; NaN where one depends on how zeros are approached."""
     zero = mu == 0
     with np.errstate(all="ignore"):

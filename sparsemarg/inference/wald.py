@@ -12,7 +12,7 @@ from ..margins.cells import Cells
 from ..models.family import Family
 from ..problems.marginal import MarginalProblem
 from .chisquare import ChiSquareTest
-from .projection import Projection, evaluate, undefined_rows
+from .projection import Projection, limit_values, undefined_rows
 
 
 def wald_of_constraints(
@@ -28,10 +28,10 @@ def wald_of_constraints(
     constraints, mu = problem.constraints.take(kept).as_equalities(), problem.observed
     y, mu = mu, mu if at is None else at
     zero, undefined = mu == 0, ChiSquareTest(math.nan, df)
-    void = problem.void_rows(problem.empty_strata(zero))
+    void = problem.vacuous_rows(problem.empty_strata(zero))
     if not np.isin(undefined_rows(problem.constraints, zero), void).all():
         return undefined
-    if constraints.smooth and not np.isfinite(evaluate(constraints.smooth, mu)).all():
+    if constraints.smooth and not np.isfinite(limit_values(constraints.smooth, mu)).all():
         return undefined
     V = StoredTable(problem.cells).gram(problem.stack)
     projection = Projection(constraints, mu, zero, V)

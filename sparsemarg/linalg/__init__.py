@@ -1,7 +1,7 @@
 """Linear algebra. Every matrix factorisation in the package is done here."""
 
 from .cholesky import Breakdown, Factoriser, Solve, backend, definite_solve, whitener
-from .dense import Square, Tangent, inverse, least_squares, orthonormal, spectrum
+from .dense import LU, Tangent, inverse, least_squares, orthonormal, spectrum
 from .matrices import (
     Matrix,
     Sparse,
@@ -28,13 +28,14 @@ from .rank import (
 )
 
 __all__ = [
+    "LU",
+    "LU",
     "Breakdown",
     "Factoriser",
     "Matrix",
     "Solve",
     "Sparse",
     "SparseSum",
-    "Square",
     "Tangent",
     "Triplets",
     "as_dense",

@@ -26,7 +26,7 @@ def spectrum(symmetric: Floats) -> tuple[Floats, Floats]:
 
 
 def inverse(square: Floats) -> Floats:
-    return Square(square).solve(np.eye(len(square)))
+    return LU(square).solve(np.eye(len(square)))
 
 
 def orthonormal(columns: Floats) -> Floats:
@@ -36,7 +36,7 @@ def orthonormal(columns: Floats) -> Floats:
     return qr(columns, mode="economic")[0] if columns.size else columns
 
 
-class Square:
+class LU:
     """The LU factors of a square matrix."""
 
     def __init__(self, matrix: Floats) -> None:
@@ -69,7 +69,7 @@ class Tangent:
         self.kept: Ints = order[:rank]
         self._R, self._Q, self.null = R[:rank, :rank], Q[:, :rank], Q[:, rank:]
 
-    def reaching(self, change: Floats) -> Floats:
+    def shortest_step(self, change: Floats) -> Floats:
         """Return the minimum-norm `d` with `rows d = change`."""
         scaled = (change / self._lengths)[self.kept]
         return self._Q @ solve_triangular(self._R, scaled, trans="T", check_finite=False)

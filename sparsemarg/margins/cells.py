@@ -132,7 +132,7 @@ class DenseCells:
 Cells = SparseCells | DenseCells
 
 
-def parallel_to(cells: Cells, other: Cells) -> Floats:
+def aligned_with(cells: Cells, other: Cells) -> Floats:
     """Return the counts of `other` at the observed `cells`, laid out like `cells.counts`."""
     if isinstance(cells, SparseCells):
         return other.listed().at(cells.codes)

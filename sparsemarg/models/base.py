@@ -16,7 +16,7 @@ from ..margins.stack import Stack
 from ..tables.crosstab import Crosstab
 from ..tables.levels import Levels, numbers_in
 from .constraints import Rows
-from .forms import Form, Lumps
+from .forms import Lumps, SmoothFunction
 from .names import Names
 
 
@@ -94,7 +94,7 @@ class Layout:
 class Block:
     """The constraints of one term."""
 
-    rows: Rows | Form
+    rows: Rows | SmoothFunction
     log: bool = False
     independent: bool = False  # known to have full rank, if the block stands alone
     # With strata: a row of this array holds the places of the cells of one stratum, and the
@@ -106,7 +106,7 @@ class Block:
     @property
     def kind(self) -> int:
         """The block's order among the constraints: 0 linear, 1 logarithmic, 2 any other."""
-        return 2 if isinstance(self.rows, Form) else int(self.log)
+        return 2 if isinstance(self.rows, SmoothFunction) else int(self.log)
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class Lowered:
     """A functional as a smooth function of the stacked margins, with a name for each value."""
 
     names: list[str]
-    form: Form  # of the counts
+    form: SmoothFunction  # of the counts
 
 
 class Functional(ABC):

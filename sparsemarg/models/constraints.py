@@ -12,7 +12,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from ..linalg import Sparse, right_times, selection, stack_rows
 from ..margins.stack import Stack
-from .forms import Curvature, Form, Lumps
+from .forms import Curvature, Lumps, SmoothFunction
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +94,7 @@ class Constraints:
     linear: Rows
     log: Rows
     lumps: Lumps | None = None
-    smooth: Form | None = None
+    smooth: SmoothFunction | None = None
     bounded: Ints = field(default_factory=lambda: np.empty(0, np.int64))
 
     def __len__(self) -> int:
@@ -139,7 +139,7 @@ class Constraints:
             return picks
         return stack_rows([picks, self.lumps.sums(self.logged[len(cells) :])], self.width)
 
-    def under_log(self, mu: Floats) -> Floats:
+    def log_arguments(self, mu: Floats) -> Floats:
         """Return `picks mu`, the arguments of the logarithms. Entries past `width` are ignored."""
         return self.picks @ mu[: self.width] if self.has_lumps else mu[self.logged]
 
@@ -171,7 +171,9 @@ class Constraints:
         """Return `h(mu)`."""
         parts = [right_times(self.linear.matrix, mu) - self.linear.value]
         if len(self.log):
-            parts.append(right_times(self.contrasts, np.log(self.under_log(mu))) - self.log.value)
+            parts.append(
+                right_times(self.contrasts, np.log(self.log_arguments(mu))) - self.log.value
+            )
         if self.smooth:
             parts.append(self.smooth.value(mu))
         return np.concatenate(parts)
@@ -189,7 +191,7 @@ class Constraints:
     def jacobians(self, mu: Floats) -> list[Sparse]:
         """Return the Jacobians of the linear rows, the log rows, and any smooth rows."""
         C = self.contrasts
-        data = C.data / self.under_log(mu)[C.indices]
+        data = C.data / self.log_arguments(mu)[C.indices]
         if self.has_lumps:
             log = sparse.csr_array((data, C.indices, C.indptr), shape=C.shape) @ self.picks
         else:
@@ -200,7 +202,7 @@ class Constraints:
     def curvature(self, mu: Floats, lam: Floats) -> Curvature:
         """Return the Hessian of `lam' h`."""
         of_logs = Curvature(
-            self.picks, -(lam[self.log_rows] @ self.contrasts) / self.under_log(mu) ** 2
+            self.picks, -(lam[self.log_rows] @ self.contrasts) / self.log_arguments(mu) ** 2
         )
         if not self.smooth:
             return of_logs

@@ -112,12 +112,12 @@ class Family:
         """The fixed factors of `m`, which are zero at the structural zeros."""
         return [Factor(axes, np.exp(logs)) for axes, logs in self.offsets]
 
-    def support(self, dead: "np.ndarray | None" = None) -> JunctionTable:
-        """Return a table that is positive but for structural zeros and `dead` margin cells."""
+    def support(self, zero_margins: "np.ndarray | None" = None) -> JunctionTable:
+        """Return a table that is positive but for structural zeros and `zero_margins`."""
         allowed = [Factor(axes, np.isfinite(logs) * 1.0) for axes, logs in self.offsets]
         representation = representation_for(self.stack, allowed)
-        if dead is not None:
-            representation.dead = dead
+        if zero_margins is not None:
+            representation.zero_margins = zero_margins
         return representation.table(representation.level(1.0))
 
     def n_allowed(self) -> int:

@@ -66,19 +66,19 @@ class Function(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Form:
+class SmoothFunction:
     """The vector function `constant + sum(mix @ function(mu))`, over at least one part."""
 
     constant: Floats
     parts: Sequence[tuple[Sparse, Function]]
 
     @classmethod
-    def of(cls, function: Function) -> "Form":
+    def of(cls, function: Function) -> "SmoothFunction":
         size = len(function)
         return cls(np.zeros(size), [(selection(np.arange(size), np.ones(size), size), function)])
 
     @classmethod
-    def joined(cls, forms: Sequence["Form"]) -> "Form":
+    def joined(cls, forms: Sequence["SmoothFunction"]) -> "SmoothFunction":
         """Concatenate the values of `forms` into one form."""
         if len(forms) == 1:
             return forms[0]
@@ -92,12 +92,12 @@ class Form:
     def __len__(self) -> int:
         return len(self.constant)
 
-    def mixed(self, matrix: Sparse, shift: Floats | float = 0.0) -> "Form":
+    def mixed(self, matrix: Sparse, shift: Floats | float = 0.0) -> "SmoothFunction":
         """Return the form `matrix @ self + shift`."""
         parts = [(matrix @ mix, function) for mix, function in self.parts]
-        return Form(matrix @ self.constant + shift, parts)
+        return SmoothFunction(matrix @ self.constant + shift, parts)
 
-    def take(self, which: Ints) -> "Form":
+    def take(self, which: Ints) -> "SmoothFunction":
         return self.mixed(selection(which, np.ones(len(which)), len(self)))
 
     def value(self, mu: Floats) -> Floats:

@@ -91,11 +91,13 @@ def lower_incomplete(data: Crosstab, model: Model, sampling: Sampling) -> Incomp
         raise ModelError(f"The strata must be known for every record, and {listing(gaps)} is not")
 
     terms = tuple(term for term in terms if hidden or not _is_saturated(term))
-    joint = _designed(template, terms, sampling, tuple(hidden))
+    joint = _design_of(template, terms, sampling, tuple(hidden))
     if isinstance(joint, JointProblem):
         marginal = joint.marginal
     else:
-        marginal = lower_marginal(template, _or_free(() if joint else terms, template), sampling)
+        marginal = lower_marginal(
+            template, _or_saturated(() if joint else terms, template), sampling
+        )
     every = tuple(range(len(template.names)))
     shared = data, template, model, sampling, every, template.cells, tuple(hidden), completions
     if joint is None:
@@ -117,7 +119,7 @@ def _template(
     return table, records, cells.counts
 
 
-def _designed(
+def _design_of(
     table: Crosstab, terms: Sequence[Term], sampling: Sampling, latent: Names
 ) -> LoglinearProblem | None:
     """Return the log-linear problem over every variable, or `None` if there is none.
@@ -165,7 +167,7 @@ def _is_saturated(term: Term) -> bool:
     return any(set(term.scope or ()) <= set(names) for names in term.generators)
 
 
-def _or_free(terms: Sequence[Term], table: Crosstab) -> Model:
+def _or_saturated(terms: Sequence[Term], table: Crosstab) -> Model:
     return Model(*terms) if terms else Model(Unrestricted(table.names[:1]))
 
 

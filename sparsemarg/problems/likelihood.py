@@ -29,7 +29,7 @@ REDUNDANT = 1e-6  # share of a constraint's standard deviation that is left with
 _BATCH = 1 << 21  # numbers held at once
 
 
-class Evidence(Protocol):
+class SufficientStatistics(Protocol):
     @property
     def is_complete(self) -> bool: ...
 
@@ -52,7 +52,7 @@ class Complete:
         return np.zeros((len(theta), len(theta)))
 
 
-class Expectation:
+class EStep:
     """The E step: the evidence that incomplete records give, at `theta`."""
 
     is_complete = False
@@ -119,11 +119,11 @@ class JointLikelihood:
         self.rank = Rank(joint.marginal)
         self.constraints = joint.marginal.constraints.take(self.rank.kept)
         self.representation = representation_for(self.stack, joint.family.base)
-        self.evidence: Evidence
+        self.evidence: SufficientStatistics
         if records is None:
             self.evidence = Complete(operator(joint.cells, self.stack).margins(joint.cells.counts))
         else:
-            self.evidence = Expectation(joint, records, self.stack)
+            self.evidence = EStep(joint, records, self.stack)
         columns = linalg.stack_rows([joint.family.Z.T.tocsr()], self.stack.size)
         require(
             100 * columns.shape[0] ** 2 + 24 * self.stack.size**2,

@@ -39,10 +39,10 @@ class DenseLink:
     def eta(self, theta: Floats) -> Floats:
         return self.C @ np.log(self.M @ np.exp(theta))
 
-    def derivative(self, theta: Floats) -> "linalg.Square | _Updated":
+    def derivative(self, theta: Floats) -> "linalg.LU | _Updated":
         """Return `d eta / d theta`, factorised. Solving with it multiplies by its inverse `R`."""
         if 3 * len(self._varying) > self.size:
-            return linalg.Square(self._rows(self.C, theta))
+            return linalg.LU(self._rows(self.C, theta))
         return _Updated(
             self._first_inverse, self._varying, self._rows(self.C[self._varying], theta)
         )
@@ -88,7 +88,7 @@ class _Updated:
 
     def __init__(self, R: Floats, which: Ints, rows: Floats) -> None:
         self._R, self._which, self._rows, self._N = R, which, rows, R[:, which].copy()
-        self._inner = linalg.Square(linalg.product(rows, self._N))
+        self._inner = linalg.LU(linalg.product(rows, self._N))
 
     def solve(self, b: Floats, transposed: bool = False) -> Floats:
         times, which = linalg.product, self._which

@@ -17,7 +17,7 @@ from ..margins.stack import Stack
 from ..memory import require
 from ..models.base import Block, Layout, Model, Term, by_stratum, expanded
 from ..models.constraints import Constraints, Rows
-from ..models.forms import Form
+from ..models.forms import SmoothFunction
 from ..models.names import Names, margin_text
 from ..tables.crosstab import Crosstab, cell_text
 from .base import Problem, Sampling
@@ -82,7 +82,7 @@ class MarginalProblem(Problem):
         cells = [places[zero[places].all(axis=1)].ravel() for places in strata]
         return np.unique(np.concatenate([np.empty(0, np.int64), *cells]))
 
-    def void_rows(self, empty: Ints) -> Ints:
+    def vacuous_rows(self, empty: Ints) -> Ints:
         """Return the indices of the constraints within the strata that `empty_strata` found."""
         void = [np.zeros(self.n_fixed, bool)]
         for _, block in self.blocks:
@@ -138,7 +138,7 @@ def lower_marginal(data: Crosstab, model: Model, sampling: Sampling) -> Marginal
 def _joined(fixed: Rows, blocks: list[tuple[Term, Block]], layout: Layout) -> Constraints:
     linear, log, smooth = [fixed], list[Rows](), []
     for _, block in blocks:
-        if isinstance(block.rows, Form):
+        if isinstance(block.rows, SmoothFunction):
             smooth.append(block.rows)
         else:
             (log if block.log else linear).append(block.rows)
@@ -149,7 +149,7 @@ def _joined(fixed: Rows, blocks: list[tuple[Term, Block]], layout: Layout) -> Co
         Rows.joined(linear, layout.stack.size),
         Rows.joined(log, layout.stack.size + len(layout.lumps)),
         layout.lumps,
-        Form.joined(smooth) if smooth else None,
+        SmoothFunction.joined(smooth) if smooth else None,
         len(fixed) + np.flatnonzero(is_bounded),
     )
 

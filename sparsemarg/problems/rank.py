@@ -61,7 +61,7 @@ class Rank:
         """Return the rank of the constraints among tables whose margin cells `empty` are zero."""
         problem = self._problem
         rest = np.setdiff1d(
-            np.arange(problem.n_fixed, len(problem.constraints)), problem.void_rows(empty)
+            np.arange(problem.n_fixed, len(problem.constraints)), problem.vacuous_rows(empty)
         )
         if self._along is None:
             return len(rest)

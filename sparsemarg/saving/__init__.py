@@ -13,14 +13,14 @@ from . import archive, contents, values
 
 def save(thing: Any, path: FilePath) -> None:
     arrays: list[Any] = []
-    archive.write(path, values.encoded(contents.taken_apart(thing), arrays), arrays)
+    archive.write(path, values.encoded(contents.serialised(thing), arrays), arrays)
 
 
 def load(path: FilePath) -> Any:
     """Open the table or the fit that `.save(path)` wrote. No code in the file is ever run."""
     with archive.read(path) as (content, array), collected():  # its warnings were given at the fit
         try:
-            return contents.put_together(values.decoded(content, array))
+            return contents.deserialised(values.decoded(content, array))
         except SparsemargError:
             raise
         except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:

@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import DataError
 from ..factors.factor import Factor
 from ..factors.factored import JunctionTable
-from ..margins.cells import DenseCells, parallel_to
+from ..margins.cells import DenseCells, aligned_with
 from ..margins.stack import Axes, Stack
 from ..models.base import Model
 from ..problems import empty
@@ -45,7 +45,7 @@ from .schema import keyed
 Content = dict[str, Any]
 
 
-def taken_apart(thing: Table | Fit) -> Content:
+def serialised(thing: Table | Fit) -> Content:
     if isinstance(thing, Table):
         return _of_table(crosstab_of(thing))
     solution = solution_of(thing)
@@ -54,24 +54,24 @@ def taken_apart(thing: Table | Fit) -> Content:
     return {
         "kind": name,
         **{key: getattr(solution, field) for key, field in kind.plain.items()},
-        **kind.taken_apart(solution),
+        **kind.serialised(solution),
         "data": _of_table(problem.data),
         "model": problem.terms,
         "sampling": (problem.sampling.scheme, problem.sampling.strata),
-        "outcome": {key: getattr(ended, field) for key, field in _OUTCOME.items()},
+        "outcome": {key: getattr(ended, field) for key, field in _CONVERGENCE.items()},
         "settings": (ended.settings.method, ended.settings.tol, ended.settings.max_iter),
         "maxima": solution.maxima,
         "history": np.array(ended.history).reshape(-1, 2),
     }
 
 
-def put_together(content: Content) -> Table | Fit:
+def deserialised(content: Content) -> Table | Fit:
     if content["kind"] in ("table", "incomplete table"):
         return as_table(_table(content))
     if (kind := _KINDS.get(content["kind"])) is None:
         raise DataError(f"This release lacks the {content['kind']}; upgrade sparsemarg")
     ended = Convergence(
-        **{field: content["outcome"][key] for key, field in _OUTCOME.items()},
+        **{field: content["outcome"][key] for key, field in _CONVERGENCE.items()},
         settings=Settings(*content["settings"]),
         history=content["history"].tolist(),
         maxima=content["maxima"],
@@ -84,7 +84,7 @@ def put_together(content: Content) -> Table | Fit:
     found = {field: content[key] for key, field in kind.plain.items()}
     solution = JointSolution if isinstance(problem, JointProblem) else kind.solution
     return fit_of(
-        solution(problem, ended, **found, **kind.put_together(content, problem)), as_table(data)
+        solution(problem, ended, **found, **kind.deserialised(content, problem)), as_table(data)
     )
 
 
@@ -129,7 +129,7 @@ def _of_marginal(solution: MarginalSolution) -> Content:
 def _marginal(content: Content, problem: MarginalProblem) -> dict[str, Any]:
     stack, where = problem.stack, content["empty_cells"]
     return dict(
-        m=parallel_to(problem.cells, content["observed_cells"]),
+        m=aligned_with(problem.cells, content["observed_cells"]),
         empty=(empty.listed if isinstance(where, np.ndarray) else empty.on_tree)(where, stack),
         mu=_stacked(stack, content["margins"]),
         vanishing=_stacked(stack, content["vanishing"]),
@@ -162,11 +162,11 @@ class _Kind(NamedTuple):
     problem: type[Problem]
     solution: type[Solution]
     plain: dict[str, str]
-    taken_apart: Callable[[Any], Content] = lambda _: {}
-    put_together: Callable[[Content, Any], dict[str, Any]] = lambda *_: {}
+    serialised: Callable[[Any], Content] = lambda _: {}
+    deserialised: Callable[[Content, Any], dict[str, Any]] = lambda *_: {}
 
 
-_OUTCOME = keyed("method n_iter certificate failure")
+_CONVERGENCE = keyed("method n_iter certificate failure")
 _KINDS = {
     "marginal fit": _Kind(
         MarginalProblem,

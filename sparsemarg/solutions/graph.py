@@ -88,17 +88,17 @@ class GraphSolution(ParametricSolution):
     @cached_property
     def linearisation(self) -> Linearisation:
         """The fit in the logarithms of all its conditional probabilities, part after part."""
-        network = self.density
-        families = Stack(network.shape, [one.variables for one in network.conditionals])
+        joint = self.density
+        families = Stack(joint.shape, [one.variables for one in joint.conditionals])
 
         def jacobian(axes: Axes) -> Sparse:
             inner = self.problem.inner(axes)
-            bearing = Stack(network.shape, [families.margins[i] for i in network.ancestors(inner)])
+            bearing = Stack(joint.shape, [families.margins[i] for i in joint.ancestors(inner)])
             places = np.concatenate([families.places(x).ravel() for x in bearing.margins])
             widening = linalg.selection(places, np.ones(len(places)), families.size)
-            return network.cross(inner, bearing) @ widening
+            return joint.cross(inner, bearing) @ widening
 
-        information = _SeparateParts(self.problem, network, families)
+        information = _SeparateParts(self.problem, joint, families)
         return Linearisation(self.fitted, jacobian, information, self.problem.strata)
 
     def parameters(self, errors: str) -> ParameterVector:
@@ -152,16 +152,16 @@ class _SeparateParts(Information):
     """The information of the parts' log conditional probabilities, which is block diagonal."""
 
     problem: GraphProblem
-    network: FactoredTable
+    joint: FactoredTable
     families: Stack
 
     def inverse_form(self, rows: Sparse) -> Floats:
         result = np.zeros((rows.shape[0],) * 2)
-        for i, (part, one) in enumerate(zip(self.problem.parts, self.network.conditionals)):
+        for i, (part, one) in enumerate(zip(self.problem.parts, self.joint.conditionals)):
             if not (own := rows[:, self.families.span(i)]).nnz:
                 continue
             # From the derivatives by the logarithms of its conditionals, those by its counts.
-            counts = Factor(one.variables, self.network.margin(one.variables))
+            counts = Factor(one.variables, self.joint.margin(one.variables))
             by_logs = Factor(one.variables, own.toarray().reshape(-1, *counts.values.shape))
             of_parents = by_logs.margin(one.parents).divided_by(counts.margin(one.parents))
             G = by_logs.divided_by(counts).values - of_parents.broadcast_to(one.variables)

@@ -22,7 +22,7 @@ from ..models.coefficients.named import probability
 from ..models.names import Names
 from ..problems.completions import Completions
 from ..problems.incomplete import LatentProblem
-from ..problems.likelihood import Expectation, JointLikelihood
+from ..problems.likelihood import EStep, JointLikelihood
 from .incomplete import IncompleteSolution
 
 _FLAT = 1e-7  # share of the information that complete data would give
@@ -48,9 +48,9 @@ class LatentSolution(IncompleteSolution):
             shares, logs = self.expectation(self.problem.records).posterior(self.theta)
             return shares, logs - np.log(self.fitted.margin([]))
 
-    def expectation(self, records: Completions) -> Expectation:
+    def expectation(self, records: Completions) -> EStep:
         """Return the E step for any records of this table's variables."""
-        return Expectation(self.problem.joint, records, self.problem.joint.stack)
+        return EStep(self.problem.joint, records, self.problem.joint.stack)
 
     @property
     def n_parameters(self) -> int:

@@ -21,7 +21,7 @@ from ..factors.factored import JunctionTable
 from ..factors.junction import JunctionTree, is_decomposable
 from ..inference.chisquare import ChiSquareTest
 from ..inference.covariance import covariance_of
-from ..inference.delta import evaluated, lowered
+from ..inference.delta import lowered, values_and_jacobian
 from ..inference.linearisation import Linearisation
 from ..inference.parameters import ParameterVector
 from ..inference.projection import Projection
@@ -115,7 +115,7 @@ class MomentSolution(Solution):
             return super().estimate(functionals, errors)
         stack, names, form = lowered(self.table, functionals)
         y = StoredTable(self.table.cells).stacked(stack.margins)
-        values, G = evaluated(form, y, stack)
+        values, G = values_and_jacobian(form, y, stack)
         values = values + G @ (self.fitted.stacked(stack.margins) - y)
         return ParameterVector.of(names, values, covariance_of(self.linearisation, stack, G))
 

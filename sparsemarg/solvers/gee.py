@@ -17,26 +17,26 @@ from .control import Control
 from .steps import backtrack, halvings
 
 _LONGEST = 4.0  # change in any logit in one step, beyond half the largest of them
-_SPENT = 1e-6  # a residual at which the steps are still long only under separation
+_SEPARATED = 1e-6  # a residual at which the steps are still long only under separation
 
 
 def solve(
-    link: GeeLink, rows: Clusters, seeds: Floats, which: Ints, beta: Floats, control: Control
+    link: GeeLink, rows: Clusters, working: Floats, which: Ints, beta: Floats, control: Control
 ) -> GeeSolution:
-    """Solve the equations under independence, and from there with the working tables `seeds`."""
-    found = _Equations(link, rows, seeds[:0], which).solve(
-        beta, control, 1e-4 if len(seeds) else control.tol
+    """Solve the equations under independence, and from there with the working tables `working`."""
+    found = _Equations(link, rows, working[:0], which).solve(
+        beta, control, 1e-4 if len(working) else control.tol
     )
-    if len(seeds) and found.failure is None:
-        return _Equations(link, rows, seeds, which).solve(found.beta, control, control.tol)
+    if len(working) and found.failure is None:
+        return _Equations(link, rows, working, which).solve(found.beta, control, control.tol)
     return found
 
 
 class _Equations:
-    def __init__(self, link: GeeLink, rows: Clusters, seeds: Floats, which: Ints) -> None:
-        self._link, self._rows, self._seeds, self._which = link, rows, seeds, which
-        sizes, levels = np.diff(rows.ends), seeds.shape[1]
-        self._pair_starts = np.append(0, np.cumsum(sizes * (sizes - 1) // 2 * bool(len(seeds))))
+    def __init__(self, link: GeeLink, rows: Clusters, working: Floats, which: Ints) -> None:
+        self._link, self._rows, self._working, self._which = link, rows, working, which
+        sizes, levels = np.diff(rows.ends), working.shape[1]
+        self._pair_starts = np.append(0, np.cumsum(sizes * (sizes - 1) // 2 * bool(len(working))))
         require(
             8 * levels * int(self._pair_starts[-1]), "The pairs of occasions", "use independence"
         )
@@ -63,12 +63,12 @@ class _Equations:
             found = GeeSolution(beta, DenseInformation(T.T), meat, residual, control.n_iter)
             step = (T @ score) @ T
             reach = np.abs(link.logits(X, step)).max()
-            if residual <= tol and reach < 1e-2 and (accuracy <= tol or not len(self._seeds)):
+            if residual <= tol and reach < 1e-2 and (accuracy <= tol or not len(self._working)):
                 return found
             if control.exhausted:
                 why = "it reached max_iter"
                 break
-            if residual < _SPENT and reach > 0.1:
+            if residual < _SEPARATED and reach > 0.1:
                 why = (
                     "there is separation, and some coefficients go to infinity; merge levels, or"
                     " leave out a covariate"
@@ -95,7 +95,7 @@ class _Equations:
             p,
             link.ordinal,
             link.terms,
-            self._seeds,
+            self._working,
             self._which,
         )
 

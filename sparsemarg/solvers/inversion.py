@@ -151,7 +151,7 @@ class _Margin:
             return self._equations(_sums(dp, p.ndim) / sums, of_lumps).reshape(p.size, -1)
 
         if p.size <= _DIRECT:
-            return linalg.Square(change(np.eye(p.size))).solve(r.ravel()).reshape(self.shape)
+            return linalg.LU(change(np.eye(p.size))).solve(r.ravel()).reshape(self.shape)
 
         def solved(nearly_solve: _Map, most: int) -> tuple[float, Floats]:
             operator = LinearOperator((p.size,) * 2, lambda b: change(nearly_solve(b)), dtype=float)

@@ -60,7 +60,7 @@ def _fit(seed: Cells, stack: Stack, target: Floats, control: Control, thorough: 
         representation = ProductRepresentation(stack, [Factor(every, seed.counts)])
     else:
         representation = ListedRepresentation(seed, stack)
-    representation.dead = target == 0
+    representation.zero_margins = target == 0
 
     def report(_: Floats, error: float) -> None:
         control.step_taken(lambda: np.nan, error, 0.0)

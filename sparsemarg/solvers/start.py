@@ -9,7 +9,7 @@ from sparsemarg_kernels import products
 from sparsemarg_kernels.jit import Floats
 
 from ..factors.sampling import uniform
-from ..margins.cells import SparseCells, parallel_to, tabulate
+from ..margins.cells import SparseCells, aligned_with, tabulate
 from ..margins.operators import operator
 from ..margins.stack import Axes
 from ..problems.empty import EmptyCells
@@ -54,7 +54,7 @@ class Start:
     @property
     def observed(self) -> Floats:
         """The starting counts of the observed cells, in the order of the problem's counts."""
-        return parallel_to(self.problem.cells, self.cells)
+        return aligned_with(self.problem.cells, self.cells)
 
     def on(self, empty: EmptyCells) -> Floats:
         """Return the starting mass on the `empty` cells, in the order of `nu`."""

@@ -54,7 +54,7 @@ class Crosstab:
         if (cells.codes == shape).any():
             return IncompleteCrosstab(levels, cells, dropped)
         codes = cells.codes.astype(code_type(shape))
-        return Crosstab(levels, SparseCells(shape, codes, cells.counts).packed())
+        return Crosstab(levels, SparseCells(shape, codes, cells.counts).packed(), dropped)
 
     @property
     def cells(self) -> Cells:

@@ -16,7 +16,7 @@ from ...linalg import Sparse, selection, stack_rows, without_rounding
 from ...tables.levels import Levels
 from ..base import Block, Functional, Layout, Lowered
 from ..constraints import Constraints, Rows
-from ..forms import Form
+from ..forms import SmoothFunction
 from ..names import Names
 
 
@@ -129,7 +129,7 @@ class Sum(Composite):
         if not size:
             return next(part for part in parts if not part.names)
         constant = sum((form.constant for form in forms), self.constant)
-        form = Form(constant, [piece for form in forms for piece in form.parts])
+        form = SmoothFunction(constant, [piece for form in forms for piece in form.parts])
         names = [self._text([p.names[i % len(p.names)] for p in parts], i) for i in range(size)]
         return Lowered(names, form)
 
@@ -189,19 +189,19 @@ def combination(*weighted: tuple[float, Any]) -> Sum:
     return Sum(tuple(terms), sum(constants[1:], constants[0]))
 
 
-def of_probabilities(matrix: Sparse, layout: Layout) -> Form:
+def of_probabilities(matrix: Sparse, layout: Layout) -> SmoothFunction:
     """Return `matrix pi` as a function of the stacked margins."""
     rows = Rows(matrix / layout.total, np.zeros(matrix.shape[0]))
-    return Form.of(Constraints(rows, Rows.none(layout.stack.size)))
+    return SmoothFunction.of(Constraints(rows, Rows.none(layout.stack.size)))
 
 
-def of_logarithms(contrasts: Sparse, layout: Layout) -> Form:
+def of_logarithms(contrasts: Sparse, layout: Layout) -> SmoothFunction:
     """Return the form `contrasts log(pi)`, over margin cells and lumps. Each row sums to zero."""
     rows = Rows(contrasts, np.zeros(contrasts.shape[0]))
-    return Form.of(Constraints(Rows.none(layout.stack.size), rows, layout.lumps))
+    return SmoothFunction.of(Constraints(Rows.none(layout.stack.size), rows, layout.lumps))
 
 
-def as_rows(form: Form, layout: Layout) -> Block | None:
+def as_rows(form: SmoothFunction, layout: Layout) -> Block | None:
     """Return `form = 0` as all linear rows or all log rows, or `None` if it is neither."""
     plain = [(mix, part) for mix, part in form.parts if isinstance(part, Constraints)]
     is_log = {bool(len(part.log)) for _, part in plain if len(part)}

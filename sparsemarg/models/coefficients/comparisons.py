@@ -16,11 +16,11 @@ from ...tables.crosstab import Crosstab
 from ...tables.levels import Levels
 from ..base import Block, Functional, Layout, Lowered, Model, Term
 from ..constraints import Rows
-from ..forms import Form
+from ..forms import SmoothFunction
 from ..homogeneity import homogeneous
 from ..names import Margin, Names, as_given, given_text, name_text
 from .base import Sum, as_rows, combination
-from .curves import Curve, rows_of
+from .curves import MomentFunction, rows_of
 from .named import log_odds_ratios
 
 
@@ -107,7 +107,7 @@ class Relation(Term):
         text = f" {self.relation} ".join(map(str, self.terms))
         return text if len(self.terms) > 1 else f"equal({text})"
 
-    def _differences(self, layout: Layout, skipped: list[Ints]) -> tuple[Form, list[str]]:
+    def _differences(self, layout: Layout, skipped: list[Ints]) -> tuple[SmoothFunction, list[str]]:
         def defined(term: Functional) -> Lowered:
             return _in_observed_strata(term.lower(layout), layout, skipped)
 
@@ -126,7 +126,7 @@ class Relation(Term):
             pairs = list(pairwise([t for t in terms if not t.terms or defined(t).names])) or pairs
         first = pairs[0][0] if pairs[0][0].terms else terms[0]
         gaps = (combination((1.0, a if a.terms else first), (-1.0, b)) for a, b in pairs)
-        return Form.joined([defined(gap).form for gap in gaps]), []
+        return SmoothFunction.joined([defined(gap).form for gap in gaps]), []
 
 
 @dataclass(frozen=True)
@@ -194,7 +194,7 @@ def _in_observed_strata(lowered: Lowered, layout: Layout, skipped: list[Ints]) -
     form, is_void = lowered.form, np.zeros(len(lowered.form), bool)
     parts = []
     for mix, part in form.parts:
-        if isinstance(part, Curve) and not layout.observed[part.cells].any():
+        if isinstance(part, MomentFunction) and not layout.observed[part.cells].any():
             skipped += [part.cells] * bool(mix.nnz)
             is_void |= np.diff(mix.indptr) > 0
         else:
@@ -202,7 +202,9 @@ def _in_observed_strata(lowered: Lowered, layout: Layout, skipped: list[Ints]) -
     if len(parts) == len(form.parts):
         return lowered
     kept = np.flatnonzero(~is_void)
-    return Lowered([lowered.names[i] for i in kept], Form(form.constant, parts).take(kept))
+    return Lowered(
+        [lowered.names[i] for i in kept], SmoothFunction(form.constant, parts).take(kept)
+    )
 
 
 def _general_margins(layout: Layout) -> Floats:

@@ -31,7 +31,7 @@ def rows_of(statistics: Sequence[Statistic], width: int) -> Sparse:
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class MomentFunction:
     """The function `formula(A mu[cells] / total)`, where the last row of `A` gives the total."""
 
     A: Sparse

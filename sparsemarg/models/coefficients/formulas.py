@@ -23,7 +23,7 @@ Recipe = tuple[Sequence[Statistic], Formula | None]
 
 
 @dataclass(frozen=True)
-class Setting:
+class RecipeInputs:
     """The inputs to a recipe: its variables' levels, its margins' places, and its options."""
 
     title: str
@@ -60,28 +60,28 @@ class Setting:
         return self.margins[0]
 
 
-def mean(on: Setting) -> Recipe:
+def mean(on: RecipeInputs) -> Recipe:
     return [(on.margins[0], on.scores()[0])], None
 
 
-def variance(on: Setting) -> Recipe:
+def variance(on: RecipeInputs) -> Recipe:
     (cells,), (x,) = on.margins, on.centred()
     return [(cells, x), (cells, x), (cells, x * x)], _covariance
 
 
-def covariance(on: Setting) -> Recipe:
+def covariance(on: RecipeInputs) -> Recipe:
     return _moments(on, varying=False)[:3], _covariance
 
 
-def correlation(on: Setting) -> Recipe:
+def correlation(on: RecipeInputs) -> Recipe:
     return _moments(on, varying=True), _correlation
 
 
-def entropy(on: Setting) -> Recipe:
+def entropy(on: RecipeInputs) -> Recipe:
     return _each(on.margins[0]), _entropy
 
 
-def kappa(on: Setting) -> Recipe:
+def kappa(on: RecipeInputs) -> Recipe:
     cells, (rows, columns) = on.square(), on.levels.values()
     if set(rows).isdisjoint(columns):
         raise ModelError(
@@ -96,26 +96,26 @@ def kappa(on: Setting) -> Recipe:
     return [(cells, agreement), *((row, 1.0) for row in cells), *by_chance], _kappa
 
 
-def gamma(on: Setting) -> Recipe:
+def gamma(on: RecipeInputs) -> Recipe:
     return _of_table(on.square(), _gamma)
 
 
-def kendall_tau(on: Setting) -> Recipe:
+def kendall_tau(on: RecipeInputs) -> Recipe:
     return _of_table(on.square(), _kendall_tau)
 
 
-def goodman_kruskal_tau(on: Setting) -> Recipe:
+def goodman_kruskal_tau(on: RecipeInputs) -> Recipe:
     return _of_table(on.square(), _goodman_kruskal_tau)
 
 
-def cronbach_alpha(on: Setting) -> Recipe:
+def cronbach_alpha(on: RecipeInputs) -> Recipe:
     scores = on.centred()
     items = list(zip(_items(on), scores))
     squares = _summed([(cells, x**2) for cells, x in items])
     return [*items, squares, _products(on, scores, lambda *_: True)], _alpha
 
 
-def mokken_h(on: Setting) -> Recipe:
+def mokken_h(on: RecipeInputs) -> Recipe:
     """Return the recipe for H. Two items' greatest covariance is a sum over the events `X >= x`."""
     scores, names, item = on.scores(varying=True), list(on.levels), on.options.get("item")
     counted = np.array([[a != b and item in (None, a, b) for b in names] for a in names])
@@ -131,13 +131,13 @@ def mokken_h(on: Setting) -> Recipe:
     return [*events, *zip(_items(on), above), products], formula
 
 
-def of_user(on: Setting) -> Recipe:
+def of_user(on: RecipeInputs) -> Recipe:
     shapes = [cells.shape for cells in on.margins]
     statistics = [one for cells in on.margins for one in _each(cells)]
     return statistics, partial(_on_tables, on.options["function"], shapes)
 
 
-RECIPES: dict[str, Callable[[Setting], Recipe]] = {
+RECIPES: dict[str, Callable[[RecipeInputs], Recipe]] = {
     "coefficient": of_user,
     **{
         recipe.__name__: recipe
@@ -157,18 +157,20 @@ def _of_table(cells: Ints, formula: Formula) -> Recipe:
     return _each(cells), partial(_on_tables, formula, [cells.shape])
 
 
-def _moments(on: Setting, varying: bool) -> list[Statistic]:
+def _moments(on: RecipeInputs, varying: bool) -> list[Statistic]:
     x, y = on.centred(varying)
     x = x[:, None]
     return [(on.margins[0], weights) for weights in (x, y, x * y, x * x, y * y)]
 
 
-def _items(on: Setting) -> list[Ints]:
+def _items(on: RecipeInputs) -> list[Ints]:
     """Return, for each item, the places of a two-way margin with that item's axis last."""
     return [on.margins[0].T, *on.margins[: len(on.levels) - 1]]
 
 
-def _products(on: Setting, scores: list[Floats], counted: Callable[[int, int], bool]) -> Statistic:
+def _products(
+    on: RecipeInputs, scores: list[Floats], counted: Callable[[int, int], bool]
+) -> Statistic:
     pairs = zip(on.margins, combinations(range(len(scores)), 2))
     return _summed([(at, np.outer(scores[i], scores[j])) for at, (i, j) in pairs if counted(i, j)])
 

@@ -12,12 +12,12 @@ from ...errors import ModelError, SparsemargError
 from ...linalg import Triplets
 from ...tables.levels import Levels, numbers_in, shown
 from ..base import Functional, Layout, Lowered
-from ..forms import Form
+from ..forms import SmoothFunction
 from ..logits import Contrasts, Kind, interaction, logits_of
 from ..names import Names, name_text
 from .base import of_logarithms, of_probabilities
-from .curves import Curve, Formula, rows_of
-from .formulas import RECIPES, Setting
+from .curves import Formula, MomentFunction, rows_of
+from .formulas import RECIPES, RecipeInputs
 from .jets import Trace
 
 Event = tuple[tuple[str, Levels | None], ...]  # `None` stands for each level in turn
@@ -49,16 +49,20 @@ class Measure(Functional):
             where: Any = (..., *stratum)
             cells = [places[where] for places in margins]
             statistics, formula = RECIPES[self.kind](
-                Setting(str(self), levels, cells, dict(self.options))
+                RecipeInputs(str(self), levels, cells, dict(self.options))
             )
             size = self._size(formula, len(statistics))
             if formula is None and not self.given:
                 forms.append(of_probabilities(rows_of(statistics, layout.stack.size), layout))
             else:
-                forms.append(Form.of(Curve.of(statistics, cells[0], formula or np.ravel, size)))
+                forms.append(
+                    SmoothFunction.of(
+                        MomentFunction.of(statistics, cells[0], formula or np.ravel, size)
+                    )
+                )
             name = self._text("[]", suffix)
             names += [name] if size == 1 else [f"{name}[{i}]" for i in range(size)]
-        return Lowered(names, Form.joined(forms))
+        return Lowered(names, SmoothFunction.joined(forms))
 
     def __str__(self) -> str:
         return self._text("()", _given_text(self.given))
@@ -110,12 +114,14 @@ class Probability(Functional):
         for condition, given in self._boxes(self.condition, layout):
             statistics = [(places[np.ix_(*condition, *box)], 1.0) for box, _ in events]
             if self.condition:
-                curve = Curve.of(statistics, places[np.ix_(*condition)], np.ravel, len(events))
-                forms.append(Form.of(curve))
+                curve = MomentFunction.of(
+                    statistics, places[np.ix_(*condition)], np.ravel, len(events)
+                )
+                forms.append(SmoothFunction.of(curve))
             else:
                 forms.append(of_probabilities(rows_of(statistics, layout.stack.size), layout))
             names += [f"P({text}{'|' * bool(given)}{given})" for _, text in events]
-        return Lowered(names, Form.joined(forms))
+        return Lowered(names, SmoothFunction.joined(forms))
 
     def __str__(self) -> str:
         event, condition = (

@@ -16,7 +16,7 @@ from ...errors import ModelError
 from ...factors.ipf import proportional_fitting
 from ...factors.representations import representation_for
 from ...problems.incomplete import LatentProblem
-from ...problems.likelihood import Expectation, JointLikelihood
+from ...problems.likelihood import EStep, JointLikelihood
 from ...solutions.latent import LatentSolution
 from ..control import Control
 from ..loglinear.joint import maximise
@@ -64,10 +64,10 @@ class _EM:
     def __init__(self, problem: LatentProblem, likelihood: JointLikelihood) -> None:
         family, self._likelihood = problem.joint.family, likelihood
         self.can_scale, self._size = family.is_hierarchical, family.stack.size
-        self._carrier = representation_for(family.stack, family.base)
-        self._expectation = Expectation(problem.joint, problem.records, family.stack)
+        self._representation = representation_for(family.stack, family.base)
+        self._expectation = EStep(problem.joint, problem.records, family.stack)
         self._total, self._level = problem.table.total, likelihood.level
-        self._extra = _EXTRA * self._carrier.margins(self._level[: self._size])
+        self._extra = _EXTRA * self._representation.margins(self._level[: self._size])
         self._noise = 0.7 * bool(problem.latent)
 
     def run(self, rng: np.random.Generator, max_iter: int) -> tuple[float, Floats, int]:
@@ -100,5 +100,5 @@ class _EM:
     def _step(self, theta: Floats) -> tuple[Floats, float]:
         """Return the next EM iterate, and the objective at `theta` (valid if an M step made it)."""
         target, loglik = self._expectation.expected(theta)
-        fitted = proportional_fitting(self._carrier, target + self._extra, theta, 0.0, 1)
+        fitted = proportional_fitting(self._representation, target + self._extra, theta, 0.0, 1)
         return fitted.theta, loglik + float(self._extra @ theta)

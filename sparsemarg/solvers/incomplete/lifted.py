@@ -32,7 +32,7 @@ from ..lagrangian.feasibility import require_feasible
 from ..lagrangian.path import maximise
 
 _RECORD, _SUM, _TOTAL = "\0record", "\0sum", "\0total"  # no variable has these names
-_TOLL = 0.01  # the least cost of a cell
+_LEAST_COST = 0.01  # the least cost of a cell
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def solve(
         np.repeat(layout.places((_TOTAL,)), A.shape[1]), np.ones(A.shape[1]), size
     )
     # The records pay for their own mass. The total is fixed, so a constant keeps the cost positive.
-    empty = EmptyCells(sparse.csr_array(effects), 0, _TOLL + 1 - share @ A)
+    empty = EmptyCells(sparse.csr_array(effects), 0, _LEAST_COST + 1 - share @ A)
 
     tie = next(i for i, (term, _) in enumerate(lifted.blocks) if isinstance(term, _Tie))
     is_tie = lifted.sources == tie

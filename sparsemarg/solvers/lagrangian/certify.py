@@ -18,13 +18,13 @@ ROUNDING = 1e-14  # the error allowed in a sum, relative to the size of its term
 
 
 @dataclass(frozen=True)
-class Verdict:
+class OptimalityCheck:
     deviance: float
     certificate: Certificate
     failures: list[str]  # the checks that fail, in words
 
 
-def certify(at: Iterate, search: CellSearch, concave: bool, tol: float) -> Verdict:
+def certify(at: Iterate, search: CellSearch, concave: bool, tol: float) -> OptimalityCheck:
     problem, size = at.problem, at.problem.stack.size
     w, deviance = at.multipliers()[:size], at.deviance()
     scale = gap_scale(problem, deviance)
@@ -37,22 +37,22 @@ def certify(at: Iterate, search: CellSearch, concave: bool, tol: float) -> Verdi
         least = np.nan
         if np.isfinite(w).all():
             least, checked = search.least_value(w + ROUNDING * np.abs(w))
-        idle = idle_mass(at.mass, w * at.of_empty(at.nu)[:size])
+        idle = complementarity(at.mass, w * at.of_empty(at.nu)[:size])
         stationarity = max(stationarity, idle / scale)
         gap += idle + max(-least, 0.0) * at.mass
-    worth = _worth_of_violation(at) + _worth_of_slacks(at)
+    worth = _gap_from_violation(at) + _gap_from_slacks(at)
     gap += worth
     stationarity = max(stationarity, worth / scale)
 
     links = np.abs(at.h / at.scales)[len(at.constraints) :].max(initial=0.0)
     violation = max(violation_of_all(problem, at.mu[:size], tol), links)
     unpriced = 0.0 if at.lam.any() else at.violation
-    return judged(
+    return check_optimality(
         problem, deviance, violation, unpriced, stationarity, (least, checked), gap, concave, tol
     )
 
 
-def judged(
+def check_optimality(
     problem: MarginalProblem,
     deviance: float,
     violation: float,
@@ -62,7 +62,7 @@ def judged(
     gap: float,
     concave: bool,
     tol: float,
-) -> Verdict:
+) -> OptimalityCheck:
     """Return the certificate for these residuals, with the checks that fail.
 
     `least_z` comes with whether it is proved. `gap` is in the log-likelihood.
@@ -90,7 +90,9 @@ def judged(
         local_maximum=convex or concave,
         tol=tol,
     )
-    return Verdict(deviance, certificate, [words for words, passed in checks.items() if not passed])
+    return OptimalityCheck(
+        deviance, certificate, [words for words, passed in checks.items() if not passed]
+    )
 
 
 def gap_scale(problem: MarginalProblem, deviance: float) -> float:
@@ -98,12 +100,12 @@ def gap_scale(problem: MarginalProblem, deviance: float) -> float:
     return min(max(deviance, problem.slack), problem.table.total)
 
 
-def idle_mass(mass: float, terms: Floats) -> float:
+def complementarity(mass: float, terms: Floats) -> float:
     """Return `|sum(m z)|` on the empty cells, beyond rounding. `terms` is `w` times `P nu`."""
     return float(max(abs(mass + terms.sum()) - ROUNDING * np.abs(terms).sum(), 0.0))
 
 
-def _worth_of_violation(at: Iterate) -> float:
+def _gap_from_violation(at: Iterate) -> float:
     """Return the log-likelihood gained by violating the linear constraints, beyond rounding.
 
     However small the violation, this is large where they would force an observed cell to zero.
@@ -115,7 +117,7 @@ def _worth_of_violation(at: Iterate) -> float:
     return float(worth[:split].sum() + worth[len(at.constraints) :].sum())
 
 
-def _worth_of_slacks(at: Iterate) -> float:
+def _gap_from_slacks(at: Iterate) -> float:
     """Return the gap due to inequalities whose multiplier is negative, or nonzero with slack."""
     if not at.n_slacks:
         return 0.0
@@ -143,7 +145,7 @@ def _violation_nearby(constraints: Constraints, mu: Floats, within: float) -> fl
     """
     from scipy.optimize import linprog
 
-    span, share = constraints.log_rows, within / constraints.under_log(mu)
+    span, share = constraints.log_rows, within / constraints.log_arguments(mu)
     with np.errstate(divide="ignore"):
         bounds = np.column_stack([np.log1p(-np.minimum(share, 1.0)), np.log1p(share)])
     C, h = constraints.contrasts, constraints.value(mu)[span]

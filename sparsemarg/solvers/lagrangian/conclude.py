@@ -13,7 +13,7 @@ from ...problems.marginal import MarginalProblem
 from ...problems.rank import Rank
 from ...solutions.marginal import MarginalSolution
 from ..control import Control
-from .certify import Verdict
+from .certify import OptimalityCheck
 from .path import Run
 
 _NEGLIGIBLE = 1e-8  # of the total
@@ -21,7 +21,7 @@ _TOUCHING = 1e-7  # a relative slack
 
 
 @dataclass(frozen=True, eq=False)
-class Ending:
+class FinalIterate:
     problem: MarginalProblem
     m: Floats
     observed_part: Floats  # `M m`
@@ -30,12 +30,12 @@ class Ending:
     falling: NDArray[np.bool_]  # which `nu` tend to zero with the barrier
     active: Ints
     loose: bool  # whether other optima have other margins
-    verdict: Verdict
+    verdict: OptimalityCheck
     failure: str | None
 
 
 def conclude(
-    end: Ending, rank: Rank, control: Control, method: str = "lagrangian"
+    end: FinalIterate, rank: Rank, control: Control, method: str = "lagrangian"
 ) -> MarginalSolution:
     problem, size, effects = end.problem, end.problem.stack.size, end.empty.effects
     nu = np.where(end.falling & (end.nu < _NEGLIGIBLE * problem.table.total), 0.0, end.nu)
@@ -59,7 +59,7 @@ def conclude(
     )
 
 
-def ending(run: Run) -> Ending:
+def ending(run: Run) -> FinalIterate:
     at, problem = run.at, run.at.problem
     falling, (nu, slacks) = _falling(run)[: len(at.empty)], np.split(at.nu, [len(at.empty)])
     active = problem.constraints.bounded
@@ -67,7 +67,7 @@ def ending(run: Run) -> Ending:
         price = at.s[len(nu) :] * at.slack_units / problem.table.total
         active = active[slacks / at.slack_units < np.maximum(price, _TOUCHING)]
     loose = run.system is not None and not falling.all() and run.system.margins_are_loose()
-    return Ending(
+    return FinalIterate(
         problem,
         at.m,
         at.observed_part,

@@ -25,8 +25,15 @@ from ...problems.marginal import MarginalProblem
 from ..control import Control
 from ..start import first_mass
 from ..steps import backtrack, halvings
-from .certify import ROUNDING, Verdict, gap_scale, idle_mass, judged, violation_of_all
-from .conclude import Ending
+from .certify import (
+    ROUNDING,
+    OptimalityCheck,
+    check_optimality,
+    complementarity,
+    gap_scale,
+    violation_of_all,
+)
+from .conclude import FinalIterate
 from .search import Search
 from .system import PROXIMAL, probe
 
@@ -38,7 +45,7 @@ _CHEAP = 300_000  # operations for V, below which it is always worked out again
 
 def maximise(
     problem: MarginalProblem, rows: Rows, empty: EmptyCells, search: Search, control: Control
-) -> Ending | None:
+) -> FinalIterate | None:
     """Maximise under the linear equalities `rows`. Return `None` if another method should try."""
     dual = _Dual(problem, rows, empty, control.tol)
     with suppress(linalg.Breakdown), np.errstate(all="ignore"):  # a step may overflow
@@ -113,18 +120,18 @@ class _Dual:
     def deviance(self) -> float:
         return sum(cellwise.each(cellwise.deviance, (self.n, self.m))) + 2 * self._mass
 
-    def verdict(self, search: Search) -> Verdict:
+    def verdict(self, search: Search) -> OptimalityCheck:
         """Check the optimality conditions afresh from the multipliers, over all cells."""
         problem, size, deviance = self.problem, self._size, self.deviance()
         w, of_empty = left_times(self.lam, self.A)[:size], left_times(self.nu, self.empty.effects)
         least, checked = search.least_value(w + ROUNDING * np.abs(w))
-        idle, mu = idle_mass(self._mass, w * of_empty[:size]), self.observed + of_empty
+        idle, mu = complementarity(self._mass, w * of_empty[:size]), self.observed + of_empty
         links = np.abs(mu[size:]).max(initial=0.0) / (self._mass + problem.slack)
         violation = max(violation_of_all(problem, mu[:size], self.tol), links)
         stationarity = max(idle, self._worth) / gap_scale(problem, deviance)
         gap = idle + self._worth + max(-least, 0.0) * self._mass
         unpriced = 0.0 if self.lam.any() else self.violation
-        return judged(
+        return check_optimality(
             problem,
             deviance,
             violation,
@@ -136,7 +143,7 @@ class _Dual:
             self.tol,
         )
 
-    def ending(self, verdict: Verdict) -> Ending:
+    def ending(self, verdict: OptimalityCheck) -> FinalIterate:
         problem, nu, effects = self.problem, self.nu, self.empty.effects
         falling, loose, m = nu < problem.unit * self.s, False, self.m
         why = "it reached max_iter" if verdict.failures else None
@@ -153,7 +160,9 @@ class _Dual:
             gives_way = (np.abs(left_times(moved, effects)) > room)[: self._size]
             loose = bool(gives_way.any() and not falling.all())
         none = np.empty(0, np.int64)
-        return Ending(problem, m, self.observed, self.empty, nu, falling, none, loose, verdict, why)
+        return FinalIterate(
+            problem, m, self.observed, self.empty, nu, falling, none, loose, verdict, why
+        )
 
     def _total(self) -> float:
         return float(self.observed[: self.problem.stack.sizes[0]].sum())

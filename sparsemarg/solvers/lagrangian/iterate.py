@@ -115,7 +115,7 @@ class Iterate:
         mu = self.margins(m) + self.of_empty(nu)
         self.w, self.s = lam @ given.jacobian(mu), eps / nu
         self.kappa = lam[given.log_rows] @ given.contrasts
-        self.omega = self.kappa / given.under_log(mu)
+        self.omega = self.kappa / given.log_arguments(mu)
         if given.smooth:
             self.psi = lam[given.log_rows.stop :] @ given.smooth.jacobian(mu)
         self.problem.operator.broadcast(self.w, self.z)
@@ -217,7 +217,7 @@ class Iterate:
         self.mass = float((self.cost * self.nu).sum())
         self.gap = float((self.nu * self.s).sum())
         self.r_s = self.cost + right_times(self.effects, self.w) - self.s
-        self.logged = given.under_log(self.mu)
+        self.logged = given.log_arguments(self.mu)
         self.r_omega, self.r_psi = self.kappa / self.logged - self.omega, self.psi
         if given.smooth:
             lam = self.lam[given.log_rows.stop : len(given)]

@@ -11,11 +11,11 @@ from ...problems.empty import EmptyCells
 from ...problems.marginal import MarginalProblem
 from ..control import Control
 from ..start import Start, first_mass
-from .certify import Verdict, certify, gap_scale
+from .certify import OptimalityCheck, certify, gap_scale
 from .iterate import Iterate
 from .search import CellSearch
 from .stepper import Schedule, Stepper
-from .system import NO_DAMPING, CurvatureUsed, NewtonSystem, TooCurved
+from .system import NO_DAMPING, CurvatureUsed, NewtonSystem, RefinementFailed
 from .working_set import WorkingSet
 
 # Each is tried in turn, from the start, until one converges.
@@ -36,7 +36,7 @@ class Run:
 
     at: Iterate
     error: float  # the worst residual, comparable with `tol`
-    verdict: Verdict
+    verdict: OptimalityCheck
     failure: str | None  # why it stopped short
     system: NewtonSystem | None = None  # at or next to the last iterate
 
@@ -124,13 +124,13 @@ class _Path:
         hold = self.working is not None and (self.saving > 0.5 or stepper.last_length < _LONG)
         try:
             stepper.step(self._factorise(self.curvature), hold)
-        except TooCurved:
+        except RefinementFailed:
             at.eps, self.curvature = eps, CurvatureUsed.ALL
             stepper.step(self._factorise(self.curvature), hold)
         if self.working and np.isfinite(at.w).all():
             self.saving = self.working.revise(at, thorough=stepper.last_length >= _LONG)
 
-    def _accepted(self) -> Verdict | None:
+    def _accepted(self) -> OptimalityCheck | None:
         """Return the verdict on this iterate if further steps could not better it, else `None`."""
         tol = self.control.tol
         # A violation that will not fall may lie on the boundary, where the certificate allows it.

@@ -73,9 +73,9 @@ class Stepper:
     def _lower_barrier(self, system: NewtonSystem) -> Floats | float:
         """Lower the barrier by Mehrotra's predictor-corrector, and return the target `nu s`."""
         at = self.at
-        bold = system.direction(0.0, at.h, refinements=0)
-        primal, dual = 1 / max(fall(at.nu, bold.dnu), 1), 1 / max(fall(at.s, bold.ds), 1)
-        left = ((at.nu + primal * bold.dnu) * (at.s + dual * bold.ds)).sum() / at.gap
+        predictor = system.direction(0.0, at.h, refinements=0)
+        primal, dual = 1 / max(fall(at.nu, predictor.dnu), 1), 1 / max(fall(at.s, predictor.ds), 1)
+        left = ((at.nu + primal * predictor.dnu) * (at.s + dual * predictor.ds)).sum() / at.gap
         # A cell that falls as a high power cuts the bold step short, so do not wait on it.
         ratio = max(min(left**3, 0.2 if self.curved else 1.0), self.schedule.least_fall)
         at.eps = max(ratio * at.gap, (0.05 if self.curved else 0.002) * self._allowed_gap())
@@ -83,7 +83,7 @@ class Stepper:
         # The corrector is the bold step's second-order term, and misleads if that was cut short.
         if self.schedule.careful or min(primal, dual) < (0.7 if self.curved else 0.1):
             return at.eps
-        return at.eps - bold.dnu * bold.ds
+        return at.eps - predictor.dnu * predictor.ds
 
     def _residuals(self) -> Floats:
         """Return the constraint residuals that the step is to remove.
@@ -136,7 +136,7 @@ class Stepper:
 
     def _size(self, step: Direction) -> float:
         at = self.at
-        logged, others = at.constraints.under_log(step.dmu) / at.logged, slice(len(at.psi))
+        logged, others = at.constraints.log_arguments(step.dmu) / at.logged, slice(len(at.psi))
         relative = np.concatenate([logged, step.dmu[others] / at.mu[others], step.dnu / at.nu])
         return float(np.abs(relative).max())
 

@@ -42,7 +42,7 @@ class CurvatureUsed(Enum):
     ALL = "all"
 
 
-class TooCurved(Exception):
+class RefinementFailed(Exception):
     """Refinement cannot make up for the curvature that was left out."""
 
 
@@ -113,16 +113,16 @@ class NewtonSystem:
         dlam, dw, dmu = self._respond(rhs, g, at.r_omega, at.r_psi)
         push = at.r_omega
         if self._weak is not None:
-            last = at.constraints.under_log(dmu)
+            last = at.constraints.log_arguments(dmu)
             size = first = np.abs(last / at.logged).max()
             for _ in range(refinements):
                 force = self._weak * last
                 left = self._unmet(rhs, dlam, dmu)
                 more, more_w, more_mu = self._respond(left, np.zeros(len(g)), force)
-                last = at.constraints.under_log(more_mu)
+                last = at.constraints.log_arguments(more_mu)
                 before, size = size, np.abs(last / at.logged).max()
                 if not size <= max(_WEAK * before, 1e-10):
-                    raise TooCurved
+                    raise RefinementFailed
                 dlam, dw, dmu, push = dlam + more, dw + more_w, dmu + more_mu, push + force
                 if size < 0.02 * first:
                     break

@@ -43,7 +43,7 @@ class FacialSet:
         self._family, self._cells = family, cells
         self._M = operator(cells, family.stack)
         self.target = self._M.margins(cells.counts)
-        self.dead = self._dead()
+        self.zero_margins = self._zero_margins()
         self.dimension = family.dimension()
 
     def find(self, method: str = "newton") -> Face:
@@ -68,24 +68,24 @@ class FacialSet:
             return False
         return self._rank_if_settled() is not None or not self._cone(self._alive()).has_zeros()
 
-    def _dead(self) -> Mask:
+    def _zero_margins(self) -> Mask:
         """Mark the zero margin cells, and the cells of any unobserved column that has one sign."""
         family, stack = self._family, self._family.stack
-        dead = np.zeros(stack.size, bool)
+        zero_margins = np.zeros(stack.size, bool)
         for axes in family.generators:
-            dead[stack.places(axes)] = stack.part(self.target, axes) == 0
+            zero_margins[stack.places(axes)] = stack.part(self.target, axes) == 0
         for axes, matrix, _ in family.columns:
             places, size = stack.places(axes).ravel(), abs(matrix)
             one_sign = np.abs(matrix.sum(axis=0)) == size.sum(axis=0)
-            dead[places] |= size @ (one_sign & (size.T @ self.target[places] == 0)) > 0
-        return dead
+            zero_margins[places] |= size @ (one_sign & (size.T @ self.target[places] == 0)) > 0
+        return zero_margins
 
     @cached_property
     def _guess(self) -> JunctionTable:
-        return self._family.support(self.dead)
+        return self._family.support(self.zero_margins)
 
     def _rank_if_settled(self) -> int | None:
-        """Return the face's dimension if ranks show that all zeros are in `dead`, else `None`."""
+        """Return the face's dimension if ranks show that all zeros are in `zero_margins`."""
         family, cells = self._family, self._cells
         if cells.n_observed == prod(family.shape):
             return self.dimension
@@ -109,7 +109,7 @@ class FacialSet:
         )
 
     def _alive(self) -> Mask:
-        """Mark the clique cells that stay positive once the `dead` margin cells are zero."""
+        """Mark the clique cells that stay positive once the `zero_margins` are zero."""
         if not self._is_listable():
             raise TooLargeError(_OUT_OF_REACH.format("too many cells to be listed"))
         cliques = self._guess.cliques

@@ -9,7 +9,7 @@ from ...problems.likelihood import JointLikelihood
 from ...problems.loglinear import JointProblem
 from ...solutions.loglinear import JointSolution
 from ..control import Control
-from .multipliers import pull_in
+from .multipliers import augmented_lagrangian
 from .sqp import SQP
 
 
@@ -28,6 +28,6 @@ def maximise(solver: SQP, share: float) -> str | None:
         with suppress(linalg.Breakdown):
             if not solver.control.exhausted:
                 solver.theta, solver.n_independent = start, None
-                if not (why := pull_in(solver, share)):
+                if not (why := augmented_lagrangian(solver, share)):
                     solver.note_rank()
     return why

@@ -19,12 +19,12 @@ _OUTER_STEPS = 40
 _STIFFEST = 1e11  # past this, rounding in `h` shows in the multipliers
 
 
-def pull_in(solver: SQP, share: float) -> str | None:
+def augmented_lagrangian(solver: SQP, share: float) -> str | None:
     """Run the method of multipliers from `solver.theta`. Return why it failed, or `None`."""
     likelihood = solver.likelihood
     control, constraints, total = solver.control, solver.constraints, solver.problem.table.total
     extra, least = share * total, 0.02 * control.tol * solver.problem.slack
-    held, stiffness, last = np.zeros(len(constraints)), 1.0, np.inf
+    held, penalty, last = np.zeros(len(constraints)), 1.0, np.inf
     mu = likelihood.margins(solver.theta)
     lam, variances = (
         held,
@@ -36,7 +36,7 @@ def pull_in(solver: SQP, share: float) -> str | None:
             local = likelihood.expansion(
                 solver.theta, mu, seen + extra * likelihood.uniform, lam, True
             )
-            rho, h = stiffness / variances, likelihood.violations(mu)
+            rho, h = penalty / variances, likelihood.violations(mu)
             values, vectors = linalg.spectrum(
                 local.H + linalg.product(local.rows.T * rho, local.rows)
             )
@@ -54,18 +54,20 @@ def pull_in(solver: SQP, share: float) -> str | None:
                 return "it reached max_iter"
             inverse = linalg.product(vectors / np.maximum(np.abs(values), floor), vectors.T)
             back = linalg.product(local.T.T, linalg.product(inverse, local.rows.T * rho))
-            mu, length = _climb(solver, mu, d @ local.T, local.rows @ d, back, extra, held, rho)
+            mu, length = _line_search(
+                solver, mu, d @ local.T, local.rows @ d, back, extra, held, rho
+            )
             solver.report()
             if concave and length == 1 and lengths**2 @ np.abs(values) < 0.01 * max(extra, 1e-9):
                 break
         off = float(np.abs(likelihood.violations(mu) / variances**0.5).max())
-        if stiffness < 100 or (off > 0.1 * last and solver.violation > control.tol):
-            stiffness = min(10 * stiffness, _STIFFEST)
+        if penalty < 100 or (off > 0.1 * last and solver.violation > control.tol):
+            penalty = min(10 * penalty, _STIFFEST)
         held, last, extra = lam, off, max(0.1 * extra, least)
     return "it stopped making progress"
 
 
-def _climb(
+def _line_search(
     solver: SQP,
     mu: Floats,
     step: Floats,

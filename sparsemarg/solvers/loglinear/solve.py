@@ -121,7 +121,7 @@ def _fit_component(component: PrimeComponent, cells: Cells, method: str, control
     facial = FacialSet(family, cells)
     if (face := facial.find()).masks:
         representation = representation_for(family.stack, [*family.base, *face.masks])
-    representation.dead = facial.dead
+    representation.zero_margins = facial.zero_margins
     control = replace(control, n_iter=0)
     with np.errstate(all="ignore"):  # a step that overflows is rejected
         outcome = _iterate(family, representation, cells, facial, method, control)

@@ -129,7 +129,7 @@ class SQP:
         def in_theta(x: Floats) -> Floats:
             return self.likelihood.columns.T @ (x @ local.T)
 
-        d = tangent.reaching(-self.likelihood.violations(mu))
+        d = tangent.shortest_step(-self.likelihood.violations(mu))
         values, along = local.spectrum(tangent.null)
         lengths, concave = ascent(score - H @ d, values, along, in_logs=in_theta)
         d += along @ lengths

@@ -33,34 +33,34 @@ _DRIFT = 0.2  # in any `eta`, as the extra counts fall by the last tenth
 def solve(strata: Strata, subjects: Subjects, control: Control) -> RegressionSolution:
     total, boundary = float(strata.counts.sum()), False
     with np.errstate(all="ignore"):  # a step that overflows is rejected
-        climb = _Climb(strata, control, total, 0.0)
-        if not climb.run(control.tol, _PLAIN_STEPS) and not control.exhausted:
-            climb = _with_extra_counts(strata, control, total, climb.at.theta.min() < _UNDERFLOW)
-            boundary = bool(climb.at.theta.min() < np.log(1e3 * climb.extra))
-    errors = climb.at.residual, climb.stationarity
-    certificate = Certificate(*errors, None, None, True, climb.concave, control.tol)
-    failure = climb.failure and f"{climb.failure} ({control.n_iter} iterations)"
+        search = _Ascent(strata, control, total, 0.0)
+        if not search.run(control.tol, _PLAIN_STEPS) and not control.exhausted:
+            search = _with_extra_counts(strata, control, total, search.at.theta.min() < _UNDERFLOW)
+            boundary = bool(search.at.theta.min() < np.log(1e3 * search.extra))
+    errors = search.at.residual, search.stationarity
+    certificate = Certificate(*errors, None, None, True, search.concave, control.tol)
+    failure = search.failure and f"{search.failure} ({control.n_iter} iterations)"
     ended = control.ended("regression", certificate, failure)
-    return RegressionSolution(strata, subjects, ended, climb.at, boundary)
+    return RegressionSolution(strata, subjects, ended, search.at, boundary)
 
 
 def _with_extra_counts(
     strata: Strata, control: Control, total: float, underflowed: bool
-) -> "_Climb":
-    climb, drift = _Climb(strata, control, total, 0.1), np.zeros(len(strata.predictor.names))
+) -> "_Ascent":
+    search, drift = _Ascent(strata, control, total, 0.1), np.zeros(len(strata.predictor.names))
     before = None
     while True:
-        last = climb.extra <= control.tol
-        if not climb.run(control.tol if last else 0.1 * climb.extra**0.5, _PATIENCE, settle=True):
+        last = search.extra <= control.tol
+        if not search.run(control.tol if last else 0.1 * search.extra**0.5, _PATIENCE, settle=True):
             break
-        drift, before = drift if before is None else climb.at.beta - before, climb.at.beta
+        drift, before = drift if before is None else search.at.beta - before, search.at.beta
         if last:
             break
-        climb.lower(0.0999 * climb.extra)
+        search.lower(0.0999 * search.extra)
     slopes = strata.predictor.slopes(drift)
-    drifting = (np.abs(strata.Z @ slopes.T).max(axis=1) > _DRIFT) & (climb.extra < 1e-3)
-    if underflowed and (climb.failure or drifting.any()) and drifting.mean() < _FEW:
-        climb.failure = (
+    drifting = (np.abs(strata.Z @ slopes.T).max(axis=1) > _DRIFT) & (search.extra < 1e-3)
+    if underflowed and (search.failure or drifting.any()) and drifting.mean() < _FEW:
+        search.failure = (
             "an outlying covariate takes a probability below what a float can hold; transform it,"
             " or leave out those rows"
         )
@@ -68,14 +68,14 @@ def _with_extra_counts(
         j, c = strata.predictor.terms.T
         moves = abs(strata.predictor.shares).T @ (np.abs(slopes[j, c]) * strata.extent[c])
         names = [strata.predictor.names[i] for i in np.flatnonzero(moves > 0.1 * moves.max())]
-        climb.failure = (
+        search.failure = (
             f"there is separation, and the likelihood rises as {listing(names)} go to infinity;"
             " merge levels, or leave out a covariate"
         )
-    return climb
+    return search
 
 
-class _Climb:
+class _Ascent:
     def __init__(self, strata: Strata, control: Control, total: float, extra: float) -> None:
         self.strata, self.control, self.total, self.extra = strata, control, total, extra
         self.at = strata.first_point(extra)

@@ -16,7 +16,7 @@ from sparsemarg_kernels.jit import Floats
 
 from ... import linalg
 from ...errors import in_figures
-from ...margins.cells import SparseCells, parallel_to
+from ...margins.cells import SparseCells, aligned_with
 from ...memory import require
 from ...models.effects import Restricted
 from ...problems import empty
@@ -71,7 +71,7 @@ class RegressionAlgorithm:
             B = linalg.orthonormal(basis)
         else:
             B = tangent.null
-        d, score = tangent.reaching(-self.constraints.value(mu)), (target - m) / root
+        d, score = tangent.shortest_step(-self.constraints.value(mu)), (target - m) / root
         if lam is None:
             d += B @ (score @ B)
             return Step(d / root, tangent.multipliers(score - d), float(d @ d), True)
@@ -126,7 +126,7 @@ def solve(problem: MarginalProblem, control: Control) -> MarginalSolution:
             except linalg.Breakdown:
                 step, why = Step(0 * m, lam, np.inf, False), "its system could not be factorised"
             seen = SparseCells(stack.shape, problem.cells.listed().codes, m[~is_empty])
-            at.place(parallel_to(problem.cells, seen), m[is_empty], step.lam, extra)
+            at.place(aligned_with(problem.cells, seen), m[is_empty], step.lam, extra)
             least = 0.1 * control.tol * gap_scale(problem, at.rough_deviance) / max(len(empties), 1)
             if control.exhausted or (waited := waited + 1) > _PATIENCE:
                 why = control.why_stopped

@@ -29,7 +29,6 @@ from .rank import (
 
 __all__ = [
     "LU",
-    "LU",
     "Breakdown",
     "Factoriser",
     "Matrix",

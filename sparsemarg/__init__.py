@@ -14,6 +14,7 @@ from .api.lasso_path import lasso_path
 from .api.mle_exists import mle_exists
 from .api.parameterization import Parameterization
 from .api.rake import rake
+from .api.rank import rank
 from .api.read_table import read_table
 from .api.regress import regress
 from .errors import (
@@ -128,6 +129,7 @@ __all__ = [
     "quasi_independence",
     "quasi_symmetry",
     "rake",
+    "rank",
     "read_table",
     "regress",
     "relational",

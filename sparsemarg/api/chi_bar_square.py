@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arguments import generator, whole_number
-from ..errors import ModelError, SparsemargError, collected
+from ..errors import ModelError, SparsemargError, collected, warn
 from ..inference.chibar import mixture_test, mixture_weights
 from ..models.base import Model
 from ..models.coefficients.comparisons import Binding
@@ -13,6 +13,7 @@ from ..results.kinds import fit_of
 from ..solutions.marginal import MarginalSolution
 from ..solvers.choose import solve
 from ..solvers.control import Control
+from ..solvers.resampling import bootstrap_test
 
 
 def chi_bar_square(fit: Fit, draws: int = 10_000, *, seed: int | None = 0) -> ChiBarSquare:
@@ -28,10 +29,15 @@ def chi_bar_square(fit: Fit, draws: int = 10_000, *, seed: int | None = 0) -> Ch
     for one in (found, null):
         if failure := one.convergence.failure:
             raise SparsemargError(f"The fit of '{one.problem.model}' has not converged: {failure}")
+    if "deviance" not in found.sparseness.holds:
+        warn(
+            f"The chi-bar-square approximation may be poor: {found.sparseness.why}. Use test() on"
+            " the model with equalities, or fewer inequalities"
+        )
     weights = mixture_weights(null.inequality_covariance(found.problem), draws, rng)
     df = np.arange(len(weights))
     return ChiBarSquare(
-        fit_of(null, fit.table),
+        fit_of(null, fit.table, bootstrap_test),
         mixture_test(max(null.deviance - fit.deviance, 0.0), df, weights, draws),
         mixture_test(fit.deviance, np.maximum(null.df - df, 0), weights, draws),
         weights,

@@ -1,24 +1,31 @@
 """`compare`: likelihood-ratio tests between nested fits."""
 
 import math
+import textwrap
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from ..errors import DataError, ModelError, SparsemargError, warn
+from ..errors import ModelError, SparsemargError, listing, warn
 from ..inference.chisquare import ChiSquareTest
 from ..inference.projection import binding
-from ..models.base import Model
+from ..inference.sparseness import cell_sparseness
+from ..models.base import Model, terms_of
 from ..models.latent import Latent
+from ..problems.graph import GraphProblem
 from ..problems.loglinear import JointProblem, LoglinearProblem
 from ..results.comparisons import Comparison
 from ..results.fit import Fit, solution_of
 from ..results.table import Table
 from ..solutions.base import Solution
+from ..solutions.comparable import require_comparable
 from ..solutions.incomplete import IncompleteSolution
 from ..solutions.marginal import MarginalSolution
-from ..tables.crosstab import Crosstab
+from ..solutions.parametric import FEW_CELLS
+from ..solvers.choose import solve_again
+from ..tables.levels import numbers_in
 from .fit import fit as fit_to
 
 
@@ -32,59 +39,71 @@ def compare(*fits: Fit) -> Comparison:
             "compare takes two or more fits from `fit`, as in compare(fit1, fit2); regressions"
             " have Wald tests"
         )
-    first = solution_of(fits[0]).problem
+    require_comparable(list(map(solution_of, fits)))
     for fit in fits:
-        problem = solution_of(fit).problem
-        if not fit.converged:
-            raise SparsemargError(f"The fit of '{fit.model}' has not converged")
-        if math.isnan(fit.loglik):
-            raise ModelError(f"method={fit.method!r} gives no likelihood; use its Wald tests")
-        if any(term.is_inequality for term in problem.terms):
+        if any(term.is_inequality for term in terms_of(fit.model)):
             raise ModelError(f"'{fit.model}' has inequalities; test it with chi_bar_square")
-        if not _same_data(problem.data, first.data):
-            raise DataError(
-                f"The fits of '{fits[0].model}' and '{fit.model}' are of different tables; fit both"
-                " to the same one"
-            )
-        if set(problem.sampling.strata) != set(first.sampling.strata):
-            raise ModelError("The fits have different strata; fit both under the same sampling")
     ordered = sorted(fits, key=lambda fit: fit.nominal_df)
-    for larger, smaller in pairwise(ordered):
-        _require_nested(solution_of(larger), solution_of(smaller))
-    dfs = _like_dfs(ordered)
+    solutions = list(map(solution_of, ordered))
+    for larger, smaller in pairwise(solutions):
+        _require_nested(larger, smaller)
+    counts = _restrictions(solutions)
 
     def test(larger: int, smaller: int) -> ChiSquareTest:
-        gap = _gap(ordered[larger], ordered[smaller])
-        return ChiSquareTest(max(gap, 0.0), max(dfs[smaller] - dfs[larger], 0))
+        a, b = solutions[larger], solutions[smaller]
+        gap = b.deviance - a.deviance
+        gap = 2 * (a.loglik - b.loglik) if math.isnan(gap) else gap
+        return ChiSquareTest(max(gap, 0.0), max(counts[smaller] - counts[larger], 0))
 
     whole, steps = test(0, -1), tuple(test(i, i + 1) for i in range(len(fits) - 1))
-    return Comparison(whole.statistic, whole.df, tuple(ordered), steps)
+    if doubt := _doubt(solutions[0], solutions[-1], whole.df):
+        warn(doubt)
+    return Comparison(whole.statistic, whole.df, tuple(ordered), steps, doubt)
 
 
-def _like_dfs(fits: list[Fit]) -> list[int]:
-    """Return df that can be subtracted: nominal, if only some fits allow for likelihood zeros."""
-    corrected = [fit for fit in fits if solution_of(fit).df_allows_for_zeros]
-    lowered = [fit for fit in corrected if fit.df < fit.nominal_df]
-    if not lowered or len(corrected) == len(fits):
-        return [fit.df for fit in fits]
-    warn(
-        f"Zeros lower the df of '{lowered[0].model}', and not every fit can allow for them, so the"
-        " tests are on nominal df, which may be too many; leave out any unused levels"
+def _restrictions(fits: list[Solution]) -> list[int]:
+    """Return numbers whose differences are those of the fits' parameters.
+
+    A level that nobody has and no fit fills has no parameters, so they are counted without it.
+    """
+    data = fits[0].problem.data
+    unused = {}
+    for name, levels in data.levels.items():
+        is_unused = data.margin(name) == 0
+        for fit in fits if is_unused.any() and name in fits[0].manifest else ():
+            m = fit.exact_margin(fit.table.axes([name]))
+            is_unused &= m[numbers_in(fit.table.levels[name], levels)] == 0
+        if is_unused.any():
+            unused[name] = np.flatnonzero(is_unused)
+    if unused:
+        with suppress(ModelError):  # a model that is tied to the levels, as a matrix is
+            fits = [solve_again(fit, data.without_levels(unused)) for fit in fits]
+            unused = {}
+    if unused:
+        warn(f"{listing(unused)} has unused levels, whose parameters are counted; leave them out")
+    if all(isinstance(fit, MarginalSolution | IncompleteSolution) for fit in fits):
+        return [fit.df for fit in fits]  # which allows for empty strata, and for what is identified
+    return [fit.n_restrictions for fit in fits]
+
+
+def _doubt(larger: Solution, smaller: Solution, df: int) -> str | None:
+    """Return the warning that the likelihood ratio of two nested fits is not chi-square, if so."""
+    if not df or "deviance" in smaller.sparseness.holds:
+        return None
+    why, problem = smaller.sparseness.why, larger.problem
+    is_parametric = type(problem) in (LoglinearProblem, GraphProblem)
+    margins = larger.modelled_margins() if is_parametric else []
+    if margins and all(larger.table.size_of(names) <= FEW_CELLS for names in margins):
+        judged = cell_sparseness(
+            smaller.fitted.stacked(map(tuple, map(larger.table.axes, margins))), df
+        )
+        if "deviance" in judged.holds:
+            return None
+        why = f"in the margins of '{textwrap.shorten(str(problem.model), 40, placeholder=' ...')}', {judged.why}"
+    return (
+        f"The chi-square approximation may be poor for this comparison: {why}. Use each fit's test(),"
+        " or bootstrap(smaller, against=larger)"
     )
-    return [fit.nominal_df for fit in fits]
-
-
-def _gap(larger: Fit, smaller: Fit) -> float:
-    if math.isnan(gap := smaller.deviance - larger.deviance):
-        return 2 * (larger.loglik - smaller.loglik)
-    return gap
-
-
-def _same_data(a: Crosstab, b: Crosstab) -> bool:
-    if a is b or list(a.levels.items()) != list(b.levels.items()):
-        return a is b
-    x, y = a.coded().cells.listed(), b.coded().cells.listed()
-    return np.array_equal(x.codes, y.codes) and np.allclose(x.counts, y.counts, 1e-12, 0)
 
 
 def _require_nested(larger: Solution, smaller: Solution) -> None:

@@ -18,6 +18,7 @@ from ..results.kinds import fit_of
 from ..results.table import Table, crosstab_of
 from ..solvers.choose import solve
 from ..solvers.control import MAX_ITER, TOL, Control, Progress
+from ..solvers.resampling import bootstrap_test
 from ..solvers.start import Start
 
 
@@ -67,7 +68,7 @@ def fit(
         warn(f"The fit has not converged: {failure}", ConvergenceWarning)
     for doubt in solution.doubts():
         warn(doubt)
-    return fit_of(solution, table)
+    return fit_of(solution, table, bootstrap_test)
 
 
 def _as_start(start: Fit | Table | ArrayLike, problem: MarginalProblem) -> Start:

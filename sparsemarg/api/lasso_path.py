@@ -13,7 +13,7 @@ from sparsemarg_kernels.jit import Floats
 
 from ..arguments import checked_value, generator, one_of, whole_number
 from ..errors import ConvergenceWarning, DataError, ModelError, warn
-from ..inference.goodness import bic
+from ..inference.criteria import bic
 from ..models.mll import MLLParameterization
 from ..models.names import Margin
 from ..problems.link import DenseLink

@@ -9,12 +9,14 @@ from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats, Ints
 
-from ..linalg import Sparse
+from ..linalg import Sparse, stack_rows
 from ..margins.cells import Cells, SparseCells, code_type
 from ..margins.operators import gram_is_dense, operator, union_entries
 from ..margins.stack import Axes, Stack, project
 from ..memory import require
 from . import sampling
+
+_FEW_PLACES = 10**6  # cells times margins; past this, sums over the stored array are quicker
 
 
 class Distribution(ABC):
@@ -40,6 +42,10 @@ class Distribution(ABC):
         columns = np.concatenate([at + project(self.shape, u, other) for u, other, at in parts])
         entries = self.stacked(unions)
         return sparse.csr_array((entries, (rows, columns)))
+
+    def crosses(self, margins: Sequence[Axes], stack: Stack) -> Sparse:
+        """Return `cross` of several margins, one below another."""
+        return stack_rows([self.cross(axes, stack) for axes in margins], stack.size)
 
     def gram(self, stack: Stack) -> Sparse:
         """Return `M diag(m) M'`, for the margins of `stack`."""
@@ -75,12 +81,19 @@ class StoredTable(Distribution):
         return records
 
     def cross(self, axes: Axes, stack: Stack) -> Sparse:
-        own, weights = Stack(self.shape, [axes]), self.cells.counts
-        if isinstance(self.cells, SparseCells):
-            left, right = (x.incidence(self.cells.codes) for x in (own, stack))
-            return sparse.csr_array(left.T @ sparse.diags_array(weights) @ right)
-        return super().cross(axes, stack)
+        is_listed = isinstance(self.cells, SparseCells)
+        return self._by_cells([axes], stack) if is_listed else super().cross(axes, stack)
+
+    def crosses(self, margins: Sequence[Axes], stack: Stack) -> Sparse:
+        n_places = self.cells.n_observed * (len(margins) + len(stack.margins))
+        are_few = len(set(margins)) == len(margins) and n_places <= _FEW_PLACES
+        return self._by_cells(margins, stack) if are_few else super().crosses(margins, stack)
 
     def gram(self, stack: Stack) -> Sparse:
         dense = gram_is_dense(stack, self.cells.n_observed)
         return sparse.csr_array(operator(self.cells, stack).gram(self.cells.counts, dense))
+
+    def _by_cells(self, margins: Sequence[Axes], stack: Stack) -> Sparse:
+        cells = self.cells.listed()
+        left, right = (x.incidence(cells.codes) for x in (Stack(self.shape, margins), stack))
+        return sparse.csr_array(left.T @ sparse.diags_array(cells.counts) @ right)

@@ -64,24 +64,38 @@ class Factor(NamedTuple):
         """Return the conditional distribution of the other variables given `parents`."""
         return self.divided_by(self.margin(parents))
 
+    def normalised(self) -> tuple["Factor", Any]:
+        """Return the factor over its total, or zeros if it has none; and that total."""
+        names, values = self
+        if values.ndim > len(names):
+            return self.divided_by(totals := self.margin(())), totals.values
+        total = values.sum()
+        return Factor(names, np.asarray(values / (total or 1.0))), total
+
     def at(self, levels: Mapping[Any, int]) -> "Factor":
         """Condition on some variables being at these levels, and drop those variables."""
         index: Any = (..., *(levels.get(name, slice(None)) for name in self.variables))
         return Factor(tuple(x for x in self.variables if x not in levels), self.values[index])
 
     def _combined(self, operation: Callable[[Floats, Floats], Any], other: "Factor") -> "Factor":
-        union = tuple(sorted({*self.variables, *other.variables}))
-        a, b = self.broadcast_to(union), other.broadcast_to(union)
-        if len(union) > max(len(self.variables), len(other.variables)):
+        (union, a), (theirs, b) = self, other
+        if set(theirs).issubset(union):
+            b = other.broadcast_to(union)
+        else:
+            union = tuple(sorted({*union, *theirs}))
+            a, b = self.broadcast_to(union), other.broadcast_to(union)
             size = prod(map(max, a.shape[-len(union) :], b.shape[-len(union) :]))
             require(16 * size, "A product of the model's factors", "ask for a smaller margin")
         return Factor(union, np.asarray(operation(a, b), a.dtype))
 
     def _reduced(self, operation: np.ufunc, keep: Collection[Any]) -> "Factor":
-        names, values = self
-        axes = tuple(i - len(names) for i, name in enumerate(names) if name not in keep)
-        kept = tuple(name for name in names if name in keep)
-        return Factor(kept, np.asarray(operation.reduce(values, axes), values.dtype))
+        (names, values), kept, axes = self, [], []
+        for axis, name in enumerate(names, -len(names)):
+            if name in keep:
+                kept.append(name)
+            else:
+                axes.append(axis)
+        return Factor(tuple(kept), np.asarray(operation.reduce(values, tuple(axes)), values.dtype))
 
 
 class ListedFactor(NamedTuple):

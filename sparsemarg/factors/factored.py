@@ -14,7 +14,7 @@ from sparsemarg_kernels.strided import Strided
 
 from ..errors import in_figures
 from ..linalg import Sparse, stack_rows
-from ..margins.cells import Cells, DenseCells, SparseCells, code_type, tabulate
+from ..margins.cells import Cells, DenseCells, SparseCells, code_type, decode, tabulate
 from ..margins.operators import ScatterOperator
 from ..margins.stack import Axes, Stack, arrange
 from ..memory import require
@@ -30,6 +30,8 @@ Clique = tuple[Axes, Cells | Product]
 _SMALL = 1 << 18  # cells of a table that is quickest whole
 _BATCH = 1 << 20  # cells, or places in margins, that are held at once
 _MOST_DENSE = 10**7  # clique cells; past this, cliques are multiplied as lists
+
+_FEW_CLIQUE_CELLS = 300  # on average; past this, a batch of records costs more than it saves
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,12 +196,35 @@ class JunctionTable(FactoredTable):
         shape = prod(stack.shape_of(axes)), stack.size
         return sparse.csr_array((np.concatenate(entries), places), shape=shape)
 
+    def crosses(self, margins: Sequence[Axes], stack: Stack) -> Sparse:
+        """Return `cross` of many small margins, taking each of their cells as a partial record."""
+        if len(self.cliques) == 1:
+            return self._stored.crosses(margins, stack)
+        tree, asked = self.tree, Stack(self.shape, margins)
+        is_small = tree.stack.size <= _FEW_CLIQUE_CELLS * len(tree.cliques)
+        if len(margins) < 10 or not (is_small and all(map(tree.holds, stack.margins))):
+            return super().crosses(margins, stack)
+        records = np.tile(np.array(self.shape), (asked.size, 1))
+        for i, axes in enumerate(asked.margins):
+            records[asked.span(i), list(axes)] = decode(
+                asked.shape_of(axes), np.arange(asked.sizes[i])
+            )
+        blocks, homes = [], list(map(tree.home, stack.margins))
+        for batch in np.array_split(records, asked.size * tree.stack.size // (4 * _BATCH) + 1):
+            evidence = map(Factor.of_evidence, range(len(self.shape)), self.shape, batch.T)
+            propagation = SumProduct(tree, potentials(tree, [*self.factors, *evidence]))
+            propagation.collect()
+            beliefs = propagation.distribute()
+            sums = (beliefs[home].margin(axes).values for axes, home in zip(stack.margins, homes))
+            blocks.append(sparse.csr_array(np.hstack([x.reshape(len(batch), -1) for x in sums])))
+        return stack_rows(blocks, stack.size)
+
     def gram(self, stack: Stack) -> Sparse:
         if len(self.cliques) == 1 or (prod(self.shape) <= _SMALL and len(self.shape) <= 20):
             return self._stored.gram(stack)
         if not all(map(self.tree.holds, stack.margins)):
             return super().gram(stack)
-        return stack_rows([self.cross(axes, stack) for axes in stack.margins], stack.size)
+        return super().crosses(stack.margins, stack)
 
     def n_positive(self) -> int:
         """Return the exact number of cells that are not zero."""

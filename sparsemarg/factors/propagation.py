@@ -1,7 +1,7 @@
 """Messages on a junction tree: sum-product, and max-product."""
 
 from collections.abc import Iterable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -54,11 +54,10 @@ class SumProduct(Generic[_Factor]):
 
         Returns the logarithm of the product's total, for each record if there is a batch.
         """
-        log_total = np.zeros(())
+        log_total: Any = 0.0
         for i in reversed(range(len(self.beliefs))):
-            total = self.beliefs[i].margin(())
-            log_total = log_total + np.log(total.values)
-            self.beliefs[i] = self.beliefs[i].divided_by(total)
+            self.beliefs[i], total = self.beliefs[i].normalised()
+            log_total = log_total + np.log(total)
             if i:
                 self.send(i, self.tree.parents[i])
         return log_total

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..errors import in_figures
 
 _FEW = 200  # degrees of freedom
@@ -26,7 +28,7 @@ class ChiSquareTest:
             return math.nan
         if not self.df or self.statistic <= 0:
             return 1.0
-        if self.df <= _FEW and self.statistic < 1000:
+        if isinstance(self.df, int) and self.df <= _FEW and self.statistic < 1000:
             return _finite_sum(self.df, self.statistic / 2)
         from scipy.special import chdtrc
 
@@ -41,7 +43,66 @@ class ChiSquareTest:
         return math.log(pvalue) if pvalue else -math.inf
 
     def __str__(self) -> str:
-        return f"{self.statistic:.4f} on {in_figures(self.df)} df, p = {pvalue_text(self)}"
+        return f"{self.statistic:.4f} on {df_text(self.df)} df, p = {pvalue_text(self)}"
+
+
+@dataclass(frozen=True)
+class ModelTest(ChiSquareTest):
+    """The result of `Fit.test`. Where no test can be trusted, its figures are NaN.
+
+    Attributes:
+        statistic: It is referred to chi-square on `df`; or to F, if there is a `denominator_df`.
+        df: The degrees of freedom, which are fractional for a matched chi-square.
+        kind: Which test this is, as `Fit.test` names it; or "none".
+        reason: A sentence on why it is of that kind, and whether it can be trusted.
+    """
+
+    kind: str
+    reason: str
+    denominator_df: float | None = None
+
+    @property
+    def pvalue(self) -> float:
+        """The upper tail. Below about 1e-308 it is 0, and `log_pvalue` has it."""
+        if self.denominator_df is None:
+            return super().pvalue
+        from scipy.special import fdtrc
+
+        return float(fdtrc(self.df, self.denominator_df, self.statistic))
+
+    @property
+    def log_pvalue(self) -> float:
+        """The natural logarithm of the p-value."""
+        if self.denominator_df is None or not self.pvalue < 1e-290:
+            return super().log_pvalue
+        a, b = self.denominator_df / 2, self.df / 2
+        return _log_lower_beta(a, b, a / (a + b * self.statistic))
+
+    def __str__(self) -> str:
+        if math.isnan(self.statistic):
+            return f"no test: {self.reason}"
+        return f"{self.kind} {figures_text(self)}. {self.reason}"
+
+
+@dataclass(frozen=True)
+class ResampledTest(ModelTest):
+    """A test whose p-value is the `share` of resampled statistics that are as extreme."""
+
+    share: float = math.nan
+
+    @property
+    def pvalue(self) -> float:
+        return self.share
+
+
+def figures_text(test: ModelTest) -> str:
+    """Return a test's statistic, degrees of freedom and p-value, as text."""
+    second = "" if test.denominator_df is None else f" and {df_text(test.denominator_df)}"
+    return f"{test.statistic:.4f} on {df_text(test.df)}{second} df, p = {pvalue_text(test)}"
+
+
+def df_text(df: float) -> str:
+    return in_figures(int(df)) if df == int(df) else f"{df:,.1f}"
 
 
 def as_float(count: int) -> float:
@@ -71,3 +132,10 @@ def _log_upper_gamma(a: float, x: float) -> float:
     for k in range(60, 0, -1):
         tail = k * (a - k) / (x - a + 2 * k + 1 + tail)
     return a * math.log(x) - x - math.lgamma(a) - math.log(x - a + 1 + tail)
+
+
+def _log_lower_beta(a: float, b: float, x: float) -> float:
+    """Return `log I_x(a, b)` far in the lower tail, where its series falls geometrically."""
+    terms = np.cumprod(x * (a + b + np.arange(10**5)) / (a + 1 + np.arange(10**5)))
+    log_beta = math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
+    return a * math.log(x) + b * math.log1p(-x) - math.log(a) - log_beta + math.log1p(terms.sum())

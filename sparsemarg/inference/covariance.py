@@ -6,8 +6,6 @@ counts `D - A I^- A'`, with `D = diag(m)` (Rudas and Bergsma, 8.3). Under Poisso
 is free, which adds `m m' / N`.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import sparse
 
@@ -31,7 +29,7 @@ def covariance_of(at: Linearisation, stack: Stack, G: Sparse) -> Floats:
     It is NaN for a quantity that the data do not identify.
     """
     require(24 * G.shape[0] ** 2, f"The covariance of {G.shape[0]:,} values", "ask for fewer")
-    rows = G @ _one_below_another(list(map(at.jacobian, stack.margins)))
+    rows = G @ at.jacobian_of(stack.margins)
     if at.meat is not None:
         return _sandwiches(at, at.meat, stack, G, rows)[0]
     result = at.information.inverse_form(rows)
@@ -118,9 +116,3 @@ def _identified(at: Linearisation, stack: Stack, G: Sparse, rows: Matrix) -> "np
         return unseen <= _UNSEEN * (G.power(2) @ at.estimate.stacked(stack.margins))
     whole = (G @ at.estimate.gram(stack)).multiply(G).sum(axis=1)
     return unseen + whole - np.square(rows @ information.span).sum(axis=1) <= _UNSEEN * whole
-
-
-def _one_below_another(blocks: Sequence[Matrix]) -> Matrix:
-    if isinstance(blocks[0], np.ndarray):
-        return np.vstack(blocks)
-    return linalg.stack_rows(blocks, blocks[0].shape[1])

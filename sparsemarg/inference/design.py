@@ -1,5 +1,7 @@
 """The expected information of a log-linear design, with any constraints on its margins."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sparsemarg_kernels.jit import Floats
@@ -55,6 +57,8 @@ class DesignInformation:
             holds_total=False,
             statistics=problem.outer(self._stack).margins,
             scores=self._columns,
+            scores_of=lambda codes: self._stack.incidence(codes) @ self._columns.T,
+            jacobians=self._jacobians,
         )
 
     def parameters(self, theta: Floats, largest_error: float) -> ParameterVector:
@@ -74,4 +78,8 @@ class DesignInformation:
         return ParameterVector.of(names, np.where(estimable, beta, np.nan), covariance)
 
     def _jacobian(self, axes: Axes) -> Sparse:
-        return self._table.cross(self._problem.inner(axes), self._stack) @ self._columns.T
+        return self._jacobians([axes])
+
+    def _jacobians(self, margins: Sequence[Axes]) -> Sparse:
+        inner = list(map(self._problem.inner, margins))
+        return self._table.crosses(inner, self._stack) @ self._columns.T

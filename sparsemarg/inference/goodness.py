@@ -1,6 +1,5 @@
-"""How far a fitted table, which need not be stored, is from the data; and criteria of choice."""
+"""How far a fitted table, which need not be stored, is from the data."""
 
-import math
 from math import prod
 from typing import NamedTuple
 
@@ -10,7 +9,6 @@ from sparsemarg_kernels import cellwise
 
 from ..factors.distribution import Density
 from ..margins.cells import Cells
-from .chisquare import as_float
 
 
 class Goodness(NamedTuple):
@@ -33,13 +31,3 @@ def goodness_of_fit(table: Density, cells: Cells) -> Goodness:
         total = float(table.margin([]))
         empty = float(total - on_observed) if total - on_observed > 1e-13 * total else 0.0
     return Goodness(float(deviance + 2 * empty), pearson + empty, empty)
-
-
-def aic(misfit: float, n_parameters: int) -> float:
-    """Return Akaike's criterion. `misfit` is `-2 loglik`, and both may be relative to any model."""
-    return misfit + 2 * as_float(n_parameters)
-
-
-def bic(misfit: float, n_parameters: int, total: float) -> float:
-    """Return Schwarz's criterion for `total` observations, with arguments as in `aic`."""
-    return misfit + math.log(total) * as_float(n_parameters)

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from sparsemarg_kernels.jit import Floats
+from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
 from ..errors import ModelError
@@ -87,7 +87,11 @@ class DenseInformation(Information):
         return np.square(rows @ self.root).sum(axis=1)
 
     def influence(self, rows: Matrix) -> Floats:
-        return linalg.product(rows @ self.root, self.root.T)
+        rows = linalg.as_dense(rows) if rows.shape[0] * rows.shape[1] < 10 * rows.size else rows
+        along = (
+            linalg.product(rows, self.root) if isinstance(rows, np.ndarray) else rows @ self.root
+        )
+        return linalg.product(along, self.root.T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +107,8 @@ class Linearisation:
         holds_total: Whether `information` holds the total even under Poisson sampling.
         statistics: The margins of the data that the fit depends on, where a sandwich can be had.
         scores: From those margins to the coordinates' scores. `None` if they are the scores.
+        scores_of: From records, over the axes of the problem, to their terms in those scores.
+        jacobians: `jacobian` for many margins at once, where that is quicker.
         meat: If given, covariances are sandwiches around the covariance of this table's counts.
     """
 
@@ -114,7 +120,17 @@ class Linearisation:
     holds_total: bool = True
     statistics: Sequence[Axes] = ()
     scores: Sparse | None = None
+    scores_of: Callable[[Ints], Matrix] | None = None
+    jacobians: Callable[[Sequence[Axes]], Matrix] | None = None
     meat: Distribution | None = None
+
+    def jacobian_of(self, margins: Sequence[Axes]) -> Matrix:
+        """Return the Jacobians of several margins, one below another."""
+        if self.jacobians is not None:
+            return self.jacobians(margins)
+        blocks = list(map(self.jacobian, margins))
+        is_dense = isinstance(blocks[0], np.ndarray)
+        return np.vstack(blocks) if is_dense else linalg.stack_rows(blocks, blocks[0].shape[1])
 
     @classmethod
     def saturated(cls, cells: Cells) -> "Linearisation":

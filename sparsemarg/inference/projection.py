@@ -60,7 +60,7 @@ class Projection(Information):
         noise = _CANCELLED * (abs(J) @ np.sqrt(V.diagonal())) ** 2
         live = np.flatnonzero(K.diagonal() > noise)
         kept = live[linalg.independent_rows(K[live][:, live])]
-        self.rank = len(kept)
+        self.rank, self.rows = len(kept), kept
         self.J, self.h, K = J[kept], constraints.value(safe)[kept], K[kept][:, kept]
         self.solve = linalg.Factoriser().factorise(K).solve
 

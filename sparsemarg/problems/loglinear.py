@@ -48,12 +48,12 @@ class JointProblem(LoglinearProblem):
     @cached_property
     def stack(self) -> Stack:
         """The margins of the design, and then those of the constraints."""
-        return Stack(self.family.shape, [*self.family.stack.margins, *self._constrained])
+        return Stack(self.family.shape, [*self.family.stack.margins, *self.constrained])
 
     @cached_property
     def places(self) -> Ints:
         """The positions in `stack` of the stacked margins of `marginal`."""
-        return np.concatenate([self.stack.places(axes).ravel() for axes in self._constrained])
+        return np.concatenate([self.stack.places(axes).ravel() for axes in self.constrained])
 
     @cached_property
     def select(self) -> Sparse:
@@ -61,7 +61,8 @@ class JointProblem(LoglinearProblem):
         return linalg.selection(self.places, np.ones(len(self.places)), self.stack.size)
 
     @property
-    def _constrained(self) -> list[Axes]:
+    def constrained(self) -> list[Axes]:
+        """The margins of `marginal`, by the axes of this problem."""
         return list(map(self.inner, self.marginal.outer(self.marginal.stack).margins))
 
 

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..inference.chibar import ChiBarTest
-from ..inference.chisquare import ChiSquareTest
+from ..inference.chisquare import ChiSquareTest, ModelTest
 from ..inference.parameters import Parameter
 from ..solutions.certificate import Certificate
 from .layout import Section, aligned, html_element, html_row, html_table, wrapped
@@ -74,7 +74,9 @@ def plain_data(value: Any) -> Any:
         return float(value) if math.isfinite(value) else None
     if isinstance(value, list | tuple | np.ndarray):
         return list(map(plain_data, value.tolist() if isinstance(value, np.ndarray) else value))
-    if isinstance(value, ChiSquareTest):
+    if isinstance(value, ModelTest):
+        value = attributes(value, "kind statistic df denominator_df pvalue log_pvalue reason")
+    elif isinstance(value, ChiSquareTest):
         value = attributes(value, "statistic df pvalue log_pvalue")
     elif isinstance(value, Certificate | Parameter | ChiBarTest):
         value = asdict(value)

@@ -1,7 +1,7 @@
 """The parts that descriptions are made of: tests, parameters and margins."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice, product
 from math import prod
@@ -11,11 +11,12 @@ import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
-from ..errors import in_figures
+from ..errors import counted, in_figures
 from ..inference.chisquare import ChiSquareTest, pvalue_text
 from ..inference.parameters import ParameterVector, z_test
 from ..io.frames import Frame
 from ..solutions.certificate import Certificate
+from ..solutions.testing import Misfit
 from ..tables.crosstab import Crosstab
 from ..tables.levels import Levels
 from .layout import Section, figure, label_text
@@ -33,11 +34,13 @@ class Tests:
     above: str = ""
     below: str = ""
     key: str = ""
+    doubtful: Collection[str] = ()  # tests whose p-values do not hold, and are not shown
 
     def sections(self) -> list[Section]:
         rows = [("Test", "Statistic", "df", "p-value")] * bool(self.tests)
         for name, test in self.tests.items():
-            rows.append((name, figure(test.statistic, 4), in_figures(test.df), _pvalue(test)))
+            pvalue = "-" if name in self.doubtful else _pvalue(test)
+            rows.append((name, figure(test.statistic, 4), in_figures(test.df), pvalue))
         return [Section(rows, above=self.above, below=self.below)]
 
     def data(self) -> dict[str, Any]:
@@ -136,6 +139,32 @@ class Margins:
     def data(self) -> dict[str, Any]:
         are_few = sum(map(self.table.size_of, self.names)) <= _MOST_WITH_ERRORS
         return {"margins": [self.load(names, None, are_few).data() for names in self.names]}
+
+
+@dataclass(frozen=True)
+class WorstMargins:
+    """The first `most` of the margins that fit worst. `load` works them out, worst first."""
+
+    load: Callable[[], Sequence[Misfit]]
+    most: int = 5
+
+    def sections(self) -> list[Section]:
+        if not (found := self.load()):
+            return []
+        rows = [["Margin", "Worst cell", "Observed", "Expected", "Residual", "Adjusted p"]]
+        for one in found[: self.most]:
+            figures = (figure(x, 2) for x in (one.observed, one.expected, one.residual))
+            rows.append([*misfit_labels(one), *figures, f"{one.adjusted_pvalue:.2g}"])
+        above = f"Where the model fits worst, of {counted(len(found), 'margin')}"
+        return [Section(rows, 2, above, more(len(found) - self.most) * (self.most > 5))]
+
+    def data(self) -> dict[str, Any]:
+        return {}
+
+
+def misfit_labels(misfit: Misfit) -> tuple[str, str]:
+    """Return a margin's variables and its worst cell, as text."""
+    return ", ".join(map(label_text, misfit.margin)), ", ".join(map(label_text, misfit.cell))
 
 
 def more(count: int, what: str = "") -> str:

@@ -15,13 +15,14 @@ from sparsemarg_kernels.jit import Floats
 
 from ..arguments import one_of
 from ..atomic import FilePath, replacing
-from ..errors import SparsemargError, listing
+from ..errors import SparsemargError, counted, listing
 from ..extras import optional
 from ..inference.covariance import standardised
 from ..models.names import Names
 from ..solutions.certificate import Convergence
+from ..solutions.testing import Misfit
 from .layout import label_text
-from .parts import Margins, MarginTable
+from .parts import Margins, MarginTable, misfit_labels
 
 _KINDS = "margins", "residuals", "convergence"
 _MOST_PANELS = 12
@@ -90,6 +91,29 @@ def plot_path(
         below.invert_xaxis()
         for axes in (above, below):
             axes.axvline(penalties[best], color="0.3", linestyle=":")
+            axes.spines[["top", "right"]].set_visible(False)
+    return picture
+
+
+def plot_misfits(worst: Sequence[Misfit], n_margins: int) -> Any:
+    """Return a figure of each margin's adjusted p-value, beside its largest residual."""
+    with canvas(_WIDTH, 1.4 + 0.27 * len(worst)) as picture:
+        left, right = picture.subplots(1, 2, sharey=True)
+        y, labels = np.arange(len(worst)), list(map(misfit_labels, worst))
+        colours = [_RED if one.adjusted_pvalue < 0.05 else "0.6" for one in worst]
+        left.barh(
+            y, [-math.log10(max(one.adjusted_pvalue, 1e-300)) for one in worst], color=colours
+        )
+        left.axvline(-math.log10(0.05), color="0.3", linestyle=":")
+        left.set_yticks(y, [_cut(margin, 40) for margin, _ in labels])
+        left.set(xlabel="-log10 of the adjusted p-value (dotted: 0.05)", ylim=(len(y) - 0.4, -0.6))
+        bars = right.barh(y, np.nan_to_num([one.residual for one in worst]), color=colours)
+        right.bar_label(bars, [_cut(cell, 20) for _, cell in labels], padding=3, size=8)
+        right.axvline(0, color="0.3", linewidth=0.8)
+        right.set(xlabel="Standardised residual of the worst cell")
+        right.margins(x=0.25)
+        picture.suptitle(f"Where the model fits worst: {len(y)} of {counted(n_margins, 'margin')}")
+        for axes in (left, right):
             axes.spines[["top", "right"]].set_visible(False)
     return picture
 

@@ -1,16 +1,21 @@
-"""The results of the verbs that test fits: `compare`, `bootstrap` and `chi_bar_square`."""
+"""The results of the verbs that test or rank fits."""
 
 import textwrap
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
 from ..errors import in_figures
 from ..inference.chibar import ChiBarTest
-from ..inference.chisquare import ChiSquareTest, pvalue_text
+from ..inference.chisquare import ChiSquareTest, as_float, pvalue_text
+from ..io.frames import Frame
 from ..report.description import Description, attributes
 from ..report.layout import Section, figure
+from ..tables.levels import numbers_in
 from .base import Result
 from .fit import Fit
 
@@ -26,6 +31,7 @@ class Comparison(Result, ChiSquareTest):
 
     fits: tuple[Fit, ...]
     steps: tuple[ChiSquareTest, ...]
+    _doubt: str | None = None
 
     def __str__(self) -> str:
         return self.summary()
@@ -36,9 +42,13 @@ class Comparison(Result, ChiSquareTest):
         for fit, change in zip(self.fits, [("", "", ""), *changes]):
             name = textwrap.shorten(str(fit.model), 60, placeholder=" ...")
             rows.append((name, f"{fit.deviance:,.4f}", in_figures(fit.df), *change))
-        fits = [attributes(f, "deviance df") | {"model": str(f.model)} for f in self.fits]
+        fits = [
+            attributes(f, "deviance df n_parameters") | {"model": str(f.model)} for f in self.fits
+        ]
         values = attributes(self, "statistic df pvalue log_pvalue steps") | {"fits": fits}
-        return Description({}, [Section(rows)], values.copy)
+        return Description(
+            {}, [Section(rows)], values.copy, [f"{self._doubt}."] * bool(self._doubt)
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +56,7 @@ class Bootstrap(Result):
     """The result of `bootstrap`.
 
     Attributes:
-        statistic: The deviance of the fit.
+        statistic: The deviance of the fit, or its likelihood ratio against the larger one.
         deviances: The deviance of each replicate; NaN where its fit failed.
         n_failed: How many fits failed. They are left out of the p-value.
         pvalue: The share of deviances at least as large, the fit's own being counted among them.
@@ -98,3 +108,54 @@ class ChiBarSquare(Result):
         ]
         table = Section([("Test", "Statistic", "p-value", "Std. error"), *rows])
         return Description({}, [table], partial(attributes, self, "test_a test_b weights"))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ranking(Result):
+    """The result of `rank`.
+
+    Attributes:
+        fits: The fits in order, from the best.
+        by: The criterion that orders them: "aic" or "bic".
+    """
+
+    fits: tuple[Fit, ...]
+    by: str
+
+    @property
+    def best(self) -> Fit:
+        """The fit with the least criterion."""
+        return self.fits[0]
+
+    def to_frame(self, *, backend: str = "pandas") -> Any:
+        """Return a dataframe with a row for each `model`, from the best.
+
+        It has `loglik` and `n_parameters`, and as `delta_aic` and `delta_bic` how far each
+        criterion is above its least.
+        """
+        rows = self._rows()
+        names = tuple(dict.fromkeys(row["model"] for row in rows))
+        codes = numbers_in(names, [row["model"] for row in rows])[:, None]
+        figures = {key: np.array([row[key] for row in rows]) for key in list(rows[0])[1:]}
+        if figures["n_parameters"].dtype == object:  # too many for a 64-bit integer
+            figures["n_parameters"] = np.array([as_float(row["n_parameters"]) for row in rows])
+        return Frame({"model": names}, codes, figures).native(backend)
+
+    def _rows(self) -> list[dict[str, Any]]:
+        aic, bic = min(fit.aic for fit in self.fits), min(fit.bic for fit in self.fits)
+        return [
+            {"model": str(fit.model)}
+            | attributes(fit, "loglik n_parameters")
+            | {"delta_aic": fit.aic - aic, "delta_bic": fit.bic - bic}
+            for fit in self.fits
+        ]
+
+    def _describe(self) -> Description:
+        rows, shown = self._rows(), [["Model", "Log-likelihood", "Parameters", "AIC +", "BIC +"]]
+        for model, loglik, size, *deltas in (row.values() for row in rows):
+            name = textwrap.shorten(model, 50, placeholder=" ...")
+            shown.append(
+                [name, figure(loglik, 2), in_figures(size), *(figure(x, 2) for x in deltas)]
+            )
+        above = f"Best first, by {self.by.upper()}; each criterion is shown above its least"
+        return Description({}, [Section(shown, above=above)], {"by": self.by, "fits": rows}.copy)

@@ -1,36 +1,58 @@
 """The result of `fit`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from sparsemarg_kernels.jit import Floats
 
 from ..arguments import generator, one_of, whole_number
 from ..atomic import FilePath
-from ..errors import warn
-from ..inference.chisquare import ChiSquareTest
+from ..errors import ModelError, counted, warn
+from ..inference.chisquare import ChiSquareTest, ModelTest, figures_text
 from ..inference.covariance import standardised
-from ..inference.goodness import aic, bic
 from ..io.frames import Frame
 from ..memory import require
 from ..models.base import Model
 from ..report.description import Description, Part, attributes
-from ..report.parts import Margins, MarginTable, ParameterTable, Tests, criteria_text
+from ..report.parts import Margins, MarginTable, ParameterTable, Tests, WorstMargins, criteria_text
 from ..report.plots import plot_fit
 from ..solutions.base import Solution
 from ..solutions.certificate import Certificate
 from ..solutions.notes import notes_on
+from ..solutions.testing import (
+    KINDS,
+    default_test,
+    df_difference,
+    doubt_of_test,
+    leading_kind,
+    misfits,
+    test_of_kind,
+)
 from ..tables.levels import Levels
 from .base import Result, warning_text
 from .estimates import Estimates
-from .summary import cheap_parameters, compared, facts_of, margins_of, table_to_report
+from .misfits import Misfits
+from .summary import (
+    cheap_misfits,
+    cheap_parameters,
+    compared,
+    facts_of,
+    margins_of,
+    table_to_report,
+)
 from .table import Table, as_table, crosstab_of
 
 _KEYS = (
-    "sampling method converged n_iter deviance df nominal_df pvalue log_pvalue pearson loglik aic"
+    "sampling method converged n_iter deviance df nominal_df n_parameters pearson loglik aic"
     " bic boundary mle_exists empty_mass maxima active_constraints certificate"
 )
+
+_FEW_RECORDS = 200_000  # distinct ones; with more, a summary does not look for misfits
+
+# The bootstrap test fits again, so whoever makes a result hands it in.
+Calibrate = Callable[[Solution], ModelTest]
 
 
 class Fit(Result):
@@ -63,11 +85,13 @@ class Fit(Result):
     empty_mass: float
     maxima: tuple[float, ...]
     _solution: Solution
+    _calibrate: Calibrate
 
-    def __init__(self, solution: Solution, table: Table) -> None:
+    def __init__(self, solution: Solution, table: Table, calibrate: Calibrate) -> None:
         problem, is_given = solution.problem, crosstab_of(table) is solution.table
         self._hold(
             _solution=solution,
+            _calibrate=calibrate,
             table=table if is_given else as_table(solution.table),
             model=problem.model,
             sampling=problem.sampling.scheme,
@@ -86,14 +110,21 @@ class Fit(Result):
         return self._solution.df
 
     @property
+    def n_parameters(self) -> int:
+        """The free parameters of the fitted distribution, not lowered for zeros in the data."""
+        return self._solution.n_parameters
+
+    @property
     def pvalue(self) -> float:
-        """The chi-square p-value of the deviance, on `df`."""
-        return self._solution.leading_test[1].pvalue
+        """The chi-square p-value of the deviance, on `df`. It warns where `test` should be used."""
+        return self._checked(leading_kind(self._solution), self._solution.leading_test[1]).pvalue
 
     @property
     def log_pvalue(self) -> float:
         """The natural logarithm of `pvalue`, which does not underflow."""
-        return self._solution.leading_test[1].log_pvalue
+        return self._checked(
+            leading_kind(self._solution), self._solution.leading_test[1]
+        ).log_pvalue
 
     @property
     def pearson(self) -> float:
@@ -107,13 +138,17 @@ class Fit(Result):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, as `deviance - 2 df`."""
-        return aic(self.deviance, -self.df)
+        """Akaike's criterion, `-2 loglik + 2 n_parameters`, less that of the saturated table.
+
+        The offset is left out where it would cost the digits, or cannot be had. The difference of
+        two fits' criteria is exact either way.
+        """
+        return self._solution.criterion(2.0)
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, as `deviance - df log(total)`."""
-        return bic(self.deviance, -self.df, self.table.total)
+        """Schwarz's criterion, `-2 loglik + n_parameters log(total)`, with the offset of `aic`."""
+        return self._solution.criterion(math.log(self._solution.problem.data.total))
 
     @property
     def boundary(self) -> bool:
@@ -171,6 +206,40 @@ class Fit(Result):
         """
         return Estimates(self._solution.parameters(errors))
 
+    def test(self, kind: str = "auto") -> ModelTest:
+        """Test the model against the data.
+
+        Args:
+            kind: "auto" picks a test that holds its size for this table and model, and gives no
+                number if there is none. "deviance", "pearson", "score" and "wald" are the classical
+                tests, and "f" is Hotelling's form of Wald's; each warns where it does not hold.
+                "margins" and "rao-scott" are Pearson's statistic on margins, with a matched
+                chi-square. "bootstrap" calibrates the default test on 199 tables from the fit.
+
+        Returns:
+            The `statistic`, `df`, `denominator_df`, `pvalue`, `log_pvalue`, `kind` and `reason`.
+        """
+        if one_of("kind", kind, KINDS) == "auto":
+            return default_test(self._solution)
+        if kind == "bootstrap":
+            return self._calibrate(self._solution)
+        test = test_of_kind(self._solution, kind)
+        if math.isnan(test.statistic):
+            warn(test.reason.rstrip("."))
+        elif kind not in ("margins", "rao-scott"):
+            self._checked(kind, test)
+        return test
+
+    def misfits(self) -> Misfits:
+        """Say where the model fails: the margins that fit worst, with adjusted p-values.
+
+        Raises:
+            ModelError: If the fit has no margins to test, as with blanks or inequalities.
+        """
+        if not (found := misfits(self._solution)):
+            raise ModelError(f"The fit of '{self.model}' has no margins to test; see its residuals")
+        return Misfits(found)
+
     def wald_test(self) -> ChiSquareTest:
         """Test the constraints at the observed table, against their variance there.
 
@@ -182,14 +251,17 @@ class Fit(Result):
                 "The Wald test is undefined, for this kind of model or with these zeros; use the"
                 " deviance"
             )
-        return test
+            return test
+        if difference := df_difference(self._solution):
+            warn(difference)
+        return self._checked("wald", test)
 
     def score_test(self) -> ChiSquareTest:
         """Test the multipliers against their variance. At a maximum that is Pearson's statistic.
 
         Under `method="gee"` it tests the estimating equations against their sandwich variance.
         """
-        return self._solution.score_test
+        return self._checked("score", self._solution.score_test)
 
     def to_frame(self, *names: str, backend: str = "pandas") -> Any:
         """Return a dataframe with a row for each cell of a margin, or of the table.
@@ -234,21 +306,48 @@ class Fit(Result):
 
         save(self, path)
 
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result as plain data, which is what `sparsemarg fit --json` prints.
+
+        Its `test` is the one to act on. It warns where its `pvalue` is not.
+        """
+        self._checked(leading_kind(self._solution), self._solution.leading_test[1])
+        return super().to_dict()
+
     def __repr__(self) -> str:
-        name, test = self._solution.leading_test
-        name = name if math.isnan(self.deviance) else "deviance"
-        return f"<Fit of {self.model}: {name} {test}{warning_text(self.converged)}>"
+        if not self.converged:
+            name, classical = self._solution.leading_test
+            name = name if math.isnan(self.deviance) else "deviance"
+            return f"<Fit of {self.model}: {name} {classical}{warning_text(False)}>"
+        if (test := self.test()).kind == "none":
+            return f"<Fit of {self.model}: loglik {self.loglik:.4f}; no test holds, see test()>"
+        names = {"f": "F", "pearson": "Pearson", "wald": "Wald", "score": "Score (sandwich)"}
+        name = names.get(test.kind, test.kind + " test" * (test.kind != "deviance"))
+        return f"<Fit of {self.model}: {name} {figures_text(test)}>"
+
+    def _checked(self, kind: str, test: ChiSquareTest) -> ChiSquareTest:
+        """Return a classical test, with a warning if its distribution does not hold."""
+        if not math.isnan(test.statistic) and (doubt := doubt_of_test(self._solution, kind)):
+            warn(doubt)
+        return test
 
     def _compared(self, names: Sequence[str]) -> MarginTable:
         solution = self._solution
         return compared(solution, solution.checked_axes(names or solution.manifest, copies=40))
 
     def _describe(self) -> Description:
-        solution = self._solution
-        tests = Tests(solution.tests(), below=criteria_text(self.loglik, self.aic, self.bic))
-        shown = ParameterTable(cheap_parameters(solution))
-        parts = [tests, *self._parts(), shown, margins_of(solution, solution.modelled_margins())]
-        return Description(facts_of(solution), parts, self._values, notes_on(solution))
+        solution, test = self._solution, self.test()
+        criteria = criteria_text(self.loglik, self.aic, self.bic)
+        if criteria and solution.criteria_are_absolute:
+            criteria += f" (from -2 loglik, with {counted(self.n_parameters, 'parameter')})"
+        tests = solution.tests()
+        doubtful = [name for name in tests if doubt_of_test(solution, name.split()[0].lower())]
+        parts: list[Part] = [Tests(tests, below=criteria, doubtful=doubtful)]
+        if test.pvalue < 0.05 and solution.table.n_observed <= _FEW_RECORDS:
+            parts.append(WorstMargins(partial(cheap_misfits, solution)))
+        parts += [*self._parts(), ParameterTable(cheap_parameters(solution))]
+        parts.append(margins_of(solution, solution.modelled_margins()))
+        return Description(facts_of(solution, test), parts, self._values, notes_on(solution))
 
     def _parts(self) -> list[Part]:
         """Return what one kind of fit adds to the summary."""
@@ -258,8 +357,11 @@ class Fit(Result):
         solution = self._solution
         table = table_to_report(solution)
         return {
+            "test": self.test(),
             "model": str(self.model),
             **attributes(self, _KEYS),
+            **attributes(solution.leading_test[1], "pvalue log_pvalue"),
+            "criteria_are_absolute": solution.criteria_are_absolute,
             "strata": solution.problem.sampling.strata,
             **attributes(solution, "wald_test score_test"),
             "table": attributes(table, "names shape n_cells n_observed total")

@@ -8,14 +8,14 @@ from ..solutions.graph import GraphSolution
 from ..solutions.latent import LatentSolution
 from ..solutions.loglinear import JointSolution, LoglinearSolution
 from ..solutions.relational import RelationalSolution
-from .fit import Fit
+from .fit import Calibrate, Fit
 from .graph import GraphFit
 from .latent import LatentFit
 from .loglinear import LoglinearFit
 from .relational import RelationalFit
 from .table import Table
 
-_RESULTS: dict[type[Solution], Callable[[Any, Table], Fit]] = {
+_RESULTS: dict[type[Solution], Callable[[Any, Table, Calibrate], Fit]] = {
     LoglinearSolution: LoglinearFit,
     JointSolution: LoglinearFit,
     RelationalSolution: RelationalFit,
@@ -24,6 +24,6 @@ _RESULTS: dict[type[Solution], Callable[[Any, Table], Fit]] = {
 }
 
 
-def fit_of(solution: Solution, table: Table) -> Fit:
+def fit_of(solution: Solution, table: Table, calibrate: Calibrate) -> Fit:
     """Return the `Fit` that shows a solution to the user, who gave this `table`."""
-    return _RESULTS.get(type(solution), Fit)(solution, table)
+    return _RESULTS.get(type(solution), Fit)(solution, table, calibrate)

@@ -15,7 +15,7 @@ from ..problems.completions import Completions
 from ..report.description import attributes
 from ..solutions.latent import LatentSolution
 from ..tables.levels import numbers_in, shown
-from .fit import Fit
+from .fit import Calibrate, Fit
 from .table import Table
 
 
@@ -23,17 +23,15 @@ class LatentFit(Fit):
     """A fit with latent variables, or of a log-linear model with missing answers.
 
     Attributes:
-        n_parameters: The free parameters.
-        n_identified: How many combinations of them the observed variables determine, near the fit.
+        n_identified: How many combinations of the parameters the data determine, near the fit.
     """
 
-    n_parameters: int
     n_identified: int
     _solution: LatentSolution
 
-    def __init__(self, solution: LatentSolution, table: Table) -> None:
-        super().__init__(solution, table)
-        self._hold(**attributes(solution, "n_parameters n_identified"))
+    def __init__(self, solution: LatentSolution, table: Table, calibrate: Calibrate) -> None:
+        super().__init__(solution, table, calibrate)
+        self._hold(n_identified=solution.n_identified)
 
     @property
     def identified(self) -> bool:
@@ -81,4 +79,4 @@ class LatentFit(Fit):
         return records
 
     def _values(self) -> dict[str, Any]:
-        return super()._values() | attributes(self, "identified n_parameters n_identified")
+        return super()._values() | attributes(self, "identified n_identified")

@@ -11,7 +11,7 @@ from ..report.description import Part, attributes
 from ..report.layout import Section
 from ..solutions.loglinear import LoglinearSolution
 from ..tables.levels import Label
-from .fit import Fit
+from .fit import Calibrate, Fit
 from .table import Table
 
 
@@ -29,8 +29,8 @@ class LoglinearFit(Fit):
     df_is_bound: bool
     _solution: LoglinearSolution
 
-    def __init__(self, solution: LoglinearSolution, table: Table) -> None:
-        super().__init__(solution, table)
+    def __init__(self, solution: LoglinearSolution, table: Table, calibrate: Calibrate) -> None:
+        super().__init__(solution, table, calibrate)
         self._hold(**attributes(solution, "dimension face_dimension df_is_bound"))
 
     @property

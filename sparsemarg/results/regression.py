@@ -11,7 +11,7 @@ from sparsemarg_kernels.jit import Floats
 from ..arguments import one_of
 from ..errors import counted, listing, warn
 from ..inference.chisquare import ChiSquareTest, pvalue_text
-from ..inference.goodness import aic, bic
+from ..inference.criteria import aic, bic
 from ..margins.stack import arrange, narrow
 from ..memory import require
 from ..models.covariates import Formulas

@@ -9,7 +9,7 @@ from ..inference.chisquare import ChiSquareTest
 from ..report.description import Part, attributes
 from ..report.parts import Tests
 from ..solutions.relational import RelationalSolution
-from .fit import Fit
+from .fit import Calibrate, Fit
 from .table import Table
 
 _NORMAL = 1.959963984540054  # the upper 2.5% point of the normal distribution
@@ -30,8 +30,8 @@ class RelationalFit(Fit):
     n_likelihood_zeros: int
     _solution: RelationalSolution
 
-    def __init__(self, solution: RelationalSolution, table: Table) -> None:
-        super().__init__(solution, table)
+    def __init__(self, solution: RelationalSolution, table: Table, calibrate: Calibrate) -> None:
+        super().__init__(solution, table, calibrate)
         self._hold(**attributes(solution, "adjustment_factor n_likelihood_zeros"))
         self._hold(has_overall_effect=solution.design.has_overall_effect)
 

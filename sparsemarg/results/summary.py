@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import linalg
 from ..errors import TooLargeError, collected, in_figures
+from ..inference.chisquare import ModelTest
 from ..inference.covariance import standardised
 from ..inference.parameters import ParameterVector
 from ..margins.stack import Stack
@@ -16,6 +17,7 @@ from ..report.layout import WIDTH
 from ..report.parts import Margins, MarginTable, certificate_text
 from ..solutions.base import Solution
 from ..solutions.incomplete import IncompleteSolution
+from ..solutions.testing import Misfit, misfits
 from ..tables.crosstab import Crosstab
 
 
@@ -24,8 +26,8 @@ def table_to_report(solution: Solution) -> Crosstab:
     return solution.problem.data if isinstance(solution, IncompleteSolution) else solution.table
 
 
-def facts_of(solution: Solution) -> dict[str, str]:
-    """Return the head of a summary: the model, the table, and how the solver ended."""
+def facts_of(solution: Solution, test: ModelTest) -> dict[str, str]:
+    """Return the head of a summary: the model, its test, the table, and how the solver ended."""
     table, ended, sampling = (
         table_to_report(solution),
         solution.convergence,
@@ -38,6 +40,7 @@ def facts_of(solution: Solution) -> dict[str, str]:
     size = f"{in_figures(table.n_cells)} cells, {table.size_text()}"
     return {
         "Model": textwrap.shorten(str(solution.problem.model), 4 * WIDTH, placeholder=" ..."),
+        "Test": str(test),
         "Table": f"{size}; {sampling.scheme} sampling{within}",
         "Fit": f"{state}{f' in {ended.n_iter} iterations' * (ended.n_iter > 0)} ({ended.method})",
         "Certificate": certificate_text(ended.certificate),
@@ -50,6 +53,13 @@ def cheap_parameters(solution: Solution) -> ParameterVector | None:
         if solution.errors_are_cheap and solution.has_few_parameters:
             return solution.parameters("expected")
     return None
+
+
+def cheap_misfits(solution: Solution) -> list[Misfit]:
+    """Return the margins that fit worst, or none if they are out of reach."""
+    with suppress(TooLargeError, linalg.Breakdown):
+        return misfits(solution)
+    return []
 
 
 def margins_of(solution: Solution, margins: Sequence[Names]) -> Margins:

@@ -38,6 +38,7 @@ from ..solutions.marginal import MarginalSolution
 from ..solutions.missing import MissingSolution
 from ..solutions.moments import MomentSolution
 from ..solutions.relational import RelationalSolution
+from ..solvers.resampling import bootstrap_test
 from ..tables.crosstab import Crosstab, IncompleteCrosstab
 from ..tables.levels import MISSING
 from .schema import keyed
@@ -84,7 +85,9 @@ def deserialised(content: Content) -> Table | Fit:
     found = {field: content[key] for key, field in kind.plain.items()}
     solution = JointSolution if isinstance(problem, JointProblem) else kind.solution
     return fit_of(
-        solution(problem, ended, **found, **kind.deserialised(content, problem)), as_table(data)
+        solution(problem, ended, **found, **kind.deserialised(content, problem)),
+        as_table(data),
+        bootstrap_test,
     )
 
 

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,15 @@ from sparsemarg_kernels.jit import Floats, Ints
 from ..arguments import one_of
 from ..errors import ModelError, collected, warn
 from ..factors.distribution import Distribution
-from ..inference.chisquare import ChiSquareTest
+from ..inference.chisquare import ChiSquareTest, as_float
 from ..inference.covariance import variances_of
+from ..inference.criteria import Criterion
 from ..inference.delta import delta_method
 from ..inference.linearisation import Linearisation
 from ..inference.observed import observed_information
 from ..inference.parameters import ParameterVector
+from ..inference.quadratic import Residuals
+from ..inference.sparseness import Sparseness
 from ..margins.cells import DenseCells, SparseCells
 from ..margins.stack import Axes
 from ..models.base import Functional
@@ -37,6 +41,8 @@ from .certificate import Convergence
 VANISHING = 1e-7  # a fitted count, as a share of one observation
 _MOST_UNASKED = 1000  # parameters that a summary works out
 _MOST_SHOWN = 10**6  # cells of a margin
+
+_VAST = 10**9  # cells; past this, a multiple of their number has lost the digits that matter
 ERRORS = "expected", "observed"
 
 
@@ -158,6 +164,51 @@ class Solution(ABC):
         return dict(
             [self.leading_test, ("Score (Pearson)", self.score_test), ("Wald", self.wald_test)]
         )
+
+    @property
+    @abstractmethod
+    def sparseness(self) -> Sparseness:
+        """Which of the classical tests hold on this table."""
+
+    def residuals(self) -> Iterator[Residuals]:
+        """Yield uncorrelated sets of residuals, on which the model can be tested at any size."""
+        return iter(())
+
+    @cached_property
+    def n_parameters(self) -> int:
+        """The dimension of the model for the whole table, with the sampling totals held."""
+        n_totals = self.table.size_of(self.problem.sampling.strata)
+        return self.table.n_cells - n_totals - self.nominal_df
+
+    @property
+    def criteria_are_absolute(self) -> bool:
+        """Whether AIC and BIC start from `-2 loglik`, since from the deviance they have no digits."""
+        is_vast = self.table.size_of(self.manifest) > _VAST and self.n_parameters < self.nominal_df
+        return is_vast or math.isnan(self.deviance)
+
+    def criterion(self, price: float) -> Criterion:
+        """Return the information criterion that charges `price` for each parameter."""
+        levels, given = self.table.levels, self.problem.data.levels
+        # The cells of empty levels that matching by label added are not the data's.
+        added = prod(len(levels[x]) for x in self.manifest) - prod(
+            len(given[x]) for x in self.manifest
+        )
+        if self.criteria_are_absolute:
+            value, added = -2 * self.loglik + price * as_float(self.n_parameters), 0
+        else:
+            value = self.deviance - price * as_float(self.n_restrictions)
+        return Criterion(value, -2 * self.loglik, self.n_parameters - added, price)
+
+    @property
+    def n_restrictions(self) -> int:
+        """The parameters of the saturated table that the model lacks, structural zeros included."""
+        n_totals = self.table.size_of(self.problem.sampling.strata)
+        return self.table.size_of(self.manifest) - n_totals - self.n_parameters
+
+    @cached_property
+    def cache(self) -> dict[str, Any]:
+        """Where the functions of a solution keep what is slow to work out."""
+        return {}
 
     # Errors
 

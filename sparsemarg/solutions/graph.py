@@ -26,6 +26,8 @@ from ..inference.design import DesignInformation
 from ..inference.linearisation import Information, Linearisation
 from ..inference.parameters import ParameterVector
 from ..inference.projection import NEXT_TO_NOTHING, binding, constrained
+from ..inference.quadratic import Residuals
+from ..inference.residuals import constraint_residuals, design_residuals, independence_residuals
 from ..linalg import Sparse
 from ..margins.cells import DenseCells
 from ..margins.stack import Axes, Stack
@@ -119,6 +121,24 @@ class GraphSolution(ParametricSolution):
             block_diag(*(np.nan_to_num(one.covariance) for one in found)),
         )
 
+    def residuals(self) -> Iterator[Residuals]:
+        """Yield the residuals of the independences between the parts, and of each part's model."""
+        families = [(one.variables, one.parents) for one in self.density.conditionals]
+        yield from independence_residuals(self.problem, families)
+        for part, counts in zip(self.problem.parts, self.counts):
+            if part.model is None:
+                continue
+            fitted = part.table(self.table, counts)
+            problem = _lowered(
+                part, part.table(self.table, self.table.cells.margin(part.axes(self.table)))
+            )
+            inner = StoredTable(fitted.cells.collapse(problem.axes))
+            if isinstance(problem, LoglinearProblem):
+                yield from design_residuals(problem, _linearised(part, fitted), inner)
+            else:
+                mu = inner.stacked(problem.stack.margins)
+                yield constraint_residuals(problem, Rank(problem).kept, mu)
+
     def shows(self, names: Names) -> bool:
         return self.density.cost(self.problem.inner(self.table.axes(names))) <= _CHEAP
 
@@ -135,7 +155,6 @@ class GraphSolution(ParametricSolution):
                 f"Some levels of the parents of {listing(unseen)} were never seen together. The"
                 " data say nothing of the distribution there, and it is taken to be uniform."
             )
-        yield from self.on_approximation()
 
     @cached_property
     def _factors(self) -> list[tuple[Factor, Factor]]:
@@ -178,12 +197,11 @@ def _linearised(part: GraphPart, table: Crosstab) -> Linearisation:
     """Return the linearisation of a part's fit, at counts that already follow its model."""
     if part.model is None:
         return Linearisation.saturated(table.cells)
-    problem = lower(table, part.model, part.sampling, (LoglinearProblem, MarginalProblem))
+    problem = _lowered(part, table)
     estimate, held = StoredTable(table.cells), None
     if isinstance(problem, MarginalProblem):
         mu = problem.observed
         return constrained(problem, estimate, Rank(problem).kept, mu, mu == 0)
-    assert isinstance(problem, LoglinearProblem)
     stack = problem.family.stack
     if isinstance(problem, JointProblem):
         stack, mu = problem.stack, problem.marginal.observed
@@ -192,3 +210,10 @@ def _linearised(part: GraphPart, table: Crosstab) -> Linearisation:
     return DesignInformation(problem, StoredTable(problem.cells), stack, held).linearisation(
         estimate
     )
+
+
+def _lowered(part: GraphPart, table: Crosstab) -> LoglinearProblem | MarginalProblem:
+    assert part.model is not None
+    problem = lower(table, part.model, part.sampling, (LoglinearProblem, MarginalProblem))
+    assert isinstance(problem, LoglinearProblem | MarginalProblem)
+    return problem

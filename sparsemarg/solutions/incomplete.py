@@ -24,7 +24,6 @@ from ..models.names import Names
 from ..problems.incomplete import IncompleteProblem
 from ..tables.crosstab import Crosstab
 from .base import Solution
-from .notes import on_sparseness
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +54,13 @@ class IncompleteSolution(Solution, ABC):
     @cached_property
     def has_blanks(self) -> bool:
         return bool(self.problem.records.unknown[:, : self.n_manifest].any())
+
+    @property
+    def complete_share(self) -> float:
+        """The share of the records that have no blank."""
+        records = self.problem.records
+        is_complete = ~records.unknown[:, : self.n_manifest].any(axis=1)
+        return max(float(records.counts[is_complete].sum()), 1e-9) / self.table.total
 
     @cached_property
     def loglik(self) -> float:
@@ -108,7 +114,6 @@ class IncompleteSolution(Solution, ABC):
             yield from self._on_pairs_apart()
         if math.isnan(self.deviance):
             yield "The saturated fit is out of reach, so there is no deviance; compare loglik."
-        yield from on_sparseness(self, np.empty(0))
 
     def _on_pairs_apart(self) -> Iterator[str]:
         names, axes = self.manifest, range(self.n_manifest)

@@ -4,10 +4,11 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from math import prod
 
 import numpy as np
 
-from sparsemarg_kernels.jit import Floats
+from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
 from ..errors import in_figures
@@ -15,7 +16,10 @@ from ..factors import sampling
 from ..factors.factored import JunctionTable
 from ..factors.representations import representation_for
 from ..inference.linearisation import DenseInformation, Linearisation
-from ..margins.cells import decode
+from ..inference.quadratic import Residuals
+from ..inference.residuals import free_margins, parametric_residuals
+from ..inference.sparseness import Sparseness, cell_sparseness, table_sparseness
+from ..margins.cells import SparseCells, decode
 from ..models.base import Functional
 from ..models.coefficients.base import functional_of
 from ..models.coefficients.named import probability
@@ -52,7 +56,7 @@ class LatentSolution(IncompleteSolution):
         """Return the E step for any records of this table's variables."""
         return EStep(self.problem.joint, records, self.problem.joint.stack)
 
-    @property
+    @cached_property
     def n_parameters(self) -> int:
         return self._dimensions[0]
 
@@ -86,8 +90,35 @@ class LatentSolution(IncompleteSolution):
         is_flat = values < _FLAT
         is_flat[: self.n_parameters - self.n_identified] = True
         information = DenseInformation.along(directions, values, is_flat)
-        jacobian = partial(self.fitted.cross, stack=problem.joint.stack)
-        return Linearisation(self.fitted, jacobian, information, problem.strata)
+        return Linearisation(
+            self.fitted,
+            partial(self.fitted.cross, stack=problem.joint.stack),
+            information,
+            problem.strata,
+            scores_of=self._expected_margins,
+            jacobians=partial(self.fitted.crosses, stack=problem.joint.stack),
+        )
+
+    @cached_property
+    def sparseness(self) -> Sparseness:
+        manifest, n = tuple(range(self.n_manifest)), self.table.total
+        if not self.has_blanks:
+            return table_sparseness(self.fitted, manifest, self._records, self.df)
+        if prod(self.table.shape[: self.n_manifest]) > n:
+            return Sparseness.of(
+                f"{in_figures(self.problem.data.n_cells)} cells for {n:,.10g} observations"
+            )
+        return cell_sparseness(self.fitted.margin(manifest).ravel() * self.complete_share, self.df)
+
+    def residuals(self) -> Iterator[Residuals]:
+        if self.has_blanks:
+            return
+        joint, manifest = self.problem.joint, set(range(self.n_manifest))
+        seen = [tuple(a for a in axes if a in manifest) for axes in joint.family.generators]
+        is_plain = len(joint.marginal.constraints) == joint.marginal.n_fixed
+        margins = free_margins(self.n_manifest, seen if is_plain else [])
+        at = self.linearisation
+        yield from parametric_residuals(self.problem, at, self.fitted, self._records, margins)
 
     def declared(self) -> list[Functional]:
         """Return the sizes of the classes, and each indicator's distribution within them."""
@@ -166,3 +197,15 @@ class LatentSolution(IncompleteSolution):
         scores /= np.linalg.norm(scores, axis=1, keepdims=True) + 1e-3  # a rare record's is long
         values = linalg.spectrum(linalg.product(scores.T, scores))[0]
         return len(values), int(np.count_nonzero(values > 1e-13 * values.max(initial=0.0)))
+
+    @property
+    def _records(self) -> SparseCells:
+        """The observed records, with the first level of each latent variable."""
+        return self.problem.cells.listed()
+
+    def _expected_margins(self, codes: Ints) -> Floats:
+        """Return the expected margins of the design, given each record's observed variables."""
+        records = codes.astype(self.problem.records.records.dtype)
+        records[:, self.n_manifest :] = self.table.shape[self.n_manifest :]
+        step = self.expectation(Completions(self.table.shape, records, np.ones(len(records))))
+        return step.means(np.nan_to_num(step.posterior(self.theta)[0]), slice(0, len(records)))

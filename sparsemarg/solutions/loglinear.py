@@ -15,10 +15,13 @@ from ..arguments import one_of
 from ..errors import ModelError
 from ..factors.factor import Factor, ratio
 from ..factors.factored import JunctionTable
+from ..factors.junction import JunctionTree, is_decomposable
 from ..inference.chisquare import ChiSquareTest
 from ..inference.design import DesignInformation
 from ..inference.linearisation import Linearisation
 from ..inference.parameters import ParameterVector
+from ..inference.quadratic import Residuals
+from ..inference.residuals import design_residuals, independence_residuals
 from ..inference.wald import wald_of_design
 from ..linalg import Sparse
 from ..margins.stack import Axes, Stack
@@ -102,6 +105,20 @@ class LoglinearSolution(ParametricSolution):
             return wald_of_design(self.problem.family, cells, self.df)
         return ChiSquareTest(math.nan, self.df)
 
+    def residuals(self) -> Iterator[Residuals]:
+        family = self.problem.family
+        is_covered = len({axis for axes in family.generators for axis in axes}) == len(family.shape)
+        is_plain = is_covered and family.is_hierarchical and not family.offsets
+        if is_plain and is_decomposable(family.generators):
+            tree = JunctionTree.covering(family.shape, family.generators)
+            return independence_residuals(self.problem, list(zip(tree.cliques, tree.separators)))
+        return design_residuals(self.problem, self.linearisation, self.product)
+
+    @cached_property
+    def n_parameters(self) -> int:
+        n_cells = prod(self.problem.cells.shape)
+        return super().n_parameters - (n_cells - self.n_allowed) * (self.table.n_cells // n_cells)
+
     @cached_property
     def linearisation(self) -> Linearisation:
         return self._information.linearisation(self.fitted)
@@ -147,7 +164,6 @@ class LoglinearSolution(ParametricSolution):
                 "The exact facial set is out of reach, so df is an upper bound, and so is the"
                 " p-value."
             )
-        yield from self.on_approximation()
 
     @cached_property
     def _information(self) -> DesignInformation:
@@ -212,6 +228,9 @@ class JointSolution(LoglinearSolution):
     @cached_property
     def wald_test(self) -> ChiSquareTest:
         return ChiSquareTest(math.nan, self.df)
+
+    def residuals(self) -> Iterator[Residuals]:
+        return design_residuals(self.problem, self.linearisation, self.product)
 
     def parameters(self, errors: str) -> ParameterVector:
         if self.declared():

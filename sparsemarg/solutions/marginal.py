@@ -15,6 +15,9 @@ from ..inference.chisquare import ChiSquareTest
 from ..inference.covariance import covariance_of
 from ..inference.linearisation import Linearisation
 from ..inference.projection import NEXT_TO_NOTHING, Projection, constrained, undefined_rows
+from ..inference.quadratic import Residuals
+from ..inference.residuals import constraint_residuals
+from ..inference.sparseness import Sparseness, constraint_sparseness
 from ..inference.wald import wald_of_constraints
 from ..margins.cells import SparseCells
 from ..problems.empty import EmptyCells
@@ -23,7 +26,7 @@ from ..problems.rank import Rank
 from .base import Solution
 from .empty_mass import EmptyMass
 from .marginal_table import MarginalTable
-from .notes import on_approximation, on_spread
+from .notes import on_spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +100,19 @@ class MarginalSolution(Solution):
         return wald_of_constraints(self.problem, self._binding, self.df)
 
     @cached_property
+    def sparseness(self) -> Sparseness:
+        rows = np.union1d(self.rank.kept, self.problem.constraints.bounded)
+        return constraint_sparseness(self.problem, self.problem.cells, rows, self.mu * ~self._zero)
+
+    def residuals(self) -> Iterator[Residuals]:
+        if not len(self.problem.constraints.bounded):
+            yield constraint_residuals(self.problem, self.rank.kept, self.mu * ~self._zero)
+
+    @cached_property
+    def n_parameters(self) -> int:
+        return super().n_parameters - self._n_active
+
+    @cached_property
     def linearisation(self) -> Linearisation:
         return constrained(self.problem, self.fitted, self._binding, self.mu, self._zero)
 
@@ -144,9 +160,6 @@ class MarginalSolution(Solution):
                     "Other fits as good may spread that mass differently. Standard errors,"
                     " residuals and margins outside the model use that of greatest entropy."
                 )
-        # Cochran's rule, on the margins that the constraints are about.
-        mu = np.delete(self.mu, problem.empty_strata(self.vanishing))
-        yield from on_approximation(self, mu)
 
     def _skipped(self) -> list[Ints]:
         return [cells for _, block in self.problem.blocks for cells in block.skipped]

@@ -15,6 +15,7 @@ from ..errors import TooLargeError, listing
 from ..factors.distribution import StoredTable
 from ..inference.linearisation import Linearisation
 from ..inference.observed import observed_information
+from ..inference.sparseness import Sparseness, constraint_sparseness
 from ..margins.cells import DenseCells, SparseCells, decode
 from ..margins.stack import along_axes
 from ..memory import require
@@ -23,6 +24,8 @@ from ..problems.rank import Rank
 from .incomplete import IncompleteSolution
 
 _VANISHING = 1e-6  # of one observation, or of the mean count
+
+_DISTINCT = 0.3  # share of the records; past it, blanks are mostly explained away cell by cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +82,18 @@ class MissingSolution(IncompleteSolution):
     @property
     def mle_exists(self) -> bool:
         return bool(self.m.min() > self._tiny)
+
+    @cached_property
+    def sparseness(self) -> Sparseness:
+        """The rule for complete records, if the partly answered ones seldom stand alone."""
+        marginal, n = self.problem.marginal, self.table.total
+        if (distinct := len(self.problem.records.counts)) > _DISTINCT * n:
+            return Sparseness.of(
+                f"{distinct:,} different records among {n:,.10g}, some with blanks"
+            )
+        rows = np.union1d(self._rank.kept, marginal.constraints.bounded)
+        cells = self.table.cells.collapse(marginal.axes)
+        return constraint_sparseness(marginal, cells, rows, self._mu * (self._mu > self._tiny))
 
     @property
     def active(self) -> Ints:

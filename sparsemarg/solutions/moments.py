@@ -25,6 +25,9 @@ from ..inference.delta import lowered, values_and_jacobian
 from ..inference.linearisation import Linearisation
 from ..inference.parameters import ParameterVector
 from ..inference.projection import Projection
+from ..inference.quadratic import Residuals
+from ..inference.residuals import constraint_residuals
+from ..inference.sparseness import Sparseness, constraint_sparseness
 from ..inference.wald import wald_of_constraints
 from ..linalg import Sparse
 from ..margins.stack import Axes, Stack, arrange, narrow
@@ -32,7 +35,6 @@ from ..models.base import Functional
 from ..problems.marginal import MarginalProblem
 from ..problems.rank import Rank
 from .base import VANISHING, Solution
-from .notes import on_approximation
 
 
 def working_table(stack: Stack, mu: Floats) -> JunctionTable:
@@ -96,6 +98,15 @@ class MomentSolution(Solution):
         return dict([self.leading_test, ("Wald", self.wald_test)])
 
     @cached_property
+    def sparseness(self) -> Sparseness:
+        return constraint_sparseness(self.problem, self.problem.cells, self._rank.kept, self.mu)
+
+    def residuals(self) -> Iterator[Residuals]:
+        problem = self.problem
+        mu = np.maximum(self.fitted.stacked(problem.outer(problem.stack).margins), self.mu / 2)
+        yield constraint_residuals(problem, self._rank.kept, mu)
+
+    @cached_property
     def linearisation(self) -> Linearisation:
         fitted, problem = self.fitted, self.problem
         return Linearisation(
@@ -129,7 +140,6 @@ class MomentSolution(Solution):
     def notes(self) -> Iterator[str]:
         how = "estimating equations" if self._is_gee else "weighted least squares"
         yield f"The fit is by {how}, so it has no likelihood."
-        yield from on_approximation(self, self.mu)
 
     @property
     def _is_gee(self) -> bool:

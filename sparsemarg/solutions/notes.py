@@ -5,13 +5,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from sparsemarg_kernels.jit import Floats
-
 from ..errors import TooLargeError, counted, in_figures, listing
 from ..inference.chisquare import NEGLIGIBLE
 from ..models.loglinear import Loglinear
 from ..tables.levels import shown
 from .base import Solution
+from .testing import df_difference, doubt_of_test, leading_kind
 
 
 def notes_on(fit: Solution) -> list[str]:
@@ -21,6 +20,7 @@ def notes_on(fit: Solution) -> list[str]:
         *_on_the_data(fit),
         *_on_the_strata(fit),
         *fit.notes(),
+        *_on_approximation(fit),
         *_on_unused_levels(fit),
     ]
 
@@ -71,36 +71,6 @@ def _on_unused_levels(fit: Solution) -> Iterator[str]:
                 return
 
 
-def on_approximation(fit: Solution, mu: Floats) -> Iterator[str]:
-    """Yield doubts of the chi-square approximation, given the fitted counts `mu` under test."""
-    yield from on_sparseness(fit, mu)
-    if (fit.table.cells.counts[:100_000] % 1).any():
-        yield "Some counts are fractional. The tests and standard errors take them as frequencies."
-
-
-def on_sparseness(fit: Solution, mu: Floats) -> Iterator[str]:
-    if not fit.df and not any(term.is_inequality for term in fit.problem.terms):
-        yield (
-            "The model does not fit exactly, though it has no degrees of freedom: it bounds what"
-            " the data can show, and chi-square does not apply."
-            if fit.convergence.converged and fit.deviance > NEGLIGIBLE
-            else "The model has no degrees of freedom, so there is nothing to test."
-        )
-        return
-    reasons = []
-    if len(mu) and (mu.min() < 1 or np.mean(mu < 5) > 0.2):
-        reasons.append(
-            f"of {len(mu):,} fitted counts, {np.count_nonzero(mu < 5):,} below 5 and"
-            f" {np.count_nonzero(mu < 1):,} below 1"
-        )
-    if fit.df > fit.table.total / 5:
-        reasons.append(
-            f"{in_figures(fit.df)} degrees of freedom for {fit.table.total:,.10g} observations"
-        )
-    if reasons:
-        yield f"The chi-square approximation may be poor: {'; '.join(reasons)}."
-
-
 def on_likelihood_zeros(fit: Solution, zeros: int, at_least: bool = False) -> Iterator[str]:
     if zeros:
         yield (
@@ -131,3 +101,20 @@ def on_spread(names: Iterable[str]) -> str:
 def on_dropped(rows: int) -> Iterator[str]:
     if rows:
         yield f"Dropped for a missing value: {counted(rows, 'row')}."
+
+
+def _on_approximation(fit: Solution) -> Iterator[str]:
+    """Yield notes on how far the chi-square tests can be trusted."""
+    if not fit.df and not any(term.is_inequality for term in fit.problem.terms):
+        yield (
+            "The model does not fit exactly, though it has no degrees of freedom: it bounds what"
+            " the data can show, and chi-square does not apply."
+            if fit.convergence.converged and fit.deviance > NEGLIGIBLE
+            else "The model has no degrees of freedom, so there is nothing to test."
+        )
+    elif doubt := doubt_of_test(fit, leading_kind(fit)):
+        yield f"{doubt}."
+    if (difference := df_difference(fit)) is not None:
+        yield f"{difference}."
+    if fit.problem.data.is_fractional:
+        yield "Some counts are fractional. The tests and standard errors take them as frequencies."

@@ -1,7 +1,7 @@
 """Solutions that are a distribution in their own right, over the whole table or a margin of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
@@ -13,11 +13,12 @@ from sparsemarg_kernels.jit import Floats, Ints
 from ..factors import sampling
 from ..factors.distribution import Density, Distribution
 from ..inference.goodness import Goodness, goodness_of_fit
+from ..inference.sparseness import Sparseness, table_sparseness
 from ..margins.cells import SparseCells, code_type
 from ..margins.stack import arrange, widen
 from ..problems.base import Problem
 from .base import Solution
-from .notes import on_approximation, on_spread
+from .notes import on_spread
 
 FEW_CELLS = 10**6  # a table that may be listed unasked
 FEW_PARAMETERS = 2000  # with more, a summary leaves out what needs their covariance
@@ -54,12 +55,10 @@ class ParametricSolution(Solution, ABC):
     def empty_mass(self) -> float:
         return self._goodness.empty_mass
 
-    def on_approximation(self) -> Iterator[str]:
-        """Yield a note if the fitted counts are too small for the chi-square approximation."""
-        shape = self.problem.cells.shape
-        few = prod(shape) <= FEW_CELLS and len(shape) <= 20
-        m = self.density.margin(range(len(shape))).ravel() if few else np.empty(0)
-        return on_approximation(self, m[m > 0])
+    @cached_property
+    def sparseness(self) -> Sparseness:
+        cells = self.problem.cells
+        return table_sparseness(self.density, tuple(range(len(cells.shape))), cells, self.df)
 
     @cached_property
     def _goodness(self) -> Goodness:

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -14,12 +15,14 @@ from ..arguments import one_of
 from ..factors.distribution import Density
 from ..inference.linearisation import DenseInformation, Linearisation
 from ..inference.parameters import ParameterVector
+from ..inference.quadratic import Residuals
+from ..inference.residuals import free_margins, parametric_residuals
 from ..linalg import Matrix
 from ..margins.cells import Cells
 from ..margins.stack import Axes
 from ..memory import require
 from ..problems.relational import RelationalProblem
-from ..problems.relational_designs import RelationalDesign, design_of
+from ..problems.relational_designs import ListedDesign, RelationalDesign, design_of
 from .base import ERRORS
 from .notes import on_likelihood_zeros
 from .parametric import FEW_PARAMETERS, ParametricSolution
@@ -86,8 +89,23 @@ class RelationalSolution(ParametricSolution):
         def jacobian(axes: Axes) -> Matrix:
             return self.design.cross(self.density.theta, self.problem.inner(axes))
 
-        strata = self.problem.strata
-        return Linearisation(self.fitted, jacobian, self._information, strata, holds_total=False)
+        def scores_of(codes: Ints) -> Matrix:
+            is_listed = isinstance(self.design, ListedDesign)
+            return self.design.rows(codes) if is_listed else codes[:, self.design.columns] * 1.0
+
+        at = Linearisation(self.fitted, jacobian, self._information, self.problem.strata)
+        return replace(at, holds_total=False, scores_of=scores_of)
+
+    def residuals(self) -> Iterator[Residuals]:
+        problem, records = self.problem, self.problem.cells.listed()
+        margins = free_margins(len(problem.axes), [])
+        return parametric_residuals(problem, self.linearisation, self.density, records, margins)
+
+    @cached_property
+    def n_parameters(self) -> int:
+        others = self.table.n_cells // prod(self.problem.cells.shape) - 1
+        free = self.design.dimension - (self.problem.strata is not None)
+        return free + others * self.design.n_allowed
 
     def parameters(self, errors: str) -> ParameterVector:
         design, size = self.design, len(self.problem.labels)
@@ -107,7 +125,6 @@ class RelationalSolution(ParametricSolution):
 
     def notes(self) -> Iterator[str]:
         yield from on_likelihood_zeros(self, self.n_likelihood_zeros)
-        yield from self.on_approximation()
 
     @cached_property
     def _information(self) -> DenseInformation:

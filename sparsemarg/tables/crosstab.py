@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from sparsemarg_kernels.jit import Floats
+from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import limits
 from ..arguments import as_names
@@ -72,6 +72,11 @@ class Crosstab:
     def unit(self) -> float:
         """The scale of a small count: one observation, or the mean count where that is less."""
         return min(1.0, self.total / self.n_observed)
+
+    @property
+    def is_fractional(self) -> bool:
+        """Whether any of the first counts is not a whole number."""
+        return bool((self._cells.counts[:100_000] % 1).any())
 
     def margin(self, *names: Any) -> Floats:
         return self._cells.margin(self.array_axes(names))
@@ -150,6 +155,19 @@ class Crosstab:
         moves = {self.axis[n]: numbers_in(wider[n], self.levels[n]) for n in wider}
         cells = self._cells.relevel(tuple(map(len, levels.values())), moves)
         return Crosstab.of(levels, cells, self.dropped)
+
+    def without_levels(self, unused: Mapping[str, Ints]) -> "Crosstab":
+        """Return the same counts without some empty levels, given by their numbers."""
+        own = self.coded() if isinstance(self, IncompleteCrosstab) else self
+        levels, moves = dict(own.levels), dict[int, Ints]()
+        for name, numbers in unused.items():
+            kept = np.isin(np.arange(len(levels[name])), numbers, invert=True)
+            levels[name] = tuple(label for label, stays in zip(levels[name], kept) if stays)
+            moves[self.axis[name]] = np.cumsum(kept) - 1
+        cells = own.cells.listed().relevel(own.shape, moves)
+        shape = tuple(map(len, levels.values()))
+        cells = SparseCells(shape, cells.codes.astype(code_type(shape)), cells.counts)
+        return Crosstab.of(levels, cells.packed(), self.dropped)
 
 
 class IncompleteCrosstab(Crosstab):

@@ -1,0 +1,215 @@
+"""The settings of `calibrate.py`: seeded data in which a model is true, or is false in a known way."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache, partial
+from itertools import combinations, pairwise
+
+import numpy as np
+import pandas as pd
+from jobs import DATA, all_pairs, cycle, equal_means, equal_odds, homogeneity, steady_chain
+from workloads import steady
+
+import sparsemarg as sm
+
+SKEWED, RARE = (0.6, 0.25, 0.1, 0.05), (0.55, 0.4, 0.04, 0.01)
+
+
+@dataclass(frozen=True)
+class Setting:
+    make: Callable[[int], np.ndarray]  # records, from a seed
+    model: Callable[[tuple[str, ...]], sm.Model]
+    power: float | None = None  # the least that it should have, if the model is false
+    options: dict = field(default_factory=dict)
+
+    def fit(self, seed):
+        records = self.make(seed)
+        missing = {"missing": "ignorable"} if records.dtype == float else {}
+        table = sm.Table.from_records(records, **missing)
+        return sm.fit(table, self.model(table.names), **self.options)
+
+
+def sticky(waves, shares, people, seed, stay=0.6):
+    """A stationary chain in which an answer is kept, or else drawn afresh with these shares."""
+    rng = np.random.default_rng(seed)
+    records = rng.choice(len(shares), (people, waves), p=shares)
+    for wave in range(1, waves):
+        records[:, wave] = np.where(
+            rng.random(people) < stay, records[:, wave - 1], records[:, wave]
+        )
+    return records
+
+
+def coins(variables, people, seed):
+    return np.random.default_rng(seed).integers(2, size=(people, variables))
+
+
+def turning(waves, people, seed):
+    """A stationary chain that only ever moves round its levels one way, so it is not reversible."""
+    rng = np.random.default_rng(seed)
+    moves = rng.random((people, waves)) < 0.3
+    return (rng.integers(4, size=(people, 1)) + moves.cumsum(axis=1)) % 4
+
+
+def classes(items, people, seed, sizes=(0.6, 0.4)):
+    rng = np.random.default_rng(seed)
+    yes = np.random.default_rng(0).uniform(0.05, 0.3, (len(sizes), items))
+    yes[1], yes[2:, ::2] = 1 - yes[1], 0.85
+    return (rng.random((people, items)) < yes[rng.choice(len(sizes), people, p=sizes)]).astype(int)
+
+
+def two_parents(variables, people, seed, extra=0.0):
+    """Binary variables, each with logits that are additive in the two before it."""
+    rng = np.random.default_rng(seed)
+    x = np.zeros((people, variables + 3))
+    for i in range(3, variables + 3):
+        logits = x[:, i - 1] - 0.8 * x[:, i - 2] + extra * x[:, i - 3] - 0.5
+        x[:, i] = rng.logistic(size=people) < logits
+    return x[:, 3:].astype(int)
+
+
+def shopping(items, people, seed):
+    """Baskets whose probabilities are products of one number for each item, and add up to one."""
+    shares = 1 - 0.5 ** ((weights := np.geomspace(1, 0.1, items)) / weights.sum())
+    records = np.random.default_rng(seed).random((3 * people, items)) < shares
+    return records[records.any(axis=1)][:people].astype(int)
+
+
+def with_blanks(make, seed):
+    records = make(seed)
+    return np.where(np.random.default_rng([seed, 1]).random(records.shape) < 0.1, np.nan, records)
+
+
+@cache
+def answers(file, first, last):
+    return pd.read_csv(DATA / file).iloc[:, first:last].dropna().to_numpy(int)
+
+
+def shuffled(file, first, last, seed, axis):
+    """Real answers, shuffled within each person (`axis=1`) or within each item (`axis=0`)."""
+    rng, records = np.random.default_rng(seed), answers(file, first, last)
+    return rng.permuted(records[rng.integers(len(records), size=len(records))], axis=axis)
+
+
+def chain(names):
+    return sm.loglinear(*pairwise(names))
+
+
+def apart(names):
+    return sm.loglinear(*names)
+
+
+def parents(make, names):
+    return make({name: names[max(i - 2, 0) : i] for i, name in enumerate(names)})
+
+
+def within_first(names):
+    return sm.homogeneous(*names[1:], given=names[0])
+
+
+def grouped(groups, make, seed):
+    records = make(seed)
+    return np.column_stack([np.arange(len(records)) % groups, records])
+
+
+def equal_kappas(names):
+    return sm.equal(*(sm.kappa(a, b) for a, b in pairwise(names)))
+
+
+def fixed_shares(names):
+    return sm.equal(*(sm.probability({name: 2}) for name in names), SKEWED[2])
+
+
+def pairs_apart(names):
+    first, *others = (sm.independent(a, b) for a, b in combinations(names, 2))
+    for other in others:
+        first &= other
+    return first
+
+
+def _latent(k):
+    return lambda _: sm.latent_class(k)
+
+
+BODY, ACL = ("body_satisfaction.csv", 1, 8), ("acl.csv", 0, 30)
+TESTS = {
+    # Marginal models
+    "homogeneous, 2 x 2, 100": Setting(partial(steady, 2, 2, 100), homogeneity),
+    "homogeneous, 2 x 4 skewed, 150": Setting(partial(sticky, 2, SKEWED, 150), homogeneity),
+    "homogeneous, 3 x 3, 300": Setting(partial(steady, 3, 3, 300), homogeneity),
+    "homogeneous, 3 x 7, 400": Setting(partial(steady, 3, 7, 400), homogeneity),
+    "homogeneous, 6 x 4, 60": Setting(partial(steady, 6, 4, 60), homogeneity),
+    "homogeneous, 12 x 5, 200": Setting(partial(steady, 12, 5, 200), homogeneity),
+    "homogeneous, 12 x 5, 2,000": Setting(partial(steady, 12, 5, 2000), homogeneity),
+    "homogeneous, 20 x 5, 500": Setting(partial(steady, 20, 5, 500), homogeneity),
+    "homogeneous, 20 x 5, 3,000": Setting(partial(steady, 20, 5, 3000), homogeneity),
+    "homogeneous, 40 x 5, 400": Setting(partial(steady, 40, 5, 400), homogeneity),
+    "homogeneous, 40 x 5, 100": Setting(partial(steady, 40, 5, 100), homogeneity),
+    "homogeneous, 15 x 4 skewed, 300": Setting(partial(sticky, 15, SKEWED, 300), homogeneity),
+    "homogeneous, 15 x 4 rare, 300": Setting(partial(sticky, 15, RARE, 300), homogeneity),
+    "homogeneous, 20 x 4 rare, unrelated, 500": Setting(
+        partial(sticky, 20, RARE, 500, stay=0), homogeneity
+    ),
+    "homogeneous, 15 x 4 irreversible, 200": Setting(partial(turning, 15, 200), homogeneity),
+    "homogeneous, 15 x 4 irreversible, 900": Setting(partial(turning, 15, 900), homogeneity),
+    "homogeneous, 7 real items": Setting(partial(shuffled, *BODY, axis=1), homogeneity),
+    "homogeneous, 30 real items": Setting(partial(shuffled, *ACL, axis=1), homogeneity),
+    "homogeneous in 20 strata, 3 x 3, 400": Setting(
+        partial(grouped, 20, partial(steady, 3, 3, 400)), within_first, options={"strata": "X1"}
+    ),
+    "homogeneous by GEE, 12 x 5, 200": Setting(
+        partial(steady, 12, 5, 200), homogeneity, options={"method": "gee"}
+    ),
+    "homogeneous, 3 x 3 with blanks, 400": Setting(
+        partial(with_blanks, partial(steady, 3, 3, 400)), homogeneity
+    ),
+    "equal means, 30 x 5, 150": Setting(partial(steady, 30, 5, 150), equal_means),
+    "fixed shares, 10 x 4 skewed, 100": Setting(partial(sticky, 10, SKEWED, 100), fixed_shares),
+    "equal kappas, 8 x 3, 150": Setting(partial(steady, 8, 3, 150), equal_kappas),
+    "equal association, 3 x 3, 500": Setting(partial(steady, 3, 3, 500), equal_odds),
+    "equal association, 12 x 4, 1,000": Setting(partial(steady, 12, 4, 1000), equal_odds),
+    "equal association, 8 x 4 skewed, 400": Setting(partial(sticky, 8, SKEWED, 400), equal_odds),
+    "pairs independent, 5 x 4 skewed, 150": Setting(
+        partial(sticky, 5, SKEWED, 150, stay=0), pairs_apart
+    ),
+    # Log-linear, graphical, latent and relational models
+    "independence, 2 x 2, 40": Setting(partial(coins, 2, 40), apart),
+    "independence, 2 x 4 skewed, 100": Setting(partial(sticky, 2, SKEWED, 100, stay=0), apart),
+    "independence, 4 x 3, 400": Setting(partial(sticky, 4, (1 / 3,) * 3, 400, stay=0), apart),
+    "independence, 14 x 2, 90,000": Setting(partial(coins, 14, 90_000), apart),
+    "independence, 10 x 4 rare, 300": Setting(partial(sticky, 10, RARE, 300, stay=0), apart),
+    "independence, 7 real items": Setting(partial(shuffled, *BODY, axis=0), apart),
+    "chain, 3 x 3, 1,000": Setting(partial(steady, 3, 3, 1000), chain),
+    "chain, 5 x 3, 100": Setting(partial(steady, 5, 3, 100), chain),
+    "chain, 20 x 4, 1,000": Setting(partial(steady, 20, 4, 1000), chain),
+    "chain, 10 x 4 rare, 300": Setting(partial(sticky, 10, RARE, 300), chain),
+    "cycle, 8 x 3, 400": Setting(partial(steady, 8, 3, 400), cycle),
+    "all pairs, 6 x 3, 500": Setting(partial(steady, 6, 3, 500), all_pairs),
+    "symmetry, 2 x 8, 150": Setting(partial(steady, 2, 8, 150), lambda names: sm.symmetry(*names)),
+    "homogeneous chain, 5 x 3, 300": Setting(partial(steady, 5, 3, 300), steady_chain),
+    "DAG, 15 x 2, 300": Setting(partial(two_parents, 15, 300), partial(parents, sm.dag)),
+    "path model, 8 x 2, 300": Setting(
+        partial(two_parents, 8, 300), partial(parents, sm.path_model)
+    ),
+    "2 latent classes, 5 x 2, 2,000": Setting(
+        partial(classes, 5, 2000), _latent(2), options={"starts": 2}
+    ),
+    "2 latent classes, 12 x 2, 400": Setting(
+        partial(classes, 12, 400), _latent(2), options={"starts": 2}
+    ),
+    "baskets, 12 x 2, 500": Setting(partial(shopping, 12, 500), sm.aitchison_silvey),
+    # False models
+    "homogeneous, 20 x 5, 500, drift": Setting(
+        partial(steady, 20, 5, 500, drift=0.2), homogeneity, 0.88
+    ),
+    "homogeneous, 40 x 5, 400, drift": Setting(
+        partial(steady, 40, 5, 400, drift=0.2), homogeneity, 0.83
+    ),
+    "chain, 20 x 4, 1,000, echo": Setting(partial(steady, 20, 4, 1000, echo=0.08), chain, 0.95),
+    "DAG, 15 x 2, 300, third parent": Setting(
+        partial(two_parents, 15, 300, extra=0.6), partial(parents, sm.dag), 0.5
+    ),
+    "2 latent classes for 3, 12 x 2, 400": Setting(
+        partial(classes, 12, 400, sizes=(0.45, 0.4, 0.15)), _latent(2), 0.5, {"starts": 2}
+    ),
+}

@@ -1,0 +1,277 @@
+"""The residuals on which a model is tested when its table is too sparse for the deviance.
+
+A marginal model is tested on the margins that it constrains. A model for the whole distribution is
+tested on low-order margins that it leaves free (Maydeu-Olivares and Joe, 2006).
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations, islice, pairwise
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+from sparsemarg_kernels.jit import Floats, Ints
+
+from .. import linalg
+from ..factors.distribution import Distribution, StoredTable
+from ..factors.factor import ratio
+from ..linalg import Matrix, Sparse
+from ..margins.cells import SparseCells, sort_keys
+from ..margins.stack import Axes, Stack, project
+from ..memory import require
+from ..models.constraints import Rows
+from ..models.names import Names
+from ..problems.base import Problem
+from ..problems.loglinear import JointProblem, LoglinearProblem
+from ..problems.marginal import MarginalProblem
+from .linearisation import Linearisation
+from .projection import Projection
+from .quadratic import Residuals
+
+_MOST_DENSE = 2500  # margin cells; past this, constraints are weighted one by one
+_MOST_CELLS = 12_000  # of the margins that are tested
+_MOST_MARGINS = 500
+_MOST_WORK = 3 * 10**7  # records times margins, or cells times parameters
+_PRIOR = 1.0  # added to an expected count in its weight, so that no one rare cell decides
+
+
+def constraint_residuals(problem: MarginalProblem, rows: Ints, mu: Floats) -> Residuals:
+    """Return the residuals from the nearest margins that meet these constraints.
+
+    Nearness is in Pearson's distance, and the constraints are linearised at `mu`. Unlike those of
+    the maximum-likelihood fit, these weights do not depend on how the margins covary in the data.
+    """
+    found = _linear_residuals(problem, rows, mu)
+    if problem.constraints.is_linear:
+        return found
+    # On a wide table `mu` is far from those margins, and the tangent there misses the constraints.
+    return _linear_residuals(problem, rows, np.maximum(found.expected, mu / 4) * (mu > 0))
+
+
+def _linear_residuals(problem: MarginalProblem, rows: Ints, mu: Floats) -> Residuals:
+    stack, y, records = problem.stack, problem.observed, problem.cells.listed()
+    given = problem.constraints.take(rows).as_equalities()
+    linear = Rows.joined([given.linear, _agreements(stack)], stack.size)
+    D = sparse.diags_array(mu, format="csr")
+    projection = Projection(replace(given, linear=linear), mu, mu == 0, D)
+    J, is_sparse = projection.J, stack.size > _MOST_DENSE
+    if is_sparse:
+        spread = sparse.diags_array(1 / (J.power(2) @ mu)) @ J @ D
+    else:
+        spread = np.array([projection.solve(x) for x in (J @ D).T.toarray()]).T
+
+    # A record's share of a constraint is measured from what the fit expects in its stratum.
+    n, at_zero = problem.table.total, projection.h - J @ mu
+    is_total = projection.rows < problem.n_fixed
+    spread = sparse.diags_array(1.0 - is_total) @ spread
+    stratum, means = _stratum_means(problem, records, J, at_zero * ~is_total / n)
+    is_sparse = is_sparse and means is None
+    per_cell = J.T @ spread
+
+    def contributions(which: Ints) -> Matrix:
+        found = stack.incidence(records.codes[which]) @ per_cell
+        return found if means is None else linalg.as_dense(found) - means[stratum[which]] @ spread
+
+    expected = y - (at_zero + J @ y) @ spread
+    names = _names(problem, stack.margins)
+    scale = ratio(np.ones(1), np.sqrt(mu))
+    return Residuals(
+        names, stack.sizes, y, expected, scale, records.counts, contributions, is_sparse=is_sparse
+    )
+
+
+def parametric_residuals(
+    problem: Problem,
+    at: Linearisation,
+    table: Distribution,
+    records: SparseCells,
+    margins: list[Axes],
+) -> Iterator[Residuals]:
+    """Yield the residuals of a parametric fit in as many of these margins as is quick.
+
+    `table`, `records` and `margins` are over the axes of the problem. A record adds its own cells to
+    the residuals, less what its scores add to the fitted counts.
+    """
+    assert at.scores_of is not None
+    strata = problem.inner(at.strata or ())
+    of_strata = linalg.as_dense(at.jacobian(at.strata or ()))
+    most = min(_MOST_CELLS, _MOST_WORK // of_strata.shape[1])
+    if not (chosen := _within(margins, [prod(table.shape[a] for a in x) for x in margins], most)):
+        return
+    stack, scores_of = Stack(table.shape, chosen), at.scores_of
+    influence = at.information.influence(at.jacobian_of(problem.outer(stack).margins)).T
+    by_stratum = table.cross(strata, stack).toarray() if strata else table.stacked(chosen)[None]
+    totals = by_stratum[:, stack.span(0)].sum(axis=1, keepdims=True)
+    means = ratio(by_stratum - linalg.product(of_strata, influence), totals)
+
+    def shares(codes: Ints) -> Floats:
+        scores = scores_of(codes)
+        found = (
+            linalg.product(scores, influence)
+            if isinstance(scores, np.ndarray)
+            else scores @ influence
+        )
+        found += means[_groups(table.shape, codes, strata)]
+        found[np.arange(len(codes))[:, None], stack.locate(codes)] -= 1.0
+        return -found
+
+    expected = by_stratum.sum(axis=0)
+    yield Residuals(
+        _names(problem, chosen),
+        stack.sizes,
+        np.concatenate([records.margin(axes).ravel() for axes in chosen]),
+        expected,
+        (expected > 0) / np.sqrt(expected + _PRIOR),
+        records.counts,
+        lambda which: shares(records.codes[which]),
+        lambda n, rng: shares(table.draw(n, rng)),
+        len(margins) - len(chosen),
+    )
+
+
+def design_residuals(
+    problem: LoglinearProblem, at: Linearisation, table: Distribution
+) -> Iterator[Residuals]:
+    """Yield the residuals of a log-linear fit: in any constrained margins, and in free ones."""
+    margins = free_margins(len(problem.axes), problem.family.generators)
+    if isinstance(problem, JointProblem):
+        margins = list(dict.fromkeys([*problem.constrained, *margins]))
+    return parametric_residuals(problem, at, table, problem.cells.listed(), margins)
+
+
+def independence_residuals(
+    problem: Problem, families: Sequence[tuple[Axes, Axes]]
+) -> Iterator[Residuals]:
+    """Yield the residuals of each block of variables against earlier ones, given its parents.
+
+    `families` has each block with its parents, and then the parents alone, parents first. The
+    expected counts are Mantel and Haenszel's, so they need no parameters and no summing out.
+    """
+    records, before = problem.cells.listed(), list[int]()
+    shape = records.shape
+    most = min(4 * _MOST_MARGINS, _MOST_WORK // records.n_observed) // len(families) + 2
+    for family, parents in families:
+        new = [axis for axis in family if axis not in parents]
+        pairs = [(b, c) for b in reversed(before) if b not in parents for c in new]
+        chosen = _within(pairs[:most], [shape[b] * shape[c] for b, c in pairs[:most]], _MOST_CELLS)
+        if chosen:
+            yield replace(
+                _partial(problem, records, chosen, parents), n_left_out=len(pairs) - len(chosen)
+            )
+        before += new
+
+
+def free_margins(n_axes: int, fitted: Sequence[Axes]) -> list[Axes]:
+    """Return the margins of lowest order, from pairs up, that lie within none of the `fitted`.
+
+    Those whose variables the model puts near each other come first.
+    """
+    holders = [{i for i, axes in enumerate(fitted) if axis in axes} for axis in range(n_axes)]
+    near = [set().union(*(fitted[i] for i in own)) for own in holders]
+    for order in range(min(2, n_axes), n_axes + 1):
+        every = islice(combinations(range(n_axes), order), 100 * _MOST_MARGINS)
+        if free := [x for x in every if not set.intersection(*(holders[a] for a in x))]:
+            return sorted(free, key=lambda x: (near[x[0]].isdisjoint(near[x[-1]]), x[-1] - x[0]))
+    return []
+
+
+def _partial(problem: Problem, records: SparseCells, pairs: list[Axes], given: Axes) -> Residuals:
+    """Return the residuals of some pairs from independence within each stratum of `given`."""
+    shape, codes, counts = records.shape, records.codes, records.counts
+    stratum = np.unique(_groups(shape, codes, given), return_inverse=True)[1]
+    totals = np.bincount(stratum, counts).astype(np.float64)
+    used = Stack(shape, ([axis] for pair in pairs for axis in pair))
+    require(16 * len(totals) * used.size, "Testing this model", "merge levels")
+    places = used.locate(codes).T
+    shares = np.zeros((used.size, len(totals)))  # of each level of each variable, in each stratum
+    for row, span in zip(places, map(used.span, range(len(places)))):
+        cells = (row - span.start) * np.int64(len(totals)) + stratum
+        shares[span].flat = np.bincount(cells, counts, shares[span].size)
+    shares /= totals
+    grids = [np.meshgrid(used.places([b]), used.places([c]), indexing="ij") for b, c in pairs]
+    left, right = (np.concatenate([grid[i].ravel() for grid in grids]) for i in (0, 1))
+    unbiased = np.sqrt(ratio(totals, totals - 1))  # deviations from a stratum's own mean are short
+
+    def deviations(which: Ints) -> Floats:
+        found = -shares[:, stratum[which]]
+        found[places[:, which], np.arange(len(which))] += 1.0
+        return np.ascontiguousarray(found)
+
+    def products(first: Ints, second: Ints) -> Floats:
+        """Multiply the earlier variables' deviations in `first` by the later ones' in `second`."""
+        found = (deviations(first) * unbiased[stratum[first]])[left]
+        found *= deviations(second)[right]
+        return found.T
+
+    def draws(n: int, rng: np.random.Generator) -> Floats:
+        order = np.argsort(stratum, kind="stable")
+        ends = np.cumsum(counts[order])
+        first = order[np.searchsorted(ends, rng.random(n) * ends[-1]).clip(max=len(ends) - 1)]
+        points = np.cumsum(totals)[stratum[first]] - rng.random(n) * totals[stratum[first]]
+        return products(first, order[np.searchsorted(ends, points).clip(max=len(ends) - 1)])
+
+    expected = linalg.product(shares * totals, shares.T)[left, right]
+    return Residuals(
+        _names(problem, pairs),
+        [shape[b] * shape[c] for b, c in pairs],
+        np.concatenate([records.margin(pair).ravel() for pair in pairs]),
+        expected,
+        1 / np.sqrt(expected + _PRIOR),
+        counts,
+        lambda which: products(which, which),
+        draws,
+    )
+
+
+def _agreements(stack: Stack) -> Rows:
+    """Return rows that make each margin agree with the next on the variables that they share."""
+    rows, columns, signs, height = [], [], [], 0
+    for pair in pairwise(stack.margins):
+        shared = tuple(axis for axis in pair[0] if axis in pair[1])
+        for axes, sign in zip(pair, (1.0, -1.0)):
+            rows.append(height + project(stack.shape, axes, shared))
+            columns.append(stack.places(axes).ravel())
+            signs.append(np.full(len(rows[-1]), sign))
+        height += prod(stack.shape_of(shared))
+    if not height:
+        return Rows.none(stack.size)
+    places = np.concatenate(rows).astype(np.int32), np.concatenate(columns).astype(np.int32)
+    matrix = sparse.csr_array((np.concatenate(signs), places), shape=(height, stack.size))
+    return Rows(matrix, np.zeros(height))
+
+
+def _stratum_means(
+    problem: MarginalProblem, records: SparseCells, J: Sparse, at_zero: Floats
+) -> tuple[Ints, Floats | None]:
+    """Return each record's stratum, and the mean of `J x` in each under the model, unless zero.
+
+    Constraints that do not hold within strata leave those means free, but for their average.
+    """
+    strata, stack = problem.inner(problem.strata or ()), problem.stack
+    stratum = _groups(records.shape, records.codes, strata)
+    if all(set(problem.sampling.strata) <= set(term.given) for term, _ in problem.blocks):
+        is_zero = np.abs(at_zero) <= 1e-9 * (abs(J) @ problem.observed) / problem.table.total
+        return 0 * stratum, None if is_zero.all() else -at_zero[None]
+    sums = (StoredTable(records).cross(strata, stack) @ J.T).toarray()
+    means = ratio(sums, records.margin(strata).reshape(-1, 1))
+    return stratum, means - sums.sum(axis=0) / problem.table.total - at_zero
+
+
+def _within(margins: Sequence[Axes], sizes: list[int], most: int) -> list[Axes]:
+    """Return the first margins that have at most `most` cells in all, passing over any too large."""
+    chosen: list[Axes] = []
+    for axes, size in zip(margins, sizes):
+        if size <= most and len(chosen) < _MOST_MARGINS:
+            chosen.append(axes)
+            most -= size
+    return chosen
+
+
+def _groups(shape: Sequence[int], codes: Ints, axes: Axes) -> Ints:
+    return sort_keys([shape[axis] for axis in axes], codes.take(np.array(axes, int), axis=1))
+
+
+def _names(problem: Problem, margins: Sequence[Axes]) -> list[Names]:
+    return [tuple(problem.table.names[problem.axes[axis]] for axis in axes) for axes in margins]

@@ -1,0 +1,104 @@
+"""Whether a table has enough data for the chi-square approximation of a statistic.
+
+Each rule estimates how far the statistic's mean is from its degrees of freedom, in standard
+deviations. `docs/testing.md` has the simulations behind the constants.
+"""
+
+import math
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Floats, Ints
+
+from ..errors import counted, in_figures
+from ..factors.distribution import Density, Distribution, StoredTable
+from ..margins.cells import Cells
+from ..margins.stack import Axes
+from ..problems.marginal import MarginalProblem
+from .projection import NEXT_TO_NOTHING
+
+_SHIFT = 0.12  # standard deviations; it takes a test at 5% to about 6.5%
+_LISTED = 10**6  # cells
+
+
+@dataclass(frozen=True)
+class Sparseness:
+    """The kinds of test whose usual distribution `holds`, and `why` any others do not."""
+
+    holds: frozenset[str]
+    why: str
+
+    @classmethod
+    def of(cls, why: str, **holds: object) -> "Sparseness":
+        return cls(frozenset(kind for kind, is_so in holds.items() if is_so), why)
+
+
+def constraint_sparseness(
+    problem: MarginalProblem, cells: Cells, rows: Ints, mu: Floats
+) -> Sparseness:
+    """Judge the tests of these constraints, whose fitted margins are `mu`, on the counts `cells`.
+
+    The statistics estimate the covariance of `q` constraints from `n` records, which moves them by
+    about `q^2 / n`. A constraint that only `k` records bear on moves them by about `1 / k` more.
+    """
+    rows, n = rows[rows >= problem.n_fixed], float(cells.counts.sum())
+    live = np.delete(mu, problem.empty_strata(mu == 0))
+    rows = np.setdiff1d(rows, problem.vacuous_rows(problem.empty_strata(mu == 0)))
+    q, data = max(len(rows), 1), StoredTable(cells)
+    with np.errstate(all="ignore"):
+        J = problem.constraints.jacobian(np.where(mu > 0, mu, NEXT_TO_NOTHING))[rows]
+        y, largest = data.stacked(problem.stack.margins), abs(J).max(axis=1).toarray().ravel()
+        variances = (J @ data.gram(problem.stack)).multiply(J).sum(axis=1) - (J @ y) ** 2 / n
+        bearing = np.fmax(variances / largest**2, np.abs(J @ (y - mu)) / largest)
+    rare = (1 / np.fmax(bearing, 1.0)).sum()
+    if 4 * q >= len(live):  # nearly every cell is constrained, even those that no row names
+        rare = max(rare, (1 / np.maximum(live, 1.0)).sum() * min(q / len(live), 1.0))
+    wide, unit = q * q / n, math.sqrt(2 * q)
+    why = f"{counted(q, 'constraint')} on {n:,.10g} observations"
+    why += f", only about {q / rare:,.0f} of which bear on each" * bool(rare > wide)
+    holds = (wide + rare) / unit <= _SHIFT
+    return Sparseness.of(
+        why,
+        deviance=holds,
+        pearson=holds,
+        score=holds,
+        wald=(wide + 2 * rare) / unit <= _SHIFT,
+        f=2 * rare / unit <= _SHIFT and 2 * q <= n,
+    )
+
+
+def cell_sparseness(m: Floats, df: int) -> Sparseness:
+    """Judge the tests against the saturated table, given the fitted count of every cell.
+
+    A cell adds about `1 / 6m` to the mean of the deviance, and more where it is often empty. It
+    leaves the mean of Pearson's statistic alone, and adds `1 / m` to its variance.
+    """
+    m = m[m > 0]
+    why = (
+        f"of {len(m):,} fitted counts, {(m < 5).sum():,} are below 5 and {(m < 1).sum():,} below 1"
+    )
+    if df <= 0:
+        return Sparseness.of(why, deviance=True, pearson=True, score=True, wald=True)
+    if df < len(m):  # the residuals lie mostly in the smallest cells
+        m = np.partition(m, df)[:df]
+    m = np.maximum(m, 1e-9)
+    shift = np.minimum(1 / (6 * m) + 1.5 / m**2, 0.5).sum() / math.sqrt(2 * df)
+    pearson = shift <= _SHIFT or (m.min() >= 1 and (1 / m).mean() <= 0.4)
+    wald = (1 / m).sum() / math.sqrt(2 * df) <= _SHIFT
+    return Sparseness.of(why, deviance=shift <= _SHIFT, pearson=pearson, score=pearson, wald=wald)
+
+
+def table_sparseness(table: Distribution, axes: Axes, cells: Cells, df: int) -> Sparseness:
+    """Judge the tests of a fitted table over `axes`, which may be too large to list."""
+    size, n = prod(table.shape[axis] for axis in axes), float(cells.counts.sum())
+    if df <= 0:
+        return cell_sparseness(np.empty(0), df)
+    if size <= _LISTED and len(axes) <= 20:
+        return cell_sparseness(table.margin(axes).ravel(), df)
+    if isinstance(table, Density) and cells.n_observed == size:
+        return cell_sparseness(
+            np.exp(np.concatenate([logs for _, logs in table.logs_at(cells)])), df
+        )
+    return Sparseness.of(f"{in_figures(size)} cells for {n:,.10g} observations")

@@ -1,0 +1,58 @@
+"""The result of `Fit.misfits`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..io.frames import Frame
+from ..report.description import Description, attributes
+from ..report.parts import WorstMargins, misfit_labels
+from ..report.plots import plot_misfits
+from ..solutions.testing import Misfit
+from ..tables.levels import numbers_in
+from .base import Result
+
+_MOST_SHOWN = 20
+
+
+class Misfits(Result):
+    """The margins on which a model was tested, from the one that fits worst.
+
+    Each has Pearson's statistic with a matched chi-square, its p-value adjusted for the number of
+    margins by Holm's method, and the cell with the largest standardised residual.
+    """
+
+    _found: Sequence[Misfit]
+
+    def __init__(self, found: Sequence[Misfit]) -> None:
+        self._hold(_found=found)
+
+    def to_frame(self, *, backend: str = "pandas") -> Any:
+        """Return a dataframe with a row for each `margin`, worst first.
+
+        Its `statistic`, `df`, `pvalue` and `adjusted_pvalue` are of the margin, and `observed`,
+        `expected` and `residual` are of its worst `cell`.
+        """
+        texts = dict(zip(("margin", "cell"), zip(*map(misfit_labels, self._found))))
+        levels = {key: tuple(dict.fromkeys(column)) for key, column in texts.items()}
+        codes = np.column_stack([numbers_in(levels[key], texts[key]) for key in texts])
+        rows = self._rows()
+        figures = {key: np.array([row[key] for row in rows], float) for key in list(rows[0])[2:]}
+        return Frame(levels, codes, figures).native(backend)
+
+    def plot(self) -> Any:
+        """Return a matplotlib figure of the worst margins' p-values and residuals."""
+        return plot_misfits(self._found[:_MOST_SHOWN], len(self._found))
+
+    def _rows(self) -> list[dict[str, Any]]:
+        return [
+            attributes(one, "margin cell")
+            | attributes(one.test, "statistic df pvalue")
+            | attributes(one, "adjusted_pvalue observed expected residual")
+            for one in self._found
+        ]
+
+    def _describe(self) -> Description:
+        worst = WorstMargins(lambda: self._found, _MOST_SHOWN)
+        return Description({}, [worst], lambda: {"margins": self._rows()})

@@ -1,0 +1,38 @@
+"""Whether the likelihoods of several fits can be compared."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import DataError, ModelError, SparsemargError, listing
+from ..tables.crosstab import Crosstab
+from .base import Solution
+
+
+def require_comparable(fits: Sequence[Solution]) -> None:
+    """Raise unless these are converged likelihood fits of the same variables of one table."""
+    first = fits[0].problem
+    for fit in fits:
+        problem, both = fit.problem, f"The fits of '{first.model}' and '{fit.problem.model}'"
+        if not fit.convergence.converged:
+            raise SparsemargError(f"The fit of '{problem.model}' has not converged")
+        if math.isnan(fit.loglik):
+            method = fit.convergence.method
+            raise ModelError(f"method={method!r} gives no likelihood; use its Wald tests")
+        if not _same_data(problem.data, first.data):
+            raise DataError(f"{both} are of different tables; fit both to the same one")
+        if set(problem.sampling.strata) != set(first.sampling.strata):
+            raise ModelError("The fits have different strata; fit both under the same sampling")
+        if odd := set(fit.manifest) ^ set(fits[0].manifest):
+            raise ModelError(
+                f"{both} differ in their variables, since a latent model leaves out those that it"
+                f" does not mention; make the table without {listing(sorted(odd))}"
+            )
+
+
+def _same_data(a: Crosstab, b: Crosstab) -> bool:
+    if a is b or list(a.levels.items()) != list(b.levels.items()):
+        return a is b
+    x, y = a.coded().cells.listed(), b.coded().cells.listed()
+    return np.array_equal(x.codes, y.codes) and np.allclose(x.counts, y.counts, 1e-12, 0)

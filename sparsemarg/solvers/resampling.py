@@ -1,0 +1,80 @@
+"""Fit models again, to tables that are drawn from a fit."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from sparsemarg_kernels.jit import Floats
+
+from ..errors import ConvergenceWarning, DataError, SparsemargError, warn
+from ..inference.chisquare import ModelTest, ResampledTest
+from ..solutions.base import Solution
+from ..solutions.simulation import replicate
+from ..solutions.testing import default_test, test_of_kind
+from ..tables.crosstab import IncompleteCrosstab
+from .choose import solve_again
+
+_REPLICATES = 199
+
+
+def require_drawable(fit: Solution) -> None:
+    """Raise unless tables like the data can be drawn from this solution."""
+    if not fit.convergence.converged:
+        raise SparsemargError(f"The fit of '{fit.problem.model}' has not converged")
+    if isinstance(fit.problem.data, IncompleteCrosstab):
+        raise SparsemargError(
+            "A fit does not say how answers go missing, so it cannot draw such data"
+        )
+    if math.isnan(fit.deviance):
+        method = fit.convergence.method
+        raise SparsemargError(f"method={method!r} gives no distribution to draw tables from")
+    if fit.table.total < 1.5:
+        raise DataError("The counts add up to less than two observations; give frequencies")
+    if fit.table.total > 2**53:
+        raise DataError(f"The counts add up to {fit.table.total:.3g}, too many to draw one by one")
+
+
+def replicated(
+    statistic: Callable[..., float],
+    fits: Sequence[Solution],
+    streams: Sequence[np.random.Generator],
+) -> Floats:
+    """Return a statistic of the `fits` to a table that each stream draws from the first of them.
+
+    It is NaN where a fit fails.
+    """
+    found = np.full(len(streams), np.nan)
+    for i, rng in enumerate(streams):
+        with suppress(SparsemargError):
+            table = replicate(fits[0], rng)
+            again = [solve_again(fit, table) for fit in fits]
+            found[i] = statistic(*again) if all(x.convergence.converged for x in again) else np.nan
+    return found
+
+
+def monte_carlo_pvalue(observed: float, replicates: Floats) -> tuple[float, int]:
+    """Return the share of statistics at least as large, our own among them, and how many count."""
+    done = replicates[~np.isnan(replicates)]
+    if n_failed := len(replicates) - len(done):
+        warn(
+            f"{n_failed:,} of {len(replicates):,} replicates could not be fitted, and are left out",
+            ConvergenceWarning,
+        )
+    as_large = np.count_nonzero(done >= observed - 1e-7 * max(observed, 1.0))
+    return float((as_large + 1) / (len(done) + 1)) if len(done) else math.nan, len(done)
+
+
+def bootstrap_test(fit: Solution) -> ModelTest:
+    """Return the default test, with its p-value calibrated on tables drawn from the fit."""
+    require_drawable(fit)
+    test = default_test(fit)
+    if test.kind == "none":
+        return test
+    streams = np.random.default_rng(0).spawn(_REPLICATES)
+    kind = test.kind
+    surprises = replicated(lambda again: -test_of_kind(again, kind).log_pvalue, [fit], streams)
+    pvalue, n = monte_carlo_pvalue(-test.log_pvalue, surprises)
+    reason = f"It was asked for: the {kind} test, against {n:,} tables drawn from the fit."
+    return ResampledTest(test.statistic, test.df, "bootstrap", reason, test.denominator_df, pvalue)

@@ -1,4 +1,4 @@
-# make demo | test | bench | sweep | lint | clean. Each sets up .venv as it needs.
+# make demo | test | bench | sweep | calibrate | lint | clean. Each sets up .venv as it needs.
 
 PYTHON ?= python3
 VENV ?= .venv
@@ -9,7 +9,7 @@ PREFIXES := /usr /usr/local /opt/homebrew $(CONDA_PREFIX)
 CHOLMOD_H := $(firstword $(wildcard $(foreach prefix,$(PREFIXES), \
 	$(prefix)/include/suitesparse/cholmod.h $(prefix)/include/cholmod.h)))
 
-.PHONY: demo test bench sweep lint clean cholmod
+.PHONY: demo test bench sweep calibrate lint clean cholmod
 
 demo: cholmod
 	$(BIN)/python bench/demo.py
@@ -23,6 +23,9 @@ bench: $(VENV)/has-bench cholmod
 
 sweep: cholmod
 	$(BIN)/python bench/sweep.py $(ARGS)
+
+calibrate: $(VENV)/has-bench cholmod
+	$(BIN)/python bench/calibrate.py $(ARGS)
 
 # mypy finds the kernels only under the name that they are installed by.
 lint: $(VENV)/has-lint

@@ -213,3 +213,80 @@ TESTS = {
         partial(classes, 12, 400, sizes=(0.45, 0.4, 0.15)), _latent(2), 0.5, {"starts": 2}
     ),
 }
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A coefficient of the records that `make(people, seed)` gives, under a true model or none."""
+
+    make: Callable[[int, int], np.ndarray]
+    people: int
+    coefficient: sm.Coefficient
+    model: Callable[[tuple[str, ...]], sm.Model] | None = None
+    intervals: str = "normal"
+    method: str = "auto"
+
+    def truth(self):
+        table = sm.Table.from_records(self.make(1_000_000, 10**6))
+        return sm.estimate(table, self.coefficient).estimates[0]
+
+    def estimate(self, seed):
+        records = self.make(self.people, seed)
+        levels = {f"X{i + 1}": range(records.max() + 1) for i in range(records.shape[1])}
+        data = sm.Table.from_records(records, levels=levels)
+        if self.model is not None:
+            data = sm.fit(data, self.model(data.names), method=self.method)
+        return next(iter(sm.estimate(data, self.coefficient, intervals=self.intervals).values()))
+
+
+SHARE, MEAN, KAPPA = sm.probability({"X2": 2}), sm.mean("X2"), sm.kappa("X1", "X2")
+ODDS, ITEMS = sm.log_odds_ratios("X1", "X2")[0], ("X1", "X2", "X3", "X4")
+CLOSE = partial(sticky, 4, SKEWED, stay=0.85)
+INTERVALS = {
+    "probability, skewed, 60": Quantity(CLOSE, 60, SHARE),
+    "probability, skewed, 300": Quantity(CLOSE, 300, SHARE),
+    "mean, skewed, 60": Quantity(CLOSE, 60, MEAN),
+    "variance, skewed, 150": Quantity(CLOSE, 150, sm.variance("X2")),
+    "entropy, skewed, 150": Quantity(CLOSE, 150, sm.entropy("X2")),
+    "kappa, 30": Quantity(CLOSE, 30, KAPPA),
+    "kappa, 200": Quantity(CLOSE, 200, KAPPA),
+    "probability, profile, skewed, 150": Quantity(CLOSE, 150, SHARE, intervals="profile"),
+    "correlation, 60": Quantity(partial(steady, 2, 5), 60, sm.correlation("X1", "X2")),
+    "correlation, skewed, 400": Quantity(CLOSE, 400, sm.correlation("X1", "X2")),
+    "gamma, 100": Quantity(partial(steady, 2, 4), 100, sm.gamma("X1", "X2")),
+    "alpha, 100": Quantity(partial(steady, 4, 4), 100, sm.cronbach_alpha(*ITEMS)),
+    "Mokken's H, 200": Quantity(CLOSE, 200, sm.mokken_h(*ITEMS)),
+    "log odds ratio, 300": Quantity(partial(steady, 2, 3), 300, ODDS),
+    "probability, homogeneous, 12 x 5, 200": Quantity(
+        partial(steady, 12, 5), 200, SHARE, homogeneity
+    ),
+    "probability, homogeneous, 12 x 5, 800": Quantity(
+        partial(steady, 12, 5), 800, SHARE, homogeneity
+    ),
+    "probability, homogeneous, 20 x 5, 500": Quantity(
+        partial(steady, 20, 5), 500, SHARE, homogeneity
+    ),
+    "probability, homogeneous, 40 x 5, 400": Quantity(
+        partial(steady, 40, 5), 400, SHARE, homogeneity
+    ),
+    "mean, homogeneous, 20 x 5, 500": Quantity(partial(steady, 20, 5), 500, MEAN, homogeneity),
+    "kappa, homogeneous, 20 x 5, 500": Quantity(partial(steady, 20, 5), 500, KAPPA, homogeneity),
+    "probability, homogeneous, 15 x 4 skewed, 300": Quantity(
+        partial(sticky, 15, SKEWED), 300, SHARE, homogeneity
+    ),
+    "probability, homogeneous by GSK, 20 x 5, 500": Quantity(
+        partial(steady, 20, 5), 500, SHARE, homogeneity, method="gsk"
+    ),
+    "probability, homogeneous by GEE, 12 x 5, 200": Quantity(
+        partial(steady, 12, 5), 200, SHARE, homogeneity, method="gee"
+    ),
+    "kappa, homogeneous by GEE, 12 x 5, 200": Quantity(
+        partial(steady, 12, 5), 200, KAPPA, homogeneity, method="gee"
+    ),
+    "kappa, homogeneous, 6 x 4, 400": Quantity(partial(steady, 6, 4), 400, KAPPA, homogeneity),
+    "mean, equal means, 30 x 5, 150": Quantity(partial(steady, 30, 5), 150, MEAN, equal_means),
+    "log odds ratio, equal association, 12 x 4, 1,000": Quantity(
+        partial(steady, 12, 4), 1000, ODDS, equal_odds
+    ),
+    "kappa, chain, 20 x 4, 300": Quantity(partial(steady, 20, 4), 300, KAPPA, chain),
+}

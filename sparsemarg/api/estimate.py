@@ -1,23 +1,56 @@
-"""`estimate`: coefficients of a table or of a fit, with standard errors."""
+"""`estimate`: coefficients of a table or of a fit, with standard errors and intervals."""
+
+import math
+from dataclasses import asdict, replace
 
 from ..arguments import one_of
-from ..inference.delta import delta_method
+from ..errors import ModelError
+from ..inference.delta import delta_method, lowered
 from ..inference.linearisation import Linearisation
 from ..models.coefficients.base import Coefficient, functional_of
 from ..results.estimates import Estimates
 from ..results.fit import Fit, solution_of
 from ..results.table import Table, crosstab_of
 from ..solutions.base import ERRORS
+from ..solvers.profile import ProfileInterval
 
 
-def estimate(data: Table | Fit, *coefficients: Coefficient, errors: str = "expected") -> Estimates:
+def estimate(
+    data: Table | Fit,
+    *coefficients: Coefficient,
+    errors: str = "expected",
+    intervals: str = "normal",
+) -> Estimates:
     """Estimate coefficients at the observed table or at a fit, with standard errors.
 
-    The errors at a table are for multinomial sampling. `errors` is as in `Fit.parameters`.
+    Args:
+        data: A fit, or a table, whose errors are for multinomial sampling.
+        errors: As in `Fit.parameters`.
+        intervals: "normal" makes them from the standard errors, within each coefficient's range.
+            "profile" inverts the likelihood-ratio test, which takes a dozen fits for each interval.
     """
-    if isinstance(data, Fit):
-        return Estimates(solution_of(data).estimate(list(map(functional_of, coefficients)), errors))
-    table, functionals = crosstab_of(data), list(map(functional_of, coefficients))
-    one_of("errors", errors, ERRORS)
-    at = Linearisation.saturated(table.cells)
-    return Estimates(delta_method(table, functionals, table.cells.margin, at))
+    one_of("intervals", intervals, ("normal", "profile"))
+    fit = solution_of(data) if isinstance(data, Fit) else None
+    table = crosstab_of(data) if fit is None else fit.table
+    functionals = list(map(functional_of, coefficients))
+    if fit is None:
+        one_of("errors", errors, ERRORS)
+        at = Linearisation.saturated(table.cells)
+        vector = delta_method(table, functionals, table.cells.margin, at, crowding=None)
+    else:
+        vector = fit.estimate(functionals, errors)
+    if intervals == "normal":
+        return Estimates(vector)
+    if fit is not None and (math.isnan(fit.loglik) or not fit.convergence.converged):
+        raise ModelError("A profile interval needs a maximum-likelihood fit that has converged")
+    values = [
+        one[i]
+        for one, functional in zip(coefficients, functionals)
+        for i in range(len(lowered(table, [functional])[1].names))
+    ]
+    given = table if fit is None else fit.problem.data
+    rules = [
+        ProfileInterval(**asdict(rule), data=given, fit=fit, coefficient=one)
+        for one, rule in zip(values, vector.rules)
+    ]
+    return Estimates(replace(vector, rules=rules))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from math import prod
 
 import numpy as np
@@ -14,11 +15,21 @@ from ..errors import ModelError, in_figures
 from ..linalg import Sparse
 from ..margins.stack import Axes, Stack, incidence
 from ..memory import require
-from ..models.base import Functional, Layout
+from ..models.base import Functional, Layout, Lowered
 from ..models.constraints import Constraints
 from ..models.forms import SmoothFunction
 from ..tables.crosstab import Crosstab
 from .covariance import covariance_of
+from .intervals import (
+    BIASED,
+    FEW_RECORDS,
+    IntervalRule,
+    are_biased,
+    at_edge,
+    inflation_of,
+    rest_on_few,
+    steps_of,
+)
 from .linearisation import Linearisation
 from .parameters import ParameterVector
 from .projection import NEXT_TO_NOTHING, limit_values, undefined_rows
@@ -29,26 +40,62 @@ def delta_method(
     functionals: Sequence[Functional],
     margin: Callable[[Axes], Floats],
     at: Linearisation,
+    crowding: float | None = 0.0,
 ) -> ParameterVector:
-    """Return the functionals' values and covariance. `margin` is exactly 0 where counts vanish."""
-    stack, names, form = lowered(table, functionals)
+    """Return the functionals' values and covariance. `margin` is exactly 0 where counts vanish.
+
+    `crowding` is the number of constraints for each record, or `None` if there is no model.
+    """
+    stack, whole = lowered(table, functionals)
+    names = whole.names
     require(40 * len(names) ** 2, f"The covariance of {len(names):,} values", "ask for fewer")
     mu = np.concatenate([margin(axes).ravel() for axes in stack.margins])
     scale = table.total / mu[stack.span(0)].sum()  # fitted intensities have a total of their own
-    values, J = values_and_jacobian(form, scale * mu, stack)
-    J = scale * J
+    values, J = values_and_jacobian(whole.form, scale * mu, stack)
+    merged, G = stack, scale * J
     every = tuple(sorted({axis for axes in stack.margins for axis in axes}))
     if len(stack.margins) > 1 and prod(stack.shape_of(every)) <= stack.size:
         # One margin that holds them all is then less work.
         inner = Stack(stack.shape_of(every), [map(every.index, axes) for axes in stack.margins])
-        stack, J = Stack(stack.shape, [every]), J @ inner.matrix()
-    return ParameterVector.of(names, values, covariance_of(at, stack, J))
+        merged, G = Stack(stack.shape, [every]), G @ inner.matrix()
+    vector = ParameterVector.of(names, values, covariance_of(at, merged, G))
+    return with_intervals(vector, whole, stack, scale * mu, J, crowding)
 
 
-def lowered(
-    table: Crosstab, functionals: Sequence[Functional]
-) -> tuple[Stack, list[str], SmoothFunction]:
-    """Return the margins that the functionals need, their values' names, and their function."""
+def with_intervals(
+    vector: ParameterVector,
+    whole: Lowered,
+    stack: Stack,
+    mu: Floats,
+    J: Sparse,
+    crowding: float | None,
+) -> ParameterVector:
+    """Return the estimates with the rule for each one's interval. `J` is their Jacobian at `mu`."""
+    values, errors, ranges = vector.values, vector.standard_errors, whole.ranges
+    # Under a model, an estimate inside its range that has no error is one that the model fixes.
+    is_stuck = at_edge(values, errors, ranges) | ((errors == 0) & (crowding is None))
+    steps, is_stuck = np.zeros(len(values)), is_stuck & np.isfinite(values)
+    total = mu[stack.span(0)].sum()
+    if is_stuck.any():
+        sizes = np.repeat(stack.sizes, stack.sizes)
+        smoothed = (mu + min(total, 1.0) / sizes) * total / (total + min(total, 1.0))
+        near = values_and_jacobian(whole.form.take(np.flatnonzero(is_stuck)), smoothed, stack)[1]
+        steps[is_stuck] = steps_of(near, stack)
+    inflation, doubt = inflation_of(crowding or 0.0)
+    doubts = np.where(are_biased(J, stack, crowding or 0.0, total), BIASED, doubt or "")
+    are_few = rest_on_few(values, errors, ranges, J, mu) | (steps > 0)
+    rules = [
+        IntervalRule(low, high, step, inflation, doubt or None)
+        for (low, high), step, doubt in zip(
+            ranges.tolist(), steps.tolist(), np.where(are_few, FEW_RECORDS, doubts).tolist()
+        )
+    ]
+    varies = ~(errors < 1e-9 * steps)  # at an edge, what is left of an error is rounding
+    return replace(vector, covariance=vector.covariance * np.outer(varies, varies), rules=rules)
+
+
+def lowered(table: Crosstab, functionals: Sequence[Functional]) -> tuple[Stack, Lowered]:
+    """Return the margins that the functionals need, and all of them as one function of those."""
     if not functionals:
         raise ModelError("Name a coefficient to estimate, such as kappa('A', 'B')")
     stack = Stack(table.shape, [table.axes(m) for one in functionals for m in one.margins()])
@@ -59,7 +106,8 @@ def lowered(
     for name in (name for part in parts for name in part.names):
         seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
-    return stack, names, SmoothFunction.joined([part.form for part in parts])
+    form = SmoothFunction.joined([part.form for part in parts])
+    return stack, Lowered(names, form, np.concatenate([part.ranges for part in parts]))
 
 
 def values_and_jacobian(form: SmoothFunction, mu: Floats, stack: Stack) -> tuple[Floats, Sparse]:

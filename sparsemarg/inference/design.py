@@ -75,7 +75,9 @@ class DesignInformation:
         estimable = linalg.identifiable(self._whole) & (covariance.diagonal() < largest_error**2)
         levels = list(problem.table.levels_of(problem.axes).items())
         names = problem.family.parameter_names(levels)
-        return ParameterVector.of(names, np.where(estimable, beta, np.nan), covariance)
+        return ParameterVector.of(
+            names, np.where(estimable, beta, np.nan), covariance
+        ).as_logarithms()
 
     def _jacobian(self, axes: Axes) -> Sparse:
         return self._jacobians([axes])

@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
 from .. import linalg
-from ..errors import SparsemargError
+from ..errors import SparsemargError, warn
 from .chisquare import ChiSquareTest
+from .intervals import FEW_RECORDS, IntervalRule
+
+_ROUGH = 0.7  # the error of a log odds ratio whose four cells have eight records each
 
 
 @dataclass(frozen=True)
@@ -21,15 +25,21 @@ class Parameter:
     estimate: float
     standard_error: float
     estimable: bool
+    _rule: ClassVar[IntervalRule] = IntervalRule()  # `ParameterVector` gives each its own
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """Return the Wald confidence interval at this `level`."""
+        """Return the confidence interval at this `level`, with a warning if it may not hold.
+
+        It is Wald's, except near an end of the quantity's range, on a wide table, or where
+        `estimate` was asked for profile intervals.
+        """
         from scipy.special import ndtri
 
         if not 0 < level < 1:
             raise SparsemargError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}")
-        reach = float(ndtri((1 + level) / 2)) * self.standard_error
-        return self.estimate - reach, self.estimate + reach
+        if self.estimable and self._rule.doubt:
+            warn(self._rule.doubt)
+        return self._rule.limits(self.estimate, self.standard_error, float(ndtri((1 + level) / 2)))
 
     @property
     def pvalue(self) -> float:
@@ -50,11 +60,17 @@ class ParameterVector:
     names: Sequence[str]
     values: Floats
     covariance: Floats
+    rules: Sequence[IntervalRule] = ()  # if none, the intervals are Wald's
 
     @classmethod
     def of(cls, names: Sequence[str], values: Floats, covariance: Floats) -> "ParameterVector":
         known = np.isfinite(values)
         return cls(names, np.array(values), np.where(np.outer(known, known), covariance, np.nan))
+
+    def as_logarithms(self) -> "ParameterVector":
+        """Return these parameters as contrasts of log counts, whose large errors mean few records."""
+        doubts = (FEW_RECORDS if error > _ROUGH else None for error in self.standard_errors)
+        return replace(self, rules=[IntervalRule(doubt=doubt) for doubt in doubts])
 
     @cached_property
     def standard_errors(self) -> Floats:
@@ -62,7 +78,10 @@ class ParameterVector:
 
     def parameter(self, i: int) -> Parameter:
         value, error = float(self.values[i]), float(self.standard_errors[i])
-        return Parameter(value, error, math.isfinite(value) and not math.isnan(error))
+        found = Parameter(value, error, math.isfinite(value) and not math.isnan(error))
+        if self.rules:
+            object.__setattr__(found, "_rule", self.rules[i])
+        return found
 
     def items(self) -> Iterator[tuple[str, Parameter]]:
         return ((name, self.parameter(i)) for i, name in enumerate(self.names))

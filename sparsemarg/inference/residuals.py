@@ -34,6 +34,7 @@ _MOST_DENSE = 2500  # margin cells; past this, constraints are weighted one by o
 _MOST_CELLS = 12_000  # of the margins that are tested
 _MOST_MARGINS = 500
 _MOST_WORK = 3 * 10**7  # records times margins, or cells times parameters
+_CLOSE = 2.0  # the weight of two variables with a common neighbour, where misfit is likeliest
 _PRIOR = 1.0  # added to an expected count in its weight, so that no one rare cell decides
 
 
@@ -150,16 +151,21 @@ def independence_residuals(
     expected counts are Mantel and Haenszel's, so they need no parameters and no summing out.
     """
     records, before = problem.cells.listed(), list[int]()
-    shape = records.shape
+    shape, near = records.shape, dict[int, set[int]]()
     most = min(4 * _MOST_MARGINS, _MOST_WORK // records.n_observed) // len(families) + 2
     for family, parents in families:
         new = [axis for axis in family if axis not in parents]
-        pairs = [(b, c) for b in reversed(before) if b not in parents for c in new]
+        close = set().union(*(near.get(axis, ()) for axis in parents))
+        earlier = sorted(reversed(before), key=lambda b: b not in close)
+        pairs = [(b, c) for b in earlier if b not in parents for c in new]
         chosen = _within(pairs[:most], [shape[b] * shape[c] for b, c in pairs[:most]], _MOST_CELLS)
         if chosen:
-            yield replace(
-                _partial(problem, records, chosen, parents), n_left_out=len(pairs) - len(chosen)
-            )
+            found = _partial(problem, records, chosen, parents)
+            weights = np.repeat([_CLOSE if b in close else 1.0 for b, _ in chosen], found.sizes)
+            scale = found.scale * np.sqrt(weights)
+            yield replace(found, scale=scale, n_left_out=len(pairs) - len(chosen))
+        for axis in family:
+            near.setdefault(axis, set()).update(family)
         before += new
 
 
@@ -188,7 +194,7 @@ def _partial(problem: Problem, records: SparseCells, pairs: list[Axes], given: A
     shares = np.zeros((used.size, len(totals)))  # of each level of each variable, in each stratum
     for row, span in zip(places, map(used.span, range(len(places)))):
         cells = (row - span.start) * np.int64(len(totals)) + stratum
-        shares[span].flat = np.bincount(cells, counts, shares[span].size)
+        shares[span] = np.bincount(cells, counts, shares[span].size).reshape(-1, len(totals))
     shares /= totals
     grids = [np.meshgrid(used.places([b]), used.places([c]), indexing="ij") for b, c in pairs]
     left, right = (np.concatenate([grid[i].ravel() for grid in grids]) for i in (0, 1))

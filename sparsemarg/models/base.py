@@ -115,6 +115,12 @@ class Lowered:
 
     names: list[str]
     form: SmoothFunction  # of the counts
+    bounds: Floats | tuple[float, float] = (-np.inf, np.inf)
+
+    @property
+    def ranges(self) -> Floats:
+        """The least and the greatest that each value can be, a row each."""
+        return np.broadcast_to(self.bounds, (len(self.names), 2))
 
 
 class Functional(ABC):

@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
-from ..errors import counted, in_figures
+from ..errors import collected, counted, in_figures, warn
 from ..inference.chisquare import ChiSquareTest, pvalue_text
 from ..inference.parameters import ParameterVector, z_test
 from ..io.frames import Frame
@@ -59,20 +59,29 @@ class ParameterTable:
         if self.vector is None or not self.vector.names:
             return []
         rows = [["Parameter", "Estimate", "Std. error", "2.5%", "97.5%", "p-value"]]
+        doubts = set()
         for name, p in islice(self.vector.items(), self.most):
             estimate = figure(p.estimate, 4) if p.estimable else "not estimable"
-            others = (figure(x, 4) for x in (p.standard_error, *p.interval()))
-            rows.append([label_text(name), estimate, *others, _pvalue(z_test(p))])
-        return [Section(rows, above=self.above, below=more(len(self.vector.names) - self.most))]
+            with collected() as said:
+                others = [figure(x, 4) for x in (p.standard_error, *p.interval())]
+            doubts |= {f"? {message}." for message, _ in said}
+            rows.append(
+                [label_text(name) + " ?" * bool(said), estimate, *others, _pvalue(z_test(p))]
+            )
+        below = " ".join([more(len(self.vector.names) - self.most), *sorted(doubts)]).strip()
+        return [Section(rows, above=self.above, below=below)]
 
     def data(self) -> dict[str, Any]:
         return {"parameters": (self.vector and dict(self.vector.items())) or None}
 
     def frame(self, level: float) -> Frame:
         found = dict(self.vector.items()) if self.vector else {}
-        rows = [
-            (p.estimate, p.standard_error, *p.interval(level), p.pvalue) for p in found.values()
-        ]
+        with collected() as said:
+            rows = [
+                (p.estimate, p.standard_error, *p.interval(level), p.pvalue) for p in found.values()
+            ]
+        if said:
+            warn(f"{said[0][0]} ({len(said):,} of {len(rows):,} rows; the summary marks them)")
         keys = "estimate", "standard_error", "lower", "upper", "pvalue"
         figures = dict(zip(keys, np.reshape(rows, (-1, 5)).T))
         return Frame.of_arrays({"parameter": tuple(found)}, **figures)

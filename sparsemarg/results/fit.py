@@ -12,6 +12,7 @@ from ..atomic import FilePath
 from ..errors import ModelError, counted, warn
 from ..inference.chisquare import ChiSquareTest, ModelTest, figures_text
 from ..inference.covariance import standardised
+from ..inference.intervals import CROWDED
 from ..io.frames import Frame
 from ..memory import require
 from ..models.base import Model
@@ -174,7 +175,15 @@ class Fit(Result):
         return self.margin(*self._solution.manifest)
 
     def standard_errors(self, *names: str) -> Floats:
-        """Return the standard errors of `margin(*names)`. With no names, of every cell."""
+        """Return the standard errors of `margin(*names)`. With no names, of every cell.
+
+        It warns if a marginal model has so many constraints that they are too small.
+        """
+        if self._solution.crowding > CROWDED:
+            warn(
+                "The normal approximation may be poor: with so many constraints for its records,"
+                " this fit's errors are too small. The intervals of estimate() allow for that"
+            )
         margin = self._compared(names)
         return margin.standard_errors.reshape(margin.shape)
 

@@ -34,7 +34,7 @@ from ..models.graphs import Graph
 from ..models.independences import doubt_of_smoothness
 from ..models.names import Names
 from ..problems.base import Problem
-from ..problems.marginal import lower_marginal
+from ..problems.marginal import MarginalProblem, lower_marginal
 from ..tables.crosstab import Crosstab
 from .certificate import Convergence
 
@@ -230,6 +230,12 @@ class Solution(ABC):
             problem, rows, fitted, sparse.eye_array(len(n), format="csr"), n
         )
 
+    @property
+    def crowding(self) -> float:
+        """The number of marginal constraints for each record. Many make the errors too small."""
+        is_marginal = isinstance(getattr(self.problem, "marginal", self.problem), MarginalProblem)
+        return self.df / self.table.total * self.table.unit if is_marginal else 0.0
+
     def variances(self, axes: Axes, cells: Ints | slice) -> tuple[Floats, Floats]:
         """Return the variances of the fitted counts and the residuals, in a sorted margin."""
         return variances_of(self.linearisation, axes, cells)
@@ -243,7 +249,7 @@ class Solution(ABC):
             return self.exact_margin(self.checked_axes(list(self.table.levels_of(axes)), 4))
 
         with collected() as said:
-            estimates = delta_method(self.table, functionals, margin, at)
+            estimates = delta_method(self.table, functionals, margin, at, self.crowding)
         for message, category in said[:1]:  # one margin that is not unique is enough to hear of
             warn(message, category)
         return estimates

@@ -4,7 +4,7 @@ The parts' estimates are independent in large samples, so a variance is a sum ov
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 
@@ -115,11 +115,12 @@ class GraphSolution(ParametricSolution):
             found.append(delta_method(table, list(wanted.values()), table.cells.margin, at))
         size = sum(len(one.names) for one in found)
         require(40 * size**2, f"The covariance of {size:,} parameters", "use conditional(name)")
-        return ParameterVector.of(
+        joined = ParameterVector.of(
             [name for one in found for name in one.names],
             np.concatenate([one.values for one in found]),
             block_diag(*(np.nan_to_num(one.covariance) for one in found)),
         )
+        return replace(joined, rules=[rule for one in found for rule in one.rules])
 
     def residuals(self) -> Iterator[Residuals]:
         """Yield the residuals of the independences between the parts, and of each part's model."""

@@ -21,7 +21,7 @@ from ..factors.factored import JunctionTable
 from ..factors.junction import JunctionTree, is_decomposable
 from ..inference.chisquare import ChiSquareTest
 from ..inference.covariance import covariance_of
-from ..inference.delta import lowered, values_and_jacobian
+from ..inference.delta import lowered, values_and_jacobian, with_intervals
 from ..inference.linearisation import Linearisation
 from ..inference.parameters import ParameterVector
 from ..inference.projection import Projection
@@ -124,11 +124,19 @@ class MomentSolution(Solution):
         one_of("errors", errors, ["expected"])
         if self._is_gee:
             return super().estimate(functionals, errors)
-        stack, names, form = lowered(self.table, functionals)
+        stack, whole = lowered(self.table, functionals)
         y = StoredTable(self.table.cells).stacked(stack.margins)
-        values, G = values_and_jacobian(form, y, stack)
+        values, G = values_and_jacobian(whole.form, y, stack)
         values = values + G @ (self.fitted.stacked(stack.margins) - y)
-        return ParameterVector.of(names, values, covariance_of(self.linearisation, stack, G))
+        vector = ParameterVector.of(
+            whole.names, values, covariance_of(self.linearisation, stack, G)
+        )
+        return with_intervals(vector, whole, stack, y, G, self.crowding)
+
+    @property
+    def crowding(self) -> float:
+        """Least squares overfits twice as much as the likelihood, and fixed weights not at all."""
+        return 0.0 if self._is_gee else 1 - max(1 - super().crowding, 0.0) ** 2
 
     @property
     def has_few_parameters(self) -> bool:

@@ -113,7 +113,7 @@ class RelationalSolution(ParametricSolution):
         theta[design.columns] = np.where(design.estimable(), self.theta[1:], np.nan)
         covariance[np.ix_(design.columns, design.columns)] = self._information.covariance()
         scale = self.adjustment_factor if one_of("errors", errors, ERRORS) == "observed" else 1.0
-        return ParameterVector.of(self.problem.labels, theta, scale * covariance)
+        return ParameterVector.of(self.problem.labels, theta, scale * covariance).as_logarithms()
 
     @property
     def errors_are_cheap(self) -> bool:

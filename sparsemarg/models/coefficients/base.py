@@ -131,7 +131,10 @@ class Sum(Composite):
         constant = sum((form.constant for form in forms), self.constant)
         form = SmoothFunction(constant, [piece for form in forms for piece in form.parts])
         names = [self._text([p.names[i % len(p.names)] for p in parts], i) for i in range(size)]
-        return Lowered(names, form)
+        ranges = np.broadcast_to(self.constant, size)[:, None] + sum(
+            np.sort(weight * part.ranges) for (weight, _), part in zip(self.terms, parts) if weight
+        )
+        return Lowered(names, form, ranges)
 
     def __str__(self) -> str:
         return self._text(list(map(str, self.inner())), None)
@@ -160,7 +163,8 @@ class Element(Composite):
         whole = self.whole.lower(layout)
         try:
             name = self.which if isinstance(self.which, str) else whole.names[self.which]
-            return Lowered([name], whole.form.take(np.array([whole.names.index(name)])))
+            which = np.array([whole.names.index(name)])
+            return Lowered([name], whole.form.take(which), whole.ranges[which])
         except (IndexError, ValueError):
             raise ModelError(
                 f"{self.whole} has no value {self.which!r}; it has {len(whole.names)}, such as"

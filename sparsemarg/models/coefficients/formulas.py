@@ -149,6 +149,19 @@ RECIPES: dict[str, Callable[[RecipeInputs], Recipe]] = {
 }
 
 
+def range_of(kind: str, on: RecipeInputs) -> tuple[float, float]:
+    """Return the least and the greatest value that a coefficient of this kind can have."""
+    if kind == "mean":
+        return on.scores()[0].min(), on.scores()[0].max()
+    if kind in ("variance", "covariance"):
+        most = float(np.ptp(on.scores()[0]) * np.ptp(on.scores()[-1])) / 4
+        return -most * (kind == "covariance"), most
+    if kind == "entropy":
+        return 0.0, np.log(on.margins[0].size)
+    least = {"goodman_kruskal_tau": 0.0, "cronbach_alpha": -np.inf, "mokken_h": -np.inf}
+    return (-np.inf, np.inf) if kind == "coefficient" else (least.get(kind, -1.0), 1.0)
+
+
 def _each(cells: Ints) -> list[Statistic]:
     return [(cell, 1.0) for cell in cells.reshape(-1, 1)]
 

@@ -17,7 +17,7 @@ from ..logits import Contrasts, Kind, interaction, logits_of
 from ..names import Names, name_text
 from .base import of_logarithms, of_probabilities
 from .curves import Formula, MomentFunction, rows_of
-from .formulas import RECIPES, RecipeInputs
+from .formulas import RECIPES, RecipeInputs, range_of
 from .jets import Trace
 
 Event = tuple[tuple[str, Levels | None], ...]  # `None` stands for each level in turn
@@ -48,9 +48,8 @@ class Measure(Functional):
         for stratum, suffix in _strata(self.given, layout):
             where: Any = (..., *stratum)
             cells = [places[where] for places in margins]
-            statistics, formula = RECIPES[self.kind](
-                RecipeInputs(str(self), levels, cells, dict(self.options))
-            )
+            inputs = RecipeInputs(str(self), levels, cells, dict(self.options))
+            statistics, formula = RECIPES[self.kind](inputs)
             size = self._size(formula, len(statistics))
             if formula is None and not self.given:
                 forms.append(of_probabilities(rows_of(statistics, layout.stack.size), layout))
@@ -62,7 +61,7 @@ class Measure(Functional):
                 )
             name = self._text("[]", suffix)
             names += [name] if size == 1 else [f"{name}[{i}]" for i in range(size)]
-        return Lowered(names, SmoothFunction.joined(forms))
+        return Lowered(names, SmoothFunction.joined(forms), range_of(self.kind, inputs))
 
     def __str__(self) -> str:
         return self._text("()", _given_text(self.given))
@@ -121,7 +120,7 @@ class Probability(Functional):
             else:
                 forms.append(of_probabilities(rows_of(statistics, layout.stack.size), layout))
             names += [f"P({text}{'|' * bool(given)}{given})" for _, text in events]
-        return Lowered(names, SmoothFunction.joined(forms))
+        return Lowered(names, SmoothFunction.joined(forms), (0.0, 1.0))
 
     def __str__(self) -> str:
         event, condition = (

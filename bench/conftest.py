@@ -15,6 +15,7 @@ from sparsemarg_kernels.threads import thread_count
 SECONDS = 3  # of timing for each job
 
 measured = defaultdict(dict)  # by job, then by who ran it
+tested = [("Job", "Default test", "Fit", "Test", "Ratio")]
 
 
 def pytest_addoption(parser):
@@ -54,6 +55,17 @@ def measure(benchmark):
     return measure
 
 
+@pytest.fixture
+def beside_fit():
+    """Record the seconds that a job's fit and its default test took."""
+
+    def record(job, kind, fit, test):
+        times = (_time({"seconds": x}) for x in (fit, test))
+        tested.append((job, kind, *times, f"{test / fit:.1f}"))
+
+    return record
+
+
 def pytest_terminal_summary(terminalreporter):
     rows, ratios = [("Job", "Cells", "Iterations", "Time", "Peak memory", "Peer", "Ratio")], {}
     ipf = {who: run for who, run in measured.get("L1", {}).items() if who != "sparsemarg"}
@@ -87,6 +99,8 @@ def pytest_terminal_summary(terminalreporter):
     if ratios:
         mean = geometric_mean(ratios.values())
         terminalreporter.line(f"Geometric mean over {', '.join(ratios)}: {mean:.1f} times faster")
+    if tested[1:]:
+        terminalreporter.line(aligned(tested))
     if path := terminalreporter.config.getoption("chart"):
         chart.draw(measured, path)
     if ipf:

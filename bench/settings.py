@@ -1,4 +1,4 @@
-"""The settings of `calibrate.py`: seeded data in which a model is true, or is false in a known way."""
+"""Settings for `calibrate.py`: seeded data in which a model is true, or false in a known way."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -45,8 +45,8 @@ def bootstrap(
     statistic: Callable[..., float] = _deviance if against is None else _likelihood_ratio
     if against is not None and against.loglik < fit.loglik - 1e-6 * (1 + abs(fit.deviance)):
         raise ModelError(
-            f"'{against.model}' fits worse than '{fit.model}', so it is not the larger model, or its"
-            " fit is only a local maximum; swap them, or fit it with more starts"
+            f"'{against.model}' fits worse than '{fit.model}', so it is not the larger model, or"
+            " its fit is only a local maximum; swap them, or fit it with more starts"
         )
     if against is None and (doubt := doubt_of_resampling(fits[0])):
         warn(doubt)

@@ -99,10 +99,11 @@ def _doubt(larger: Solution, smaller: Solution, df: int) -> str | None:
         )
         if "deviance" in judged.holds:
             return None
-        why = f"in the margins of '{textwrap.shorten(str(problem.model), 40, placeholder=' ...')}', {judged.why}"
+        model = textwrap.shorten(str(problem.model), 40, placeholder=" ...")
+        why = f"in the margins of '{model}', {judged.why}"
     return (
-        f"The chi-square approximation may be poor for this comparison: {why}. Use each fit's test(),"
-        " or bootstrap(smaller, against=larger)"
+        f"The chi-square approximation may be poor for this comparison: {why}. Use each fit's"
+        " test(), or bootstrap(smaller, against=larger)"
     )
 
 

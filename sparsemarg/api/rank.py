@@ -18,7 +18,7 @@ def rank(*fits: Fit, by: str = "bic") -> Ranking:
         by: "bic" or "aic".
 
     Returns:
-        The `fits` in order and the `best`, with their log-likelihoods and differences in AIC and BIC.
+        The `fits` in order and the `best`, with log-likelihoods and differences in AIC and BIC.
 
     Raises:
         DataError: If the fits are of different tables.

@@ -88,10 +88,11 @@ class DenseInformation(Information):
 
     def influence(self, rows: Matrix) -> Floats:
         rows = linalg.as_dense(rows) if rows.shape[0] * rows.shape[1] < 10 * rows.size else rows
-        along = (
-            linalg.product(rows, self.root) if isinstance(rows, np.ndarray) else rows @ self.root
-        )
-        return linalg.product(along, self.root.T)
+        if not isinstance(rows, np.ndarray):
+            return linalg.product(rows @ self.root, self.root.T)
+        if len(rows) > 2 * len(self.root):
+            return linalg.product(rows, self.covariance())
+        return linalg.product(linalg.product(rows, self.root), self.root.T)
 
 
 @dataclass(frozen=True, eq=False)

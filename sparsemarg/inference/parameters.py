@@ -68,7 +68,7 @@ class ParameterVector:
         return cls(names, np.array(values), np.where(np.outer(known, known), covariance, np.nan))
 
     def as_logarithms(self) -> "ParameterVector":
-        """Return these parameters as contrasts of log counts, whose large errors mean few records."""
+        """Return the parameters as contrasts of log counts, where a large error means few data."""
         doubts = (FEW_RECORDS if error > _ROUGH else None for error in self.standard_errors)
         return replace(self, rules=[IntervalRule(doubt=doubt) for doubt in doubts])
 

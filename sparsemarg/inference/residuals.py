@@ -57,8 +57,8 @@ def _linear_residuals(problem: MarginalProblem, rows: Ints, mu: Floats) -> Resid
     linear = Rows.joined([given.linear, _agreements(stack)], stack.size)
     D = sparse.diags_array(mu, format="csr")
     projection = Projection(replace(given, linear=linear), mu, mu == 0, D)
-    J, is_sparse = projection.J, stack.size > _MOST_DENSE
-    if is_sparse:
+    J, is_large = projection.J, stack.size > _MOST_DENSE
+    if is_large:
         spread = sparse.diags_array(1 / (J.power(2) @ mu)) @ J @ D
     else:
         spread = np.array([projection.solve(x) for x in (J @ D).T.toarray()]).T
@@ -68,13 +68,19 @@ def _linear_residuals(problem: MarginalProblem, rows: Ints, mu: Floats) -> Resid
     is_total = projection.rows < problem.n_fixed
     spread = sparse.diags_array(1.0 - is_total) @ spread
     stratum, means = _stratum_means(problem, records, J, at_zero * ~is_total / n)
-    is_sparse = is_sparse and means is None
-    per_cell = J.T @ spread
+    across = sparse.csr_array(J.T @ sparse.diags_array(1.0 - is_total))
+    per_cell = None if is_large else across @ spread
 
     def contributions(which: Ints) -> Matrix:
-        found = stack.incidence(records.codes[which]) @ per_cell
-        return found if means is None else linalg.as_dense(found) - means[stratum[which]] @ spread
+        cells = stack.incidence(records.codes[which])
+        if not is_sparse:
+            require(48 * len(which) * stack.size, "Testing this model", "use smaller margins")
+        found = cells @ across @ spread if per_cell is None else cells @ per_cell
+        if means is not None:
+            found = linalg.as_dense(found) - means[stratum[which]] @ spread
+        return found if is_sparse else linalg.as_dense(found)
 
+    is_sparse = is_large and means is None and _seldom_meet(stack, records, across, spread)
     expected = y - (at_zero + J @ y) @ spread
     names = _names(problem, stack.margins)
     scale = ratio(np.ones(1), np.sqrt(mu))
@@ -92,8 +98,8 @@ def parametric_residuals(
 ) -> Iterator[Residuals]:
     """Yield the residuals of a parametric fit in as many of these margins as is quick.
 
-    `table`, `records` and `margins` are over the axes of the problem. A record adds its own cells to
-    the residuals, less what its scores add to the fitted counts.
+    `table`, `records` and `margins` are over the axes of the problem. A record adds its own cells
+    to the residuals, less what its scores add to the fitted counts.
     """
     assert at.scores_of is not None
     strata = problem.inner(at.strata or ())
@@ -156,7 +162,7 @@ def independence_residuals(
     for family, parents in families:
         new = [axis for axis in family if axis not in parents]
         close = set().union(*(near.get(axis, ()) for axis in parents))
-        earlier = sorted(reversed(before), key=lambda b: b not in close)
+        earlier = sorted(before[::-1], key=lambda b: b not in close)
         pairs = [(b, c) for b in earlier if b not in parents for c in new]
         chosen = _within(pairs[:most], [shape[b] * shape[c] for b, c in pairs[:most]], _MOST_CELLS)
         if chosen:
@@ -248,6 +254,17 @@ def _agreements(stack: Stack) -> Rows:
     return Rows(matrix, np.zeros(height))
 
 
+def _seldom_meet(stack: Stack, records: SparseCells, across: Sparse, spread: Sparse) -> bool:
+    """Return whether a record adds to few residuals, and two records seldom to the same one."""
+    some = np.random.default_rng(0).integers(records.n_observed, size=200)
+    touched = (stack.incidence(records.codes[some]) @ across != 0).astype(np.float64)
+    width = (touched @ np.diff(sparse.csr_array(spread).indptr)).mean()
+    if width * records.n_observed > _MOST_WORK:
+        return False
+    rows = touched @ abs(spread)
+    return bool((rows @ rows.T).nnz < 3 * len(some))
+
+
 def _stratum_means(
     problem: MarginalProblem, records: SparseCells, J: Sparse, at_zero: Floats
 ) -> tuple[Ints, Floats | None]:
@@ -266,7 +283,7 @@ def _stratum_means(
 
 
 def _within(margins: Sequence[Axes], sizes: list[int], most: int) -> list[Axes]:
-    """Return the first margins that have at most `most` cells in all, passing over any too large."""
+    """Return the first margins with at most `most` cells in all, passing over any too large."""
     chosen: list[Axes] = []
     for axes, size in zip(margins, sizes):
         if size <= most and len(chosen) < _MOST_MARGINS:

@@ -13,7 +13,7 @@ import numpy as np
 from sparsemarg_kernels.jit import Floats, Ints
 
 from ..errors import counted, in_figures
-from ..factors.distribution import Density, Distribution, StoredTable
+from ..factors.distribution import Distribution, StoredTable
 from ..margins.cells import Cells
 from ..margins.stack import Axes
 from ..problems.marginal import MarginalProblem
@@ -69,24 +69,23 @@ def constraint_sparseness(
     )
 
 
-def cell_sparseness(m: Floats, df: int) -> Sparseness:
-    """Judge the tests against the saturated table, given the fitted count of every cell.
+def cell_sparseness(m: Floats, df: int, step: int = 1) -> Sparseness:
+    """Judge the tests against the saturated table, given the fitted count of every `step`-th cell.
 
     A cell adds about `1 / 6m` to the mean of the deviance, and more where it is often empty. It
     leaves the mean of Pearson's statistic alone, and adds `1 / m` to its variance.
     """
     m = m[m > 0]
-    why = (
-        f"of {len(m):,} fitted counts, {(m < 5).sum():,} are below 5 and {(m < 1).sum():,} below 1"
-    )
+    size, small, tiny = (step * int(x) for x in (len(m), (m < 5).sum(), (m < 1).sum()))
+    why = f"of {size:,} fitted counts, {small:,} are below 5 and {tiny:,} below 1"
     if df <= 0:
         return Sparseness.of(why, deviance=True, pearson=True, score=True, wald=True)
-    if df < len(m):  # the residuals lie mostly in the smallest cells
-        m = np.partition(m, df)[:df]
-    m = np.maximum(m, 1e-9)
-    shift = np.minimum(1 / (6 * m) + 1.5 / m**2, 0.5).sum() / math.sqrt(2 * df)
+    if (most := -(-df // step)) < len(m):  # the residuals lie mostly in the smallest cells
+        m = np.partition(m, most)[:most]
+    m, unit = np.maximum(m, 1e-9), math.sqrt(2 * df) / step
+    shift = np.minimum(1 / (6 * m) + 1.5 / m**2, 0.5).sum() / unit
     pearson = shift <= _SHIFT or (m.min() >= 1 and (1 / m).mean() <= 0.4)
-    wald = (1 / m).sum() / math.sqrt(2 * df) <= _SHIFT
+    wald = (1 / m).sum() / unit <= _SHIFT
     return Sparseness.of(why, deviance=shift <= _SHIFT, pearson=pearson, score=pearson, wald=wald)
 
 
@@ -97,8 +96,6 @@ def table_sparseness(table: Distribution, axes: Axes, cells: Cells, df: int) -> 
         return cell_sparseness(np.empty(0), df)
     if size <= _LISTED and len(axes) <= 20:
         return cell_sparseness(table.margin(axes).ravel(), df)
-    if isinstance(table, Density) and cells.n_observed == size:
-        return cell_sparseness(
-            np.exp(np.concatenate([logs for _, logs in table.logs_at(cells)])), df
-        )
+    if cells.n_observed == size:  # then some of the counts will do for their fitted values
+        return cell_sparseness(cells.counts[:: (step := size // _LISTED | 1)], df, step)
     return Sparseness.of(f"{in_figures(size)} cells for {n:,.10g} observations")

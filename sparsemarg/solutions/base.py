@@ -182,7 +182,7 @@ class Solution(ABC):
 
     @property
     def criteria_are_absolute(self) -> bool:
-        """Whether AIC and BIC start from `-2 loglik`, since from the deviance they have no digits."""
+        """Whether AIC and BIC start from `-2 loglik`, as the deviance would cost their digits."""
         is_vast = self.table.size_of(self.manifest) > _VAST and self.n_parameters < self.nominal_df
         return is_vast or math.isnan(self.deviance)
 
@@ -193,17 +193,23 @@ class Solution(ABC):
         added = prod(len(levels[x]) for x in self.manifest) - prod(
             len(given[x]) for x in self.manifest
         )
+        loglik, n_parameters = self.given_total
         if self.criteria_are_absolute:
-            value, added = -2 * self.loglik + price * as_float(self.n_parameters), 0
+            value, added = -2 * loglik + price * as_float(n_parameters), 0
         else:
             value = self.deviance - price * as_float(self.n_restrictions)
-        return Criterion(value, -2 * self.loglik, self.n_parameters - added, price)
+        return Criterion(value, -2 * loglik, n_parameters - added, price)
+
+    @property
+    def given_total(self) -> tuple[float, int]:
+        """The log-likelihood and the number of parameters, with the total taken as fixed."""
+        return self.loglik, self.n_parameters
 
     @property
     def n_restrictions(self) -> int:
         """The parameters of the saturated table that the model lacks, structural zeros included."""
         n_totals = self.table.size_of(self.problem.sampling.strata)
-        return self.table.size_of(self.manifest) - n_totals - self.n_parameters
+        return self.table.size_of(self.manifest) - n_totals - self.given_total[1]
 
     @cached_property
     def cache(self) -> dict[str, Any]:

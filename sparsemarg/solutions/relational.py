@@ -76,6 +76,10 @@ class RelationalSolution(ParametricSolution):
         total, is_poisson = self.table.total, self.problem.strata is None
         return super().loglik + (total * (math.log(total) - 1) if is_poisson else 0.0)
 
+    @property
+    def given_total(self) -> tuple[float, int]:
+        return super().loglik, self.n_parameters - (self.problem.strata is None)
+
     @cached_property
     def multiplier_error(self) -> float:
         """The standard error of the multiplier: Forcina's (6)."""

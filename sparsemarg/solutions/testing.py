@@ -22,7 +22,7 @@ _MOST_RECORDS = 5 * 10**6  # distinct ones, for a test on margins
 
 
 class Misfit(NamedTuple):
-    """How one margin departs from the model, and its cell with the largest standardised residual."""
+    """How one margin departs from the model, and its cell with the largest residual."""
 
     margin: Names
     test: ChiSquareTest
@@ -34,7 +34,7 @@ class Misfit(NamedTuple):
 
 
 def default_test(fit: Solution) -> ModelTest:
-    """Return a test that holds its size for this table and model, or one that says there is none."""
+    """Return a test that holds its size for this table and model, or says that there is none."""
     if "test" not in fit.cache:
         fit.cache["test"] = _chosen(fit)
     return fit.cache["test"]
@@ -171,5 +171,8 @@ def _on_margins(fit: Solution, kind: str, why: str) -> ModelTest:
         else counted(n_margins, "margin")
     )
     what = "constrains" if isinstance(fit.problem, MarginalProblem) else "predicts"
-    reason = f"{why}, so this is Pearson's statistic on the {which} that the model {what}, matched to a chi-square."
+    reason = (
+        f"{why}, so this is Pearson's statistic on the {which} that the model {what}, matched to a"
+        " chi-square."
+    )
     return ModelTest(test.statistic, test.df, kind, reason)

@@ -140,7 +140,8 @@ def test_a_coefficient_and_its_variance_are_those_of_its_definition(rng, ours, d
 @EACH
 def test_the_curvature_is_the_derivative_of_the_jacobian(rng, ours, definition):
     table = problems.table(counts(rng) + rng.random(SHAPE))  # H has a kink where margins tie
-    stack, _, form = lowered(crosstab_of(table), [functional_of(ours)])
+    stack, whole = lowered(crosstab_of(table), [functional_of(ours)])
+    form = whole.form
     mu = StoredTable(crosstab_of(table).cells).stacked(stack.margins)
     lam = rng.standard_normal(len(form))
     H = dense.gradient(lambda x: lam @ form.jacobian(x), mu, 1e-4)

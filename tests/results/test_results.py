@@ -206,7 +206,8 @@ def test_nested_fits_are_compared_in_any_order(vision):
 
 def test_boundary_fits_can_be_compared(rng):
     table = problems.table(problems.counts(rng, (3, 3, 3), zeros=0.3) * [[[1]], [[1]], [[0]]])
-    assert sm.compare(sm.fit(table, "A _||_ B"), sm.fit(table, "A _||_ B,C")).df == 12
+    # The third level of A is unused, so it has no parameters: (2 - 1) (9 - 3) are left.
+    assert sm.compare(sm.fit(table, "A _||_ B"), sm.fit(table, "A _||_ B,C")).df == 6
 
 
 def test_fits_that_cannot_be_compared_are_refused(vision):
@@ -230,5 +231,4 @@ def test_a_corrected_df_is_not_taken_from_a_nominal_one():
     table = problems.table(np.array([[20, 5, 4, 0], [9, 20, 6, 3], [1, 3, 20, 8], [0, 6, 2, 20.0]]))
     larger = sm.fit(table, "quasi_symmetry(A,B)")
     assert sm.compare(larger, sm.fit(table, "symmetry(A,B)")).df == 3
-    with pytest.warns(sm.SparsemargWarning, match="on nominal df"):
-        assert sm.compare(larger, sm.fit(table, "quasi_symmetry(A,B); A = B")).df == 3
+    assert sm.compare(larger, sm.fit(table, "quasi_symmetry(A,B); A = B")).df == 3

@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import json
+import math
 import zipfile
 from decimal import Decimal
 from pathlib import Path
@@ -17,6 +18,8 @@ import sparsemarg as sm
 from sparsemarg.saving import archive, schema
 
 KEPT = Path(__file__).parents[1] / "saved"
+# Their records have AIC and BIC from a df that zeros lowered and not from the parameters.
+CELLS_COUNTED = {"baskets", "dag", "decomposable", "designed", "ipf", "pairs"}
 
 
 def assert_close(a, b):
@@ -44,7 +47,12 @@ def test_a_fit_comes_back_whole(name, tmp_path):
 
 @pytest.mark.parametrize("path", sorted(KEPT.glob("*/*.smg")), ids=lambda path: path.stem)
 def test_the_files_of_every_version_open(path):
-    assert_close(keep.facts(sm.load(path)), json.loads(path.with_suffix(".json").read_text()))
+    opened, kept = sm.load(path), json.loads(path.with_suffix(".json").read_text())
+    if path.stem in CELLS_COUNTED:
+        extra = opened.table.n_cells - 1 - opened.n_parameters - opened.df
+        kept["aic"] -= 2 * extra
+        kept["bic"] -= math.log(opened.table.total) * extra
+    assert_close(keep.facts(opened), kept)
 
 
 def test_the_kept_files_hold_every_kind_of_record():

@@ -146,7 +146,7 @@ def test_rochdale(data, model, deviance, expected):
     fit = sm.fit(sm.read_table(data / "rochdale.csv", count="count"), model)
     assert (fit.deviance, facts(fit)) == (pytest.approx(deviance, rel=1e-8), expected)
     assert (fit.aic, fit.bic) == pytest.approx(
-        (deviance - 2 * fit.df, deviance - fit.df * np.log(665))
+        (deviance - 2 * fit.nominal_df, deviance - fit.nominal_df * np.log(665))
     )
 
 

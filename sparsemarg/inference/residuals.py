@@ -162,7 +162,7 @@ def independence_residuals(
     for family, parents in families:
         new = [axis for axis in family if axis not in parents]
         close = set().union(*(near.get(axis, ()) for axis in parents))
-        earlier = sorted(before[::-1], key=lambda b: b not in close)
+        earlier = sorted(before, key=close.__contains__)[::-1]
         pairs = [(b, c) for b in earlier if b not in parents for c in new]
         chosen = _within(pairs[:most], [shape[b] * shape[c] for b, c in pairs[:most]], _MOST_CELLS)
         if chosen:

@@ -22,6 +22,7 @@ from ..linalg import Sparse
 from ..memory import require
 from ..tables.levels import Label, Levels, numbers_in, plain, shown
 from .forms import Lumps
+from .ordinal import check_order
 
 Lump = Sequence[int]
 Kind = str | tuple[tuple[Levels, Levels], ...]  # recursive logits: the labels above and below
@@ -101,6 +102,8 @@ def kinds_of(given: Any, names: Sequence[str]) -> dict[str, Kind]:
 
 def logits_of(name: str, levels: Levels, kind: Kind) -> Logits:
     if isinstance(kind, str):
+        if kind not in ("local", "baseline", "effect"):  # those span the same contrasts in any order
+            check_order(name, levels)
         require(30 * len(levels) ** 2 * (kind not in _NAMED[:2]), f"The logits of {name}", "merge")
         whole = _named(kind, len(levels))
         labels: Iterable[Label] = levels[:-1] if kind in ("global", "continuation") else levels[1:]

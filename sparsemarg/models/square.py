@@ -15,6 +15,7 @@ from ..tables.levels import numbers_in
 from .base import Model
 from .loglinear import Loglinear
 from .names import Names, as_margin, margin_text
+from .ordinal import check_order
 from .pieces import AllLevels, Columns
 
 
@@ -96,6 +97,8 @@ class Scores(Columns):
         """Return a variable's scores less the first, which keeps the first level the baseline."""
         labels = levels[name]
         numeric = all(isinstance(label, Real) for label in labels)
+        if name not in self.scores:
+            check_order(name, labels)
         given = self.scores.get(name, labels if numeric else range(len(labels)))
         try:
             scores = np.array(given, np.float64)

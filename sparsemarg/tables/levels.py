@@ -2,8 +2,12 @@
 
 import math
 import numbers
+import re
 from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
 from enum import Enum
+from itertools import pairwise
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -14,6 +18,8 @@ from ..errors import DataError, listing
 
 Label = Hashable
 Levels = tuple[Label, ...]
+
+_MOST_JUDGED = 200  # labels; a variable with more is no rating scale
 
 
 class _Missing(Enum):
@@ -42,8 +48,22 @@ def plain(label: Any) -> Label:
         return None
 
 
+class Alphabetical(tuple[Label, ...]):
+    """Labels whose order was not stated and is not natural, but only that of the alphabet."""
+
+    def __add__(self, other: Any) -> Any:
+        return Alphabetical((*self, *other))
+
+    def __getitem__(self, which: Any) -> Any:
+        found = super().__getitem__(which)
+        return Alphabetical(found) if isinstance(which, slice) else found
+
+
 def in_default_order(labels: Iterable[Label]) -> Levels:
-    """Sort labels: numbers first, by value even when written as text, and then the rest as text."""
+    """Sort labels: numbers by value even when written as text, then text, then any others.
+
+    The result is `Alphabetical` if words decided the order.
+    """
 
     def key(label: Label) -> tuple[int, Any, str]:
         if isinstance(label, numbers.Number):
@@ -56,7 +76,22 @@ def in_default_order(labels: Iterable[Label]) -> Levels:
             number = math.nan
         return (0, number, label) if math.isfinite(number) else (1, 0, label)
 
-    return tuple(sorted(labels, key=key))
+    keyed = sorted(((key(label), label) for label in labels), key=itemgetter(0))
+    ordered: list[Any] = [label for _, label in keyed]
+    if len(set(map(type, ordered))) == 1 and keyed[0][0][0] == 2:
+        with suppress(TypeError):  # durations, intervals and tuples have an order of their own
+            ordered = sorted(ordered)
+    has_words = any(kind == 1 for (kind, _, _), _ in keyed)
+    return Alphabetical(ordered) if has_words and not _is_natural(ordered) else tuple(ordered)
+
+
+def _is_natural(labels: Sequence[Label]) -> bool:
+    """Return whether labels are single letters in a run, or rise by the numbers in them."""
+    texts = [str(label) for label in labels[:_MOST_JUDGED] if label is not MISSING]
+    if all(len(text) == 1 for text in texts):
+        return all(ord(b) - ord(a) == 1 for a, b in pairwise(texts))
+    found = [[int(x) for x in re.findall(r"\d{1,18}", text)] for text in texts]
+    return all(found) and all(a < b for a, b in pairwise(found))
 
 
 def checked(name: str, labels: Any) -> Levels:
@@ -85,7 +120,9 @@ def extended(own: Levels, others: Sequence[Levels]) -> Levels:
     if len(union) == len(own):
         return own
     if all(levels == in_default_order(levels) for levels in everyone):
-        return in_default_order(union)
+        is_stated = not any(isinstance(x, Alphabetical) or len(x) < 2 for x in everyone)
+        ordered = in_default_order(union)
+        return tuple(ordered) if is_stated and not _leave_open(everyone, ordered) else ordered
     merged = own
     for levels in sorted(others, key=len, reverse=True):
         # A new label goes behind the known label that it follows in its own variable.
@@ -98,6 +135,11 @@ def extended(own: Levels, others: Sequence[Levels]) -> Levels:
                 behind[known].append(label)
         merged = (*behind[None], *(x for label in merged for x in (label, *behind[label])))
     return merged
+
+
+def _leave_open(orders: Sequence[Levels], merged: Levels) -> bool:
+    """Return whether two neighbours in `merged` are neighbours in none of the `orders`."""
+    return not {pair for levels in orders for pair in pairwise(levels)} >= set(pairwise(merged))
 
 
 def shown(labels: Iterable[Label]) -> str:

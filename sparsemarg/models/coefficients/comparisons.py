@@ -19,6 +19,7 @@ from ..constraints import Rows
 from ..forms import SmoothFunction
 from ..homogeneity import homogeneous
 from ..names import Margin, Names, as_given, given_text, name_text
+from ..ordinal import check_order
 from .base import Sum, as_rows, combination
 from .curves import MomentFunction, rows_of
 from .named import log_odds_ratios
@@ -146,6 +147,7 @@ class StochasticOrder(Term):
         levels = layout.levels[self.variables[0]]
         if len(levels) < 2:
             raise ModelError(f"'{self}' has nothing to compare, with only one level")
+        check_order(self.variables[0], levels, least=2)
         places = [
             layout.places(m, self.variables[:1]).reshape(len(levels), -1) for m in self.margins()
         ]

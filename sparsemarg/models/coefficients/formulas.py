@@ -15,8 +15,9 @@ import numpy as np
 
 from sparsemarg_kernels.jit import Floats, Ints
 
-from ...errors import ModelError
+from ...errors import ModelError, warn
 from ...tables.levels import Levels, extended, numbers_in, shown
+from ..ordinal import check_codes, check_order, is_uneven
 from .curves import Formula, Statistic
 
 Recipe = tuple[Sequence[Statistic], Formula | None]
@@ -43,6 +44,8 @@ class RecipeInputs:
                     f"{self.title} needs a number for each level of {name}, whose labels are"
                     f" {shown(levels)}; give them as scores="
                 )
+            if name not in given:
+                check_codes(name, levels)
             found.append(np.array(scores, np.float64))
             if varying and not np.ptp(found[-1]):
                 raise ModelError(f"{self.title} is undefined, since {name} has only one score")
@@ -58,6 +61,12 @@ class RecipeInputs:
             if len(levels) < 2:
                 raise ModelError(f"{self.title} is undefined, since {name} has only one level")
         return self.margins[0]
+
+    def ordered(self) -> Ints:
+        """Return `square`, for a coefficient that goes by the order of the levels."""
+        for name, levels in self.levels.items():
+            check_order(name, levels, least=2)
+        return self.square()
 
 
 def mean(on: RecipeInputs) -> Recipe:
@@ -82,26 +91,30 @@ def entropy(on: RecipeInputs) -> Recipe:
 
 
 def kappa(on: RecipeInputs) -> Recipe:
-    cells, (rows, columns) = on.square(), on.levels.values()
+    rows, columns = on.levels.values()
+    cells = on.margins[0] if len({*rows, *columns}) > 1 else on.square()
     if set(rows).isdisjoint(columns):
         raise ModelError(
             f"{on.title} is agreement on the same labels, and these variables have none in common:"
             f" {shown(rows)} against {shown(columns)}"
         )
-    union = extended(rows, [columns])
-    apart = np.abs(np.subtract.outer(numbers_in(union, rows), numbers_in(union, columns)))
-    power = {None: 0, "linear": 1, "quadratic": 2}[on.options.get("weights")]
-    agreement = 1 - (apart > 0) * (apart / apart.max()) ** power
+    if power := {None: 0, "linear": 1, "quadratic": 2}[on.options.get("weights")]:
+        apart = np.abs(np.subtract.outer(*on.scores())) if "scores" in on.options else _steps(on)
+        if not apart.any():
+            raise ModelError(f"{on.title} is undefined, since all its scores are equal")
+        agreement = 1 - (apart / apart.max()) ** power
+    else:
+        agreement = 1.0 * np.equal.outer(numbers_in(columns, rows), np.arange(len(columns)))
     by_chance = [(cells[:, row > 0], row[row > 0]) for row in agreement]
     return [(cells, agreement), *((row, 1.0) for row in cells), *by_chance], _kappa
 
 
 def gamma(on: RecipeInputs) -> Recipe:
-    return _of_table(on.square(), _gamma)
+    return _of_table(on.ordered(), _gamma)
 
 
 def kendall_tau(on: RecipeInputs) -> Recipe:
-    return _of_table(on.square(), _kendall_tau)
+    return _of_table(on.ordered(), _kendall_tau)
 
 
 def goodman_kruskal_tau(on: RecipeInputs) -> Recipe:
@@ -160,6 +173,28 @@ def range_of(kind: str, on: RecipeInputs) -> tuple[float, float]:
         return 0.0, np.log(on.margins[0].size)
     least = {"goodman_kruskal_tau": 0.0, "cronbach_alpha": -np.inf, "mokken_h": -np.inf}
     return (-np.inf, np.inf) if kind == "coefficient" else (least.get(kind, -1.0), 1.0)
+
+
+def _steps(on: RecipeInputs) -> Ints:
+    """Return how many levels lie between each label of one rater and each of the other."""
+    (a, rows), (b, columns) = on.levels.items()
+    unions = sorted([extended(rows, [columns]), extended(columns, [rows])], key=str)
+    steps, others = (
+        np.abs(np.subtract.outer(numbers_in(union, rows), numbers_in(union, columns)))
+        for union in unions
+    )
+    if not np.array_equal(steps, others):
+        warn(
+            f"The levels of {a} and {b} do not settle one order for {on.title}, which takes"
+            f" {shown(unions[0])}; give both the same levels, or give scores="
+        )
+    check_order(a, unions[0])
+    if is_uneven(unions[0]):
+        warn(
+            f"{on.title} takes the labels {shown(unions[0])} as equally spaced; to space them by"
+            " their values or otherwise, give scores="
+        )
+    return steps
 
 
 def _each(cells: Ints) -> list[Statistic]:

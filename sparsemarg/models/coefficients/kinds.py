@@ -15,6 +15,7 @@ from ..base import Functional, Layout, Lowered
 from ..forms import SmoothFunction
 from ..logits import Contrasts, Kind, interaction, logits_of
 from ..names import Names, name_text
+from ..ordinal import check_order
 from .base import of_logarithms, of_probabilities
 from .curves import Formula, MomentFunction, rows_of
 from .formulas import RECIPES, RecipeInputs, range_of
@@ -75,6 +76,7 @@ class Measure(Functional):
         names = list(map(name_text, self.variables))
         names = [*names[:2], "...", names[-1]] if len(names) > 8 else names
         more = "".join(f"; {options[key]}" for key in ("weights", "item") if key in options)
+        more += "; scores" * (self.kind == "kappa" and "scores" in options)
         inner = ",".join(names) + more + given
         return options.get("name", self.kind) + brackets[0] + inner + brackets[1]
 
@@ -152,6 +154,9 @@ class OddsRatios(Functional):
         return [self.given + self.pair]
 
     def lower(self, layout: Layout) -> Lowered:
+        for name, kind in zip(self.pair, self.kinds):
+            if kind == "local":  # `logits_of` checks the other ordinal kinds
+                check_order(name, layout.levels[name])
         logits = [logits_of(n, layout.levels[n], kind) for n, kind in zip(self.pair, self.kinds)]
         if not all(one.tags for one in logits):
             raise ModelError(f"{self} is undefined, since one of its variables has only one level")

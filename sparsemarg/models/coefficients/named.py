@@ -42,14 +42,21 @@ def entropy(*variables: Margin, given: Margin = ()) -> Coefficient:
     return _measure("entropy", _loose(variables, "entropy", 1), given)
 
 
-def kappa(a: str, b: str, *, weights: str | None = None, given: Margin = ()) -> Coefficient:
+def kappa(
+    a: str, b: str, *, weights: str | None = None, scores: Any = None, given: Margin = ()
+) -> Coefficient:
     """Return Cohen's kappa, the agreement beyond chance on the labels of `a` and `b`.
 
-    `weights` may be "linear" or "quadratic".
+    `weights` may be "linear" or "quadratic", in the distance between two levels' `scores`. The
+    default scores are the levels' positions.
     """
     if not isinstance(weights, str | None) or weights not in (None, "linear", "quadratic"):
         raise ModelError(f"weights must be 'linear' or 'quadratic', not {weights!r}")
-    return _measure("kappa", [a, b], given, weights=weights)
+    if scores is not None and weights is None:
+        raise ModelError(
+            "scores space the levels for weights; give weights='linear' or 'quadratic'"
+        )
+    return _measure("kappa", [a, b], given, scores, weights=weights)
 
 
 def gamma(a: str, b: str, *, given: Margin = ()) -> Coefficient:

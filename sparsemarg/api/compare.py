@@ -1,7 +1,6 @@
 """`compare`: likelihood-ratio tests between nested fits."""
 
 import math
-import textwrap
 from contextlib import suppress
 from itertools import pairwise
 from typing import Any
@@ -16,6 +15,7 @@ from ..models.base import Model, terms_of
 from ..models.latent import Latent
 from ..problems.graph import GraphProblem
 from ..problems.loglinear import JointProblem, LoglinearProblem
+from ..report.layout import shortened
 from ..results.comparisons import Comparison
 from ..results.fit import Fit, solution_of
 from ..results.table import Table
@@ -99,7 +99,7 @@ def _doubt(larger: Solution, smaller: Solution, df: int) -> str | None:
         )
         if "deviance" in judged.holds:
             return None
-        model = textwrap.shorten(str(problem.model), 40, placeholder=" ...")
+        model = shortened(problem.model, 40)
         why = f"in the margins of '{model}', {judged.why}"
     return (
         f"The chi-square approximation may be poor for this comparison: {why}. Use each fit's"

@@ -43,6 +43,12 @@ def label_text(label: object) -> str:
     return text if text.isprintable() else repr(text)
 
 
+def shortened(text: object, width: int) -> str:
+    """Return text on one line of at most `width`, cut short anywhere, as a model has few spaces."""
+    line = " ".join(str(text).split())
+    return line if len(line) <= width else line[: width - 4] + " ..."
+
+
 def figure(value: float, digits: int) -> str:
     if not abs(value) < 1e12:
         return "-" if math.isnan(value) else f"{value:.4e}"

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice, product
 from pathlib import Path
-from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from ..inference.covariance import standardised
 from ..models.names import Names
 from ..solutions.certificate import Convergence
 from ..solutions.testing import Misfit
-from .layout import label_text
+from .layout import label_text, shortened
 from .parts import Margins, MarginTable, misfit_labels
 
 _KINDS = "margins", "residuals", "convergence"
@@ -48,7 +47,7 @@ def plot_fit(
     ]
     with canvas(_WIDTH, sum(heights) + 0.4) as figure:
         state = "" if ended.converged else " (NOT CONVERGED)"
-        figure.suptitle(shorten(label_text(title), 90, placeholder=" ...") + state)
+        figure.suptitle(shortened(label_text(title), 90) + state)
         parts = figure.subfigures(len(kinds), squeeze=False, height_ratios=heights).ravel()
         for name, part in zip(kinds, parts):
             if name == "margins":

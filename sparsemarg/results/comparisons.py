@@ -1,6 +1,5 @@
 """The results of the verbs that test or rank fits."""
 
-import textwrap
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,7 +13,7 @@ from ..inference.chibar import ChiBarTest
 from ..inference.chisquare import ChiSquareTest, as_float, pvalue_text
 from ..io.frames import Frame
 from ..report.description import Description, attributes
-from ..report.layout import Section, figure
+from ..report.layout import Section, figure, shortened
 from ..tables.levels import numbers_in
 from .base import Result
 from .fit import Fit
@@ -37,11 +36,11 @@ class Comparison(Result, ChiSquareTest):
         return self.summary()
 
     def _describe(self) -> Description:
-        rows = [("Model", "Deviance", "df", "Change", "df", "p-value")]
+        rows = [("Model", "Deviance", "Nominal df", "Change", "df", "p-value")]
         changes = [(f"{s.statistic:,.4f}", in_figures(s.df), pvalue_text(s)) for s in self.steps]
         for fit, change in zip(self.fits, [("", "", ""), *changes]):
-            name = textwrap.shorten(str(fit.model), 60, placeholder=" ...")
-            rows.append((name, f"{fit.deviance:,.4f}", in_figures(fit.df), *change))
+            name = shortened(fit.model, 40)
+            rows.append((name, f"{fit.deviance:,.4f}", in_figures(fit.nominal_df), *change))
         fits = [
             attributes(f, "deviance df n_parameters") | {"model": str(f.model)} for f in self.fits
         ]
@@ -153,7 +152,7 @@ class Ranking(Result):
     def _describe(self) -> Description:
         rows, shown = self._rows(), [["Model", "Log-likelihood", "Parameters", "AIC +", "BIC +"]]
         for model, loglik, size, *deltas in (row.values() for row in rows):
-            name = textwrap.shorten(model, 50, placeholder=" ...")
+            name = shortened(model, 40)
             shown.append(
                 [name, figure(loglik, 2), in_figures(size), *(figure(x, 2) for x in deltas)]
             )

@@ -1,6 +1,5 @@
 """The parts of a fit's description that are worked out from its solution."""
 
-import textwrap
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -13,7 +12,7 @@ from ..inference.covariance import standardised
 from ..inference.parameters import ParameterVector
 from ..margins.stack import Stack
 from ..models.names import Names
-from ..report.layout import WIDTH
+from ..report.layout import WIDTH, shortened
 from ..report.parts import Margins, MarginTable, certificate_text
 from ..solutions.base import Solution
 from ..solutions.incomplete import IncompleteSolution
@@ -39,7 +38,7 @@ def facts_of(solution: Solution, test: ModelTest) -> dict[str, str]:
     state = state if ended.converged else "NOT CONVERGED"
     size = f"{in_figures(table.n_cells)} cells, {table.size_text()}"
     return {
-        "Model": textwrap.shorten(str(solution.problem.model), 4 * WIDTH, placeholder=" ..."),
+        "Model": shortened(solution.problem.model, 4 * WIDTH),
         "Test": str(test),
         "Table": f"{size}; {sampling.scheme} sampling{within}",
         "Fit": f"{state}{f' in {ended.n_iter} iterations' * (ended.n_iter > 0)} ({ended.method})",

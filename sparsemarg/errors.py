@@ -10,6 +10,7 @@ from decimal import Decimal
 from difflib import get_close_matches
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_RELAYS = ("contextlib", "functools")  # through which the package calls itself
 _collector: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("said", default=None)
 
 
@@ -43,7 +44,9 @@ def warn(message: str, category: type[Warning] = SparsemargWarning) -> None:
         said.append((message, category))
         return
     frame, level = sys._getframe(), 1  # noqa: SLF001 - documented, despite its name
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back and (
+        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") in _RELAYS
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -20,6 +20,7 @@ def point_out(tally: Tally, has_counts: bool) -> None:
     _special_labels(texts, TOTALS, "marks a row of totals")
     for name, levels in texts.items():
         _lookalikes(name, levels)
+    _padded(texts)
     if not has_counts:
         for name, levels in found.items():
             if _looks_like_counts(name, levels, tally):
@@ -33,7 +34,7 @@ def _special_labels(variables: dict[str, Levels], words: set[str], meaning: str)
     suspects: dict[str, list[str]] = {}
     for name, levels in variables.items():
         for label in levels:
-            if isinstance(label, str) and label.lower() in words:
+            if isinstance(label, str) and label.strip().lower() in words:
                 suspects.setdefault(label, []).append(name)
     for label, names in suspects.items():
         warn(
@@ -52,6 +53,22 @@ def _lookalikes(name: str, levels: Levels) -> None:
             f"{name} has the labels {shown(alike)}, which look alike and are kept apart; correct"
             " the data, or list them in levels if they do differ"
         )
+
+
+def _padded(variables: dict[str, Levels]) -> None:
+    """Warn of a label that only the spaces at its ends keep from matching another variable's."""
+    for name, levels in variables.items():
+        bare = {x.strip(): x for x in levels if isinstance(x, str) and x != x.strip()}
+        for label in levels if bare else ():
+            bare.pop(label, None)  # type: ignore[arg-type]
+        for other, labels in variables.items() if bare else ():
+            if twins := bare.keys() & labels:
+                twin = min(twins)
+                warn(
+                    f"{name} has the label {bare[twin]!r} and {other} has {twin!r}, which are kept"
+                    " apart; correct the data, or list them in levels"
+                )
+                return
 
 
 def _looks_like_counts(name: str, levels: Levels, tally: Tally) -> bool:

@@ -27,6 +27,18 @@ _GROUPED = {
 }
 
 
+class Padded(str):
+    """A field with white space at an end, which quotation marks made part of it."""
+
+    __slots__ = ()
+
+
+class Uncomputed(str):
+    """The formula of a cell for which a workbook stores no value."""
+
+    __slots__ = ()
+
+
 def trimmed(text: str) -> str:
     """Strip a field of what a spreadsheet hides: spaces, and the marks that keep it text."""
     text = normalize("NFC", text.strip().strip(_INVISIBLE).strip())
@@ -39,9 +51,12 @@ def parse_label(text: Label, decimal_comma: bool = False) -> Label:
     """Parse a field as a number or as trimmed text, or return `None` if it is empty."""
     if not isinstance(text, str):
         return text
-    text = trimmed(text)
+    field, text = text, trimmed(text)
     spelt = text.replace("\u2212", "-")
     if not (number := _NUMBER.fullmatch(spelt.replace(",", ".") if decimal_comma else spelt)):
+        if text and isinstance(field, Padded):
+            is_guarded = field.startswith("'") and FORMULA.match(field)
+            return normalize("NFC", field[1:] if is_guarded else str(field))
         return text or None
     return plain(float(number[0])) if number[2] or number[3] else int(number[0])
 

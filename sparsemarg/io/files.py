@@ -14,8 +14,9 @@ from .columns import choose
 from .counting import Options
 from .fields import parse_label
 from .grid import read_grid
+from .merged import Merged
 from .records import finished
-from .rows import Rows, count_file
+from .rows import Rows, count_file, spare_among, warn_left_out
 from .sources import Source, naming, opened
 from .workbook import sheet_rows
 
@@ -43,9 +44,18 @@ class Format:
 
 
 def tabulate_file(
-    path: Source, form: Format, columns: Any, options: Options, grid: bool | Sequence[str]
+    path: Source,
+    form: Format,
+    columns: Any,
+    options: Options,
+    grid: bool | Sequence[str],
+    needed: Collection[str] | None = None,
 ) -> Crosstab:
-    """Count the rows of a file, or read its grid of counts. The arguments are `read_table`'s."""
+    """Count the rows of a file, or read its grid of counts.
+
+    The arguments are `read_table`'s. Given the `needed` variables, any other that has missing
+    values is left out of the table, and so costs no rows.
+    """
     with naming(path), ExitStack() as stack:
         if isinstance(path, str | os.PathLike) and os.path.isdir(os.path.expanduser(path)):
             kind, stream = "folder", os.path.abspath(os.path.expanduser(path))
@@ -58,16 +68,26 @@ def tabulate_file(
                 options, absent=options.absent | set(map(parse_label, options.absent))
             )
             count_it: Any = parquet.count_folder if kind == "folder" else parquet.count_parquet
-            return finished(count_it(stream, columns, options), options)
+            tally = count_it(stream, columns, options)
+            if left_out := spare_among(tally.levels, needed) & tally.gaps.keys():
+                warn_left_out([name for name in tally.levels if name in left_out])
+                levels = {n: own for n, own in options.levels.items() if n not in left_out}
+                kept = [name for name in tally.levels if name not in left_out]
+                tally = count_it(stream, kept, replace(options, levels=levels))
+            return finished(tally, options)
 
         wanted = options.needed(() if columns is None else as_names(columns))
-        file = _rows(kind, stream, form, wanted, stack)
+        file, merged = _rows(kind, stream, form, wanted, stack)
         options = replace(options, absent=frozenset(map(file.label, options.absent)))
+        file.absent = options.absent
         if grid:
             return read_grid(file, grid, options)
         if form.skip is None and columns is None:
             file.doubt_header()
-        return finished(count_file(file, columns, options), options)
+        _as_records(
+            file, form, merged, set(file.header if columns is None else wanted) - {options.count}
+        )
+        return finished(count_file(file, columns, options, needed), options)
 
 
 @contextmanager
@@ -77,7 +97,9 @@ def open_rows(path: Source, form: Format, wanted: Collection[str] = ()) -> Itera
         kind, stream = opened(path, stack)
         if kind == "parquet":
             raise DataError("This command reads text and xlsx; for Parquet, use the library")
-        yield _rows(kind, stream, form, wanted, stack)
+        file, merged = _rows(kind, stream, form, wanted, stack)
+        _as_records(file, form, merged, wanted or file.header[:-1])
+        yield file
 
 
 def read_columns(path: Source, form: Format, wanted: Sequence[str], count: str | None) -> Any:
@@ -86,7 +108,8 @@ def read_columns(path: Source, form: Format, wanted: Sequence[str], count: str |
         kind, stream = opened(path, stack)
         if kind == "parquet":
             return parquet.whole(stream)
-        file = _rows(kind, stream, form, wanted, stack)
+        file, merged = _rows(kind, stream, form, wanted, stack)
+        _as_records(file, form, merged, set(file.header) - {count})
         names = choose(file.header, [name for name in file.header if name], count)
         if not (numbered := list(file)):
             raise DataError("There are no rows below the header")
@@ -96,13 +119,26 @@ def read_columns(path: Source, form: Format, wanted: Sequence[str], count: str |
         return {name: file.column(name, texts[name]) for name in names} | counts
 
 
-def _rows(kind: str, stream: Any, form: Format, wanted: Collection[str], stack: ExitStack) -> Rows:
+def _rows(
+    kind: str, stream: Any, form: Format, wanted: Collection[str], stack: ExitStack
+) -> tuple[Rows, list[Merged]]:
+    """Return the rows below a file's header, and its merged cells."""
     if kind == "xlsx":
-        numbered = stack.enter_context(sheet_rows(stream, form.sheet, form.skip or 0))
+        numbered, merged = sheet_rows(stream, form.sheet, form.skip or 0, stack)
         delimiter = ""
     else:
-        lines = iter(stream) if kind == "lines" else text.decoded(stream, form.encoding)
+        lines = text.lines_of(stream) if kind == "lines" else text.decoded(stream, form.encoding)
         numbered, delimiter = text.delimited(lines, form.delimiter, form.skip or 0)
+        merged = []
     file = Rows(numbered, delimiter, form.decimal)
     file.find_header(wanted, is_first=form.skip is not None)
-    return file
+    return file, merged
+
+
+def _as_records(
+    file: Rows, form: Format, merged: list[Merged], labelled: Collection[str | None]
+) -> None:
+    """Prepare rows to be read as records. Only `labelled` columns unmerge: a count would double."""
+    if form.skip is None:
+        file.doubt_second_header()
+    file.unmerge(merged, {name for name in file.header if name and name in labelled})

@@ -2,18 +2,21 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, islice
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
-from ..errors import DataError, warn
+from ..errors import DataError, listing, warn
 from ..tables.levels import Label, Levels
 from ..tables.tally import Tally, streamed
 from .columns import Column, choose
 from .counting import Options, count_rows
-from .fields import CountParser, parse_label, trimmed
+from .exports import export_header
+from .fields import CountParser, Padded, Uncomputed, parse_label, trimmed
+from .merged import Merged, unmerged
 from .text import Numbered
 
 _SAMPLE = 100  # rows
@@ -32,12 +35,16 @@ class Rows:
             CountParser(decimal if delimiter else ".", delimiter),
         )
         self._decimal_comma = decimal == "," or (decimal is None and delimiter in (";", "\t"))
-        self._rest = (item for item in numbered if "".join(item[1]).strip(" \t\xa0\ufeff\x1a"))
+        self._rest: Numbered = (
+            item for item in numbered if "".join(item[1]).strip(" \t\xa0\ufeff\x1a")
+        )
         self._head = list(islice(self._rest, _SAMPLE))
         if not self._head:
             raise DataError("The table is empty: the file has nothing in it")
         self.header: list[str] = []
         self._spellings: dict[str, dict[float, str] | None] = {}  # `None` once warned of
+        self._uncomputed: set[str] = set()  # the columns warned of
+        self.absent: Collection[Label] = ()  # the labels that mean missing
 
     def find_header(self, wanted: Collection[str] = (), is_first: bool = False) -> None:
         """Find the header: the first row with all the `wanted` names, or the first non-title."""
@@ -47,9 +54,27 @@ class Rows:
         if wanted and not set(wanted) <= set(rows[first]):
             first = next((i for i, row in enumerate(rows) if set(wanted) <= set(row)), first)
         first = 0 if is_first else first
-        self.line, self.header = self._head[first][0], rows[first][: _extent(rows[first])]
-        self._head, self._below = self._head[first + 1 :], rows[first + 1 :]
+        names, extra = rows[first], 0
+        # An export's first row may be short, like a title, where the last question has many items.
+        for start in (first, first - 1) if first else (first,):
+            export = export_header(rows[start:], wanted)
+            if export and (start == first or set(wanted) <= set(export.names)):
+                first, names, extra = start, export.names, export.extra_rows
+                if not export.is_certain:
+                    warn(
+                        f"Line {self._head[first + 1][0]} reads like SurveyMonkey's second header,"
+                        " and was not counted; if it is a record, move it down"
+                    )
+                break
+        self.line, self.header = self._head[first][0], names[: _extent(names)]
+        self._head, self._below = self._head[first + 1 + extra :], rows[first + 1 + extra :]
         self._above = _extent(rows[first - 1]) if first else 0  # the fields of the title
+
+    def unmerge(self, ranges: Sequence[Merged], names: Collection[str]) -> None:
+        """Fill in the merged cells below the header, in the columns `names`."""
+        if ranges:
+            columns = {i for i, name in enumerate(self.header) if name in names}
+            self._head, self._rest = [], unmerged(chain(self._head, self._rest), ranges, columns)
 
     def named(self) -> list[str]:
         """Return the header, without any blank columns to the left of the table."""
@@ -57,7 +82,7 @@ class Rows:
         return self.header[min(filled) :]
 
     def doubt_header(self) -> None:
-        """Warn or raise if the header reads like data, or the row below it like a header."""
+        """Warn or raise if the header reads like data."""
         below = self._below
         columns = [{row[i] for row in below[1:] if i < len(row)} for i in range(len(self.header))]
         numeric = [all(self._is_number(text) for text in column if text) for column in columns]
@@ -78,14 +103,29 @@ class Rows:
             if self._above:
                 raise DataError(f"{doubt}, yet no line above it has as many fields; pass skip=")
             warn(f"{doubt}; if the file has no header, add one")
-        elif len(below) > 3:
-            cells = [cell for cell in zip(below[0], columns, numeric) if cell[0]]
-            all_new = not any(self._is_number(text) or text in rest for text, rest, _ in cells)
-            if all_new and any(cell[2] for cell in cells) and len(cells) > 1:
-                warn(
-                    f"Line {self._head[0][0]} reads like a second header, and is counted as data;"
-                    " delete one, or pass skip= (--skip) to start there"
-                )
+
+    def doubt_second_header(self) -> None:
+        """Warn if the first row is all new text, and asks questions or stands above numbers."""
+        if len(self._below) <= 3:
+            return
+        top, *below = self._below
+        cells = [
+            (text, {row[i] for row in below if i < len(row)} - {""})
+            for i, text in enumerate(top[: len(self.header)])
+            if text
+        ]
+        if any(self._is_number(text) or text in rest for text, rest in cells):
+            return
+        above_numbers = any(rest and all(map(self._is_number, rest)) for _, rest in cells)
+        asks = any(
+            text.endswith("?") and " " in text and rest and not any("?" in x for x in rest)
+            for text, rest in cells
+        )
+        if asks or (above_numbers and len(cells) > 1):
+            warn(
+                f"Line {self._head[0][0]} reads like a second header, and is counted as data;"
+                " delete one, or pass skip= (--skip) to start there"
+            )
 
     def __iter__(self) -> Numbered:
         width = len(self.header)
@@ -109,7 +149,24 @@ class Rows:
         labels = list(map(self.label, seen))
         self._doubt_spellings(name, list(seen), labels)
         given = {self.label(label): label for label in levels}
-        return Column([given.get(label, label) for label in labels], index)
+        exact = {label for label in levels if isinstance(label, str)}
+        for i, text in enumerate(seen):
+            if isinstance(text, Uncomputed):
+                labels[i] = None
+                self._doubt_formulas(name)
+            elif isinstance(text, Padded):
+                bare = self.label(str(text))
+                if labels[i] not in exact and (bare in given or bare in self.absent):
+                    labels[i] = bare
+        return Column([x if x in exact else given.get(x, x) for x in labels], index)
+
+    def _doubt_formulas(self, name: str) -> None:
+        if name not in self._uncomputed:
+            self._uncomputed.add(name)
+            warn(
+                f"{name} has formulas with no stored value, which are read as missing; to compute"
+                " them, open the workbook in a spreadsheet and save it"
+            )
 
     def _doubt_spellings(self, name: str, texts: list[str], labels: list[Label]) -> None:
         """Warn of fields such as 1.1 and 1.10, which are one number but may be two codes."""
@@ -125,7 +182,10 @@ class Rows:
         return isinstance(parse_label(text, decimal_comma=True), int | float)
 
 
-def count_file(file: Rows, columns: Any, options: Options) -> Tally:
+def count_file(
+    file: Rows, columns: Any, options: Options, needed: Collection[str] | None = None
+) -> Tally:
+    """Tally the rows. Given the `needed` variables, leave out any other that has missing values."""
     header = file.header
     if columns is None and "" in (columns := file.named()):
         place = header.index("", len(header) - len(columns))
@@ -135,6 +195,7 @@ def count_file(file: Rows, columns: Any, options: Options) -> Tally:
         )
     names = choose(header, columns, options.count)
     pick, rows = itemgetter(*map(header.index, options.needed(names))), iter(file)
+    spare, left_out = spare_among(names, needed), set[str]()
     size = max(_BATCH // len(header), 1)
 
     def batches() -> Iterator[Tally]:
@@ -142,10 +203,28 @@ def count_file(file: Rows, columns: Any, options: Options) -> Tally:
         if not batch:
             raise DataError("The table is empty: there are no rows below the header")
         while batch:
-            yield _count_batch(file, batch, pick, names, options)
+            yield _count_batch(file, batch, pick, names, options, spare, left_out)
             batch = list(islice(rows, size))
 
-    return streamed(batches())
+    tally = streamed(batches())
+    if not left_out:
+        return tally
+    warn_left_out([name for name in names if name in left_out])
+    kept = [axis for axis, name in enumerate(names) if name not in left_out]
+    levels = {names[axis]: tally.levels[names[axis]] for axis in kept}
+    return replace(tally, levels=levels, cells=tally.cells.collapse(kept).listed())
+
+
+def spare_among(names: Collection[str], needed: Collection[str] | None) -> set[str]:
+    """Return the `names` that are not `needed`: none, if that is `None` or would leave none."""
+    return set() if needed is None or set(names).isdisjoint(needed) else set(names) - set(needed)
+
+
+def warn_left_out(names: Sequence[str]) -> None:
+    warn(
+        f"The table leaves out {listing(names)}, which the model does not need, so that missing"
+        " values there cost no rows; to choose the variables, pass --columns"
+    )
 
 
 def _count_batch(
@@ -154,8 +233,13 @@ def _count_batch(
     pick: Any,
     names: Sequence[str],
     options: Options,
+    spare: set[str],
+    left_out: set[str],
 ) -> Tally:
-    """Tally a batch of rows, pooling identical ones so that each distinct field is parsed once."""
+    """Tally a batch of rows, pooling identical ones so that each distinct field is parsed once.
+
+    A `spare` variable that has a missing value is added to `left_out`, and counted as a constant.
+    """
     picked = list(map(pick, map(itemgetter(1), batch)))
     pooled, needed = Counter(picked), options.needed(names)
     fields = list(zip(*pooled)) if len(needed) > 1 else [tuple(pooled)]
@@ -165,6 +249,10 @@ def _count_batch(
                 line = batch[picked.index(key)][0]
                 raise DataError(f"The header is repeated on line {line}; keep only the first")
     read = {n: file.column(n, x, options.levels.get(n, ())) for n, x in zip(names, fields)}
+    left_out.update(name for name in spare if not options.absent.isdisjoint(read[name].labels))
+    for name in left_out:
+        labels = [x for x in options.levels.get(name, ["left out"]) if x not in options.absent]
+        read[name] = Column(labels[:1], np.zeros(len(pooled), np.int64))
     times = np.fromiter(pooled.values(), np.int64)
     counts = times.astype(np.float64)
     if options.count is not None:

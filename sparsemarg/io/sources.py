@@ -19,6 +19,7 @@ from ..extras import optional
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
+_CLUTTER = (".", "thumbs.db", "desktop.ini")  # what desktops add to a folder
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
     b"$FL2": "an SPSS file",
@@ -36,10 +37,13 @@ def naming(source: Source) -> Iterator[None]:
         source if isinstance(source, str | os.PathLike) else getattr(source, "name", "the stream")
     )
     name = "standard input" if name == "-" else name
+    name = name if isinstance(name, str | os.PathLike) else "the stream"  # not a descriptor
     try:
         yield
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise DataError(f"Cannot read {name}: {getattr(error, 'strerror', '') or error}") from None
+    except UnicodeError as error:
+        raise DataError(f"Cannot decode {name} ({error}); open it in binary mode") from None
     except DataError as error:
         raise DataError(f"{name}: {error}") from None
 
@@ -56,7 +60,9 @@ def opened(source: Source, stack: ExitStack) -> tuple[str, Any]:
         stream = stack.enter_context(open(os.path.expanduser(source), "rb"))  # noqa: SIM115
     elif not hasattr(source, "read"):
         raise DataError(f"A {type(source).__name__} is no file; for it use Table.from_records")
-    if isinstance(stream, io.TextIOBase):
+    if getattr(stream, "closed", False):
+        raise DataError("It is closed; pass an open stream, or a path")
+    if isinstance(stream.read(0), str):  # temporary files and codecs' readers are no `TextIOBase`
         return "lines", stream
 
     for _ in range(4):
@@ -66,10 +72,12 @@ def opened(source: Source, stack: ExitStack) -> tuple[str, Any]:
             whole = _seekable(stream, peekable, stack)
             if start.startswith(b"PAR1"):
                 return "parquet", whole
-            archive = stack.enter_context(zipfile.ZipFile(whole))
+            with _unpacking():
+                archive = stack.enter_context(zipfile.ZipFile(whole))
             if "xl/workbook.xml" in archive.namelist():
                 return "xlsx", whole
-            stream = stack.enter_context(archive.open(_only_member(archive)))
+            with _unpacking():
+                stream = stack.enter_context(archive.open(_only_member(archive)))
         elif start.startswith(b"\x1f\x8b"):
             stream = gzip.GzipFile(fileobj=peekable)
         elif start.startswith(b"BZh") and start[4:10] == b"1AY&SY":
@@ -87,6 +95,20 @@ def opened(source: Source, stack: ExitStack) -> tuple[str, Any]:
         ):
             raise DataError(f"This is {what}; save it as CSV, xlsx or Parquet")
     return "text", peekable
+
+
+@contextmanager
+def _unpacking() -> Iterator[None]:
+    """Turn the errors of `zipfile` that are no `BadZipFile` into a `DataError`."""
+    try:
+        yield
+    except DataError:
+        raise
+    except (RuntimeError, ValueError) as error:
+        raise DataError(
+            f"The archive is damaged, or packed by a method such as Deflate64 ({error}); unpack it"
+            " first"
+        ) from None
 
 
 class _Replay(io.RawIOBase):
@@ -120,7 +142,8 @@ def _only_member(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
     members = [
         member
         for member in archive.infolist()
-        if not member.is_dir() and not member.filename.rpartition("/")[2].startswith(".")
+        if not member.filename.endswith("/")
+        and not member.filename.rpartition("/")[2].lower().startswith(_CLUTTER)
     ]
     if len(members) != 1:
         found = listing(member.filename for member in members) or "no file"

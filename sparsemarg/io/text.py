@@ -6,12 +6,19 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain, islice
+from typing import IO
 
 from ..errors import DataError, warn
+from ..limits import Limit
+from .fields import Padded
 
 Numbered = Iterator[tuple[int, list[str]]]  # each row's line, and its fields
 
+_LINE = Limit(
+    50_000_000, "characters or more", "check that this is a table, with a line for each row"
+)
 _DELIMITERS = "\t;|,"  # the likeliest to be part of a field comes last
 _SAMPLE = 200  # lines
 _MARKS = {
@@ -24,6 +31,15 @@ _MARKS = {
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 
 
+def lines_of(text: IO[str]) -> Iterator[str]:
+    """Yield the lines of a stream, refusing one that is too long before it is all in memory."""
+    most = _LINE.most
+    for line in iter(partial(text.readline, most + 2), ""):
+        if len(line) > most:
+            _LINE.check(len(line.rstrip("\r\n")), "A line")
+        yield line
+
+
 def decoded(stream: io.BufferedReader, encoding: str | None) -> Iterator[str]:
     """Yield the decoded lines of a stream. A byte order mark overrides `encoding`."""
     start = stream.peek(4)[:1024]
@@ -32,7 +48,7 @@ def decoded(stream: io.BufferedReader, encoding: str | None) -> Iterator[str]:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     errors = "surrogateescape" if encoding is None else "strict"
     try:
-        text = io.TextIOWrapper(stream, encoding or "utf-8", errors, newline="")
+        text = lines_of(io.TextIOWrapper(stream, encoding or "utf-8", errors, newline=""))
         yield from _with_code_page(text) if encoding is None else text
     except LookupError:
         raise DataError(f"There is no encoding {encoding!r}") from None
@@ -45,25 +61,59 @@ def delimited(lines: Iterator[str], delimiter: str | None, skip: int) -> tuple[N
     head = list(islice(lines, skip, skip + _SAMPLE))
     if any("\0" in line for line in head):
         raise DataError("This is not text; save it as CSV, xlsx or Parquet")
+    head[:1] = [line.removeprefix("\ufeff") for line in head[:1]]
     if head and (declared := re.match(r'"?sep=(.)"?[,;\s]*$', head[0], re.IGNORECASE)):
         delimiter, head[0] = delimiter or declared[1], ""
     delimiter = delimiter or max(_DELIMITERS, key=lambda d: (*_regularity(head, d), d == ","))
-    spaced = re.compile(f'" +(?={re.escape(delimiter)}|[\r\n]|$)')  # which `csv` would refuse
-    tidy = (spaced.sub('"', line) if '" ' in line else line for line in chain(head, lines))
-    reader = csv.reader(tidy, delimiter=delimiter, skipinitialspace=True, strict=True)
+    return _rows(chain(head, lines), delimiter, skip), delimiter
 
-    def rows() -> Numbered:
-        line = skip
-        try:
-            for row in reader:
-                yield line + 1, row
-                line = skip + reader.line_num
-        except csv.Error as error:
+
+def _rows(lines: Iterable[str], delimiter: str, skip: int) -> Numbered:
+    """Yield the rows of CSV, with `Padded` for a quoted field that has white space at an end."""
+    mark = re.escape(delimiter)
+    # A quoted field, and any spaces after it, which `csv` would refuse.
+    quoted = re.compile(rf'((?:^|(?<={mark})) *"[^"]*(?:""[^"]*)*"?)(?: +(?={mark}|[\r\n]|$))?')
+    may_be_padded = re.compile(rf'"(?:(?<=[^\S{mark}]")|[^\S\r\n{mark}])').search
+    held: list[str] = []  # the lines of the current row, if it has a quotation mark
+
+    def tidied() -> Iterator[str]:
+        for line in lines:
+            if held or '"' in line:
+                if '" ' in line:
+                    reopened = '"' if held else ""
+                    line = quoted.sub(r"\1", reopened + line)[len(reopened) :]
+                held.append(line)
+            yield line
+
+    reader = csv.reader(tidied(), delimiter=delimiter, skipinitialspace=True, strict=True)
+    line = skip
+    try:
+        for row in reader:
+            if held:
+                if len(held) > 1 or may_be_padded(held[0]):
+                    row = _with_padding(row, "".join(held))
+                held.clear()
+            yield line + 1, row
+            line = skip + reader.line_num
+    except csv.Error as error:
+        if "field limit" in str(error):
             raise DataError(
-                f"Line {line + 1} is not valid CSV ({error}); is a quotation mark left open?"
+                f"Line {line + 1} has a field of more than {csv.field_size_limit():,} characters;"
+                " close any open quotation mark, or raise csv.field_size_limit"
             ) from None
+        raise DataError(
+            f"Line {line + 1} is not valid CSV ({error}); is a quotation mark left open?"
+        ) from None
 
-    return rows(), delimiter
+
+def _with_padding(row: list[str], source: str) -> list[str]:
+    """Mark the fields that have white space at an end, and are quoted in the row's `source`."""
+    return [
+        Padded(text)
+        if text != text.strip() and '"' + text.replace('"', '""') + '"' in source
+        else text
+        for text in row
+    ]
 
 
 def _regularity(lines: list[str], delimiter: str) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-# make demo | test | bench | sweep | calibrate | lint | clean. Each sets up .venv as it needs.
+# make demo | test | lowest | bench | sweep | calibrate | lint | clean. Each sets up .venv as it needs.
 
 PYTHON ?= python3
 VENV ?= .venv
@@ -9,13 +9,20 @@ PREFIXES := /usr /usr/local /opt/homebrew $(CONDA_PREFIX)
 CHOLMOD_H := $(firstword $(wildcard $(foreach prefix,$(PREFIXES), \
 	$(prefix)/include/suitesparse/cholmod.h $(prefix)/include/cholmod.h)))
 
-.PHONY: demo test bench sweep calibrate lint clean cholmod
+.PHONY: demo test lowest bench sweep calibrate lint clean cholmod
 
 demo: cholmod
 	$(BIN)/python bench/demo.py
 
 test: $(VENV)/has-test cholmod
 	$(BIN)/python -m pytest $(ARGS)
+
+# The tests, with each dependency at the floor that pyproject.toml gives it. Use PYTHON=python3.10.
+lowest:
+	$(PYTHON) -m venv build/lowest
+	sed -nE 's/.*"([a-z]+)(\[.*\])?>=([0-9.]+)".*/\1==\3/p' pyproject.toml | grep -v setuptools >build/lowest/floors.txt
+	build/lowest/bin/python -m pip install --quiet --constraint build/lowest/floors.txt --editable ".[test]"
+	build/lowest/bin/python -m pytest $(ARGS)
 
 # ARGS=--slow-peer adds the peers that take minutes.
 bench: $(VENV)/has-bench cholmod

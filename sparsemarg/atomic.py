@@ -18,10 +18,19 @@ FilePath = str | os.PathLike[str]
 _MOST_LINKS = 40  # as Linux follows, so that a loop of links ends
 
 
+def checked_path(path: FilePath) -> str:
+    """Return a user's path as text, with `~` expanded."""
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise SparsemargError(f"Expected the path of a file, not a {type(path).__name__}")
+    if "\0" in (name := os.fsdecode(path)):
+        raise SparsemargError(f"A path cannot hold a null character, as {name!r} does")
+    return os.path.expanduser(name)
+
+
 def require_writable(path: FilePath) -> None:
     """Raise the error that writing to `path` would, and leave all as it is."""
-    with _reporting(path):
-        if (descriptor := descriptor_of(path)) is not None:
+    with _reporting(path) as path:
+        if (descriptor := _descriptor_of(path)) is not None:
             os.write(descriptor, b"")
         elif _is_replaceable(path):
             draft = _draft_of(Path(os.path.realpath(path)))
@@ -34,8 +43,8 @@ def require_writable(path: FilePath) -> None:
 @contextmanager
 def replacing(path: FilePath) -> Iterator[BinaryIO]:
     """Open a draft that replaces the file at `path` once closed. A stream is written directly."""
-    with _reporting(path):
-        if (descriptor := descriptor_of(path)) is not None:
+    with _reporting(path) as path:
+        if (descriptor := _descriptor_of(path)) is not None:
             for printed in filter(None, (sys.stdout, sys.stderr)):
                 with suppress(ValueError):  # it is closed
                     printed.flush()
@@ -49,7 +58,7 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
                 yield out
 
 
-def descriptor_of(path: FilePath) -> int | None:
+def _descriptor_of(path: str) -> int | None:
     """Return the open file descriptor that a path such as `/dev/stdout` names, if it names one.
 
     Opening such a path anew would empty the file to which the stream is redirected.
@@ -57,7 +66,7 @@ def descriptor_of(path: FilePath) -> int | None:
     folders = {
         os.path.realpath(one) for one in ("/dev/fd", "/proc/self/fd", "/proc/thread-self/fd")
     }
-    place = os.fsdecode(path)
+    place = path
     for _ in range(_MOST_LINKS):
         folder, name = os.path.split(place)
         if name.isdecimal() and os.path.realpath(folder) in folders:
@@ -78,14 +87,14 @@ class _Stream(io.FileIO):
         raise io.UnsupportedOperation("tell")
 
 
-def _is_replaceable(path: FilePath) -> bool:
+def _is_replaceable(path: str) -> bool:
     """Return whether `path` is a file or is free, and not a device or a pipe.
 
     Raises:
         OSError: If it is a folder or a read-only file, which a rename would not notice.
     """
     if not os.path.basename(path):
-        _fail(errno.EISDIR if os.fspath(path) else errno.ENOENT)
+        _fail(errno.EISDIR if path else errno.ENOENT)
     try:
         mode = os.stat(path).st_mode
     except FileNotFoundError:
@@ -122,13 +131,11 @@ def _drafting(target: Path) -> Iterator[BinaryIO]:
 
 
 @contextmanager
-def _reporting(path: FilePath) -> Iterator[None]:
-    if not isinstance(path, str | bytes | os.PathLike):
-        raise TypeError(f"Pass the path of the file to write, not {type(path).__name__}")
-    if "\0" in os.fsdecode(path):
-        raise SparsemargError(f"Cannot write {path!r}: a file's name cannot hold a null character")
+def _reporting(path: FilePath) -> Iterator[str]:
+    """Yield the checked path, and turn the system's errors into one that names it."""
+    name = checked_path(path)
     try:
-        yield
+        yield name
     except BrokenPipeError:
         raise
     except OSError as error:

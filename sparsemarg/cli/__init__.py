@@ -1,11 +1,13 @@
 """The `sparsemarg` command."""
 
 import argparse
+import errno
 import gc
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 
 from sparsemarg_kernels.jit import on_compiling
 
@@ -16,6 +18,7 @@ from . import fit, rake, regress
 from .terminal import Exit, StatusLine
 
 _COMPILING = "compiling kernels, which takes some seconds; they are kept for next time"
+_UNWRITABLE = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EBADF, errno.EIO
 _STATUSES = """
 exit status:
   0 done; 2 bad input; 3 not converged
@@ -45,16 +48,34 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), on_compiling(lambda: status.say(_COMPILING)):
             warnings.showwarning = lambda message, *_, **__: status.say(f"warning: {message}")
-            return int(arguments.run(arguments, status))
+            ended = arguments.run(arguments, status)
+        if sys.stdout:  # so that a full disk is found here, and not at exit
+            sys.stdout.flush()
+        return int(ended)
     except SparsemargError as error:
         status.say(f"error: {error}")
+        return Exit.BAD_INPUT
+    except MemoryError:
+        status.say("error: Out of memory; use fewer variables or levels, or allow more memory")
         return Exit.BAD_INPUT
     except KeyboardInterrupt:
         status.say("interrupted")
         return Exit.INTERRUPTED
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the flush at exit
+        _discard_output()
         return Exit.BROKEN_PIPE
+    except OSError as error:
+        if error.errno not in _UNWRITABLE:
+            raise
+        _discard_output()
+        status.say(f"error: Cannot write the output: {error.strerror}")
+        return Exit.BAD_INPUT
+
+
+def _discard_output() -> None:
+    """Point standard output at nothing, so that the flush at exit does not fail again."""
+    with suppress(AttributeError, OSError):  # it is closed, or is no file
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _parser() -> argparse.ArgumentParser:

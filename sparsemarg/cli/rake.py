@@ -6,8 +6,8 @@ import sys
 from contextlib import nullcontext
 
 from ..api.rake import rake
-from ..atomic import replacing
-from ..errors import DataError
+from ..atomic import replacing, require_writable
+from ..errors import DataError, SparsemargError
 from ..io.columns import choose
 from ..io.counting import Options
 from ..io.files import Format, open_rows
@@ -38,6 +38,10 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
+    if arguments.output:
+        require_writable(arguments.output)
+    elif not sys.stdout:
+        raise SparsemargError("Standard output is closed; name a file with --output")
     form = reading.format_of(arguments)
     shared = Format(encoding=form.encoding, decimal=form.decimal)
     targets = [_read_target(path, shared) for path in arguments.targets]

@@ -41,4 +41,5 @@ class StatusLine:
 
     def say(self, message: str) -> None:
         self.clear()
-        print(f"sparsemarg: {message}", file=sys.stderr)
+        if sys.stderr:  # if it is closed, `print` would put the message among the results
+            print(f"sparsemarg: {message}", file=sys.stderr)

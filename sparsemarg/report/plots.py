@@ -67,9 +67,9 @@ def plot_path(
     best: int,
 ) -> Any:
     """Return a figure of a lasso path's estimates, and of a named criterion, by the penalty."""
-    from matplotlib.ticker import FuncFormatter, NullFormatter
-
     with canvas(9.0, 6.5) as picture:
+        from matplotlib.ticker import FuncFormatter, NullFormatter
+
         above, below = picture.subplots(2, sharex=True, height_ratios=[3, 1])
         entry = (estimates == 0).sum(axis=0)
         moving = [j for j in np.argsort(entry, kind="stable") if entry[j] < len(penalties)]
@@ -139,9 +139,14 @@ def file_format(path: FilePath) -> str:
 
 
 def save_figure(figure: Any, path: FilePath) -> None:
-    with replacing(path) as out:
-        figure.savefig(out, format=file_format(path), dpi=120)
-    optional("matplotlib.pyplot", "Plotting").close(figure)
+    """Write a figure in the format that `path` names, and close it."""
+    try:
+        with replacing(path) as out:
+            figure.savefig(out, format=file_format(path), dpi=120)
+    except RuntimeError as error:  # the format needs a program, as PGF needs TeX
+        raise SparsemargError(f"Cannot write {path}: {error}; use .png, .svg or .pdf") from None
+    finally:
+        optional("matplotlib.pyplot", "Plotting").close(figure)
 
 
 def _columns(margins: Margins) -> int:

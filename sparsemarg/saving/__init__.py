@@ -7,7 +7,7 @@ table and a fit are made of.
 from typing import Any
 
 from ..atomic import FilePath
-from ..errors import DataError, SparsemargError, collected
+from ..errors import collected
 from . import archive, contents, values
 
 
@@ -19,9 +19,4 @@ def save(thing: Any, path: FilePath) -> None:
 def load(path: FilePath) -> Any:
     """Open the table or the fit that `.save(path)` wrote. No code in the file is ever run."""
     with archive.read(path) as (content, array), collected():  # its warnings were given at the fit
-        try:
-            return contents.deserialised(values.decoded(content, array))
-        except SparsemargError:
-            raise
-        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
-            raise DataError(f"The file is damaged: {error!r}") from None
+        return contents.deserialised(values.decoded(content, array))

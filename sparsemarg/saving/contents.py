@@ -40,7 +40,7 @@ from ..solutions.moments import MomentSolution
 from ..solutions.relational import RelationalSolution
 from ..solvers.resampling import bootstrap_test
 from ..tables.crosstab import Crosstab, IncompleteCrosstab
-from ..tables.levels import MISSING
+from ..tables.levels import MISSING, Alphabetical, Levels, in_default_order
 from .schema import keyed
 
 Content = dict[str, Any]
@@ -92,20 +92,37 @@ def deserialised(content: Content) -> Table | Fit:
 
 
 def _of_table(table: Crosstab) -> Content:
+    content: Content
     if isinstance(table, IncompleteCrosstab):
-        return dict(kind="incomplete table", levels=table.levels, cells=table.coded().cells)
-    return dict(kind="table", levels=table.levels, cells=table.cells, dropped=table.dropped)
+        content = dict(kind="incomplete table", levels=table.levels, cells=table.coded().cells)
+    else:
+        content = dict(kind="table", levels=table.levels, cells=table.cells, dropped=table.dropped)
+    marked = tuple(name for name, own in table.levels.items() if isinstance(own, Alphabetical))
+    if marked or _seemingly_alphabetical(table.levels):
+        content["alphabetical"] = marked
+    return content
+
+
+def _seemingly_alphabetical(levels: dict[str, Levels]) -> list[str]:
+    """Return the variables that are taken to have no stated order, where a file does not say."""
+    worded = (name for name, own in levels.items() if any(isinstance(x, str) for x in own))
+    ordered = ((name, in_default_order(levels[name])) for name in worded)
+    return [name for name, own in ordered if isinstance(own, Alphabetical) and own == levels[name]]
 
 
 def _table(content: Content) -> Crosstab:
     levels, cells = content["levels"], content["cells"]
+    marked = content.get("alphabetical")
+    marked = _seemingly_alphabetical(levels) if marked is None else marked
     if content["kind"] == "incomplete table":
         levels = {name: (*own, MISSING) for name, own in levels.items()}
+    levels |= {name: Alphabetical(levels[name]) for name in marked}
     if isinstance(cells, DenseCells):
         fits = cells.counts.shape == (prod(cells.shape),)
     else:
         fits = cells.codes.shape == (len(cells.counts), len(cells.shape))
         fits = fits and cells.codes.dtype.kind == "u" and (cells.codes < cells.shape).all()
+    fits = fits and cells.counts.dtype == np.float64
     if not (fits and cells.shape == tuple(map(len, levels.values())) and cells.counts.min() >= 0):
         raise DataError("The file is damaged: its cells do not match its levels")
     return Crosstab.of(levels, cells, content.get("dropped", 0))

@@ -106,8 +106,13 @@ def _sparse(data: Any, indices: Any, ends: Any, shape: Any) -> Any:
 def _interval(left: Any, right: Any, closed: Any) -> Any:
     import pandas
 
-    ends = [pandas.Timestamp(x) if isinstance(x, datetime.datetime) else x for x in (left, right)]
-    return pandas.Interval(*ends, closed)
+    if isinstance(left, datetime.timedelta):
+        left, right = pandas.Timedelta(left), pandas.Timedelta(right)
+    elif isinstance(left, datetime.datetime):
+        # The ends must share a zone, and summer time may have given them two offsets.
+        right = right.astimezone(left.tzinfo) if left.tzinfo else right
+        left, right = pandas.Timestamp(left), pandas.Timestamp(right)
+    return pandas.Interval(left, right, closed)
 
 
 def _period(ordinal: int, frequency: str) -> Any:

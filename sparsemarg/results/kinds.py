@@ -9,7 +9,7 @@ from ..solutions.latent import LatentSolution
 from ..solutions.loglinear import JointSolution, LoglinearSolution
 from ..solutions.relational import RelationalSolution
 from .fit import Calibrate, Fit
-from .graph import GraphFit
+from .graph import GraphFit, LatentGraphFit, LoglinearGraphFit, graphs_of
 from .latent import LatentFit
 from .loglinear import LoglinearFit
 from .relational import RelationalFit
@@ -22,8 +22,16 @@ _RESULTS: dict[type[Solution], Callable[[Any, Table, Calibrate], Fit]] = {
     GraphSolution: GraphFit,
     LatentSolution: LatentFit,
 }
+_WITH_GRAPH: dict[object, type[Fit]] = {
+    Fit: GraphFit,
+    LoglinearFit: LoglinearGraphFit,
+    LatentFit: LatentGraphFit,
+}
 
 
 def fit_of(solution: Solution, table: Table, calibrate: Calibrate) -> Fit:
     """Return the `Fit` that shows a solution to the user, who gave this `table`."""
-    return _RESULTS.get(type(solution), Fit)(solution, table, calibrate)
+    result = _RESULTS.get(type(solution), Fit)
+    if graphs_of(solution.problem.model):
+        result = _WITH_GRAPH.get(result, result)
+    return result(solution, table, calibrate)

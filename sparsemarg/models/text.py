@@ -12,7 +12,9 @@ statement = "assoc" margin "=" "assoc" margin {"=" "assoc" margin}
 path      = name {("->" | "<->") name}
 sum       = ["-"] product {("+" | "-") product}
 product   = number | [number ["*"]] coefficient call
-call      = "(" names ["|" margin] ")"
+call      = "(" names {option} ["|" margin] {option} ")"
+option    = ("," | ";") name "=" value | ";" name
+value     = name | number | "[" number {"," number} "]" | "{" value ":" value {"," ...} "}"
 generator = "[" {name [","]} "]"
 margin    = names | "(" names ")"
 names     = name {"," name}
@@ -22,16 +24,17 @@ import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
 from itertools import pairwise
-from operator import and_
+from math import comb
 from typing import Any
 
 from .. import limits
-from ..errors import ModelError
+from ..errors import ModelError, listing
+from ..tables.levels import plain
 from .association import equal_association, independent
 from .base import Model, terms_of
 from .coefficients import named
+from .coefficients.base import Coefficient, combination
 from .coefficients.comparisons import (
     at_least,
     at_most,
@@ -65,6 +68,9 @@ _COEFFICIENTS: dict[str, _Maker] = {
     name: getattr(named, name) for name in (*RECIPES, "log_odds_ratios") if name != "coefficient"
 } | {"probability": lambda *names, given=(): named.probability(names, given)}
 _GRAPHS: dict[str, _Maker] = {make.__name__: make for make in (dag, path_model, bidirected)}
+# The option that a word alone stands for, as in `kappa(A,B; linear)`.
+_BARE_OPTIONS = "weights", "item", "logits"
+_MOST_DIGITS = 18  # of a number of classes; `int` refuses thousands
 _RELATIONS: dict[str, _Maker] = {"=": equal, ">=": at_least, "<=": at_most}
 
 
@@ -80,6 +86,14 @@ def as_model(model: Model | str) -> Model:
     margins = {frozenset(names) for term in terms_of(model) for names in term.shown()}
     limits.MARGINS.check(len(margins), "The model")
     return model
+
+
+def _joined(models: list[Model]) -> Model:
+    return Model(*(term for model in models for term in terms_of(model)))
+
+
+def _is_count(word: str) -> bool:
+    return word.isdecimal() and len(word) <= _MOST_DIGITS
 
 
 @dataclass(frozen=True)
@@ -108,7 +122,7 @@ class _Parser:
                     self._expect(";", "';' or the end")
         if not statements:
             raise ModelError("The model is empty; write one such as 'A = B' or 'A _||_ B | C'")
-        return Model(*(term for statement in statements for term in terms_of(statement)))
+        return _joined(statements)
 
     def _statement(self) -> Model:
         if self._tokens[-1].kind == "[":
@@ -119,14 +133,14 @@ class _Parser:
             return self._graph()
         if self._at_call({"latent": latent}):
             self._tokens.pop()
-            if len(words := self._margin()) != 2 or not words[1].isdecimal():
+            if len(words := self._margin()) != 2 or not _is_count(words[1]):
                 raise ModelError(
                     "A latent variable has a name and its number of classes: latent(X, 2)"
                 )
             return latent({words[0]: int(words[1])})
         if self._at_call({"latent_class": latent_class}):
             self._tokens.pop()
-            if not (words := self._margin())[0].isdecimal():
+            if not _is_count((words := self._margin())[0]):
                 raise ModelError("latent_class takes a number of classes, and then any items")
             return latent_class(int(words[0]), words[1:])
         if self._at_comparison():
@@ -151,15 +165,88 @@ class _Parser:
     def _call(self, known: dict[str, _Maker]) -> Any:
         name = self._tokens.pop().text
         self._expect("(", "'('")
-        names, given = self._margin(), self._given()
+        takes, options = inspect.signature(known[name]), dict[str, Any]()
+        names = self._margin(in_call=True)
+        self._options(name, takes, options)
+        if given := self._given(in_call=True):
+            options["given"] = given
+        self._options(name, takes, options)
         self._expect(")", "',' or ')'")
-        options = {"given": given} if given else {}
         try:
-            inspect.signature(known[name]).bind(*names, **options)
+            takes.bind(*names, **options)
         except TypeError:
             wrong = f"{len(names)} variable{'s' * (len(names) > 1)}" + " with strata" * bool(given)
             raise ModelError(f"{name} does not take {wrong}") from None
+        if name in ("cronbach_alpha", "mokken_h"):  # before every pair of items is listed
+            limits.MARGINS.check(comb(len(names), 2), name)
         return known[name](*names, **options)
+
+    def _at_option(self) -> bool:
+        return [token.kind for token in self._tokens[-3:]] in (["=", _NAME, x] for x in ",;")
+
+    def _options(self, name: str, takes: inspect.Signature, options: dict[str, Any]) -> None:
+        """Add to `options` those that come next in the call of `name`."""
+        known = [key for key in (*_BARE_OPTIONS, "scores") if key in takes.parameters]
+        while self._at_option() or (known and self._tokens[-1].kind == ";"):
+            is_named = self._at_option()
+            self._tokens.pop()
+            key = self._tokens.pop().text if is_named else known[0]
+            self._accept("=")
+            if key not in known:
+                raise ModelError(f"{name} has no option {key!r}; it has {listing(known) or 'none'}")
+            if key in options:
+                raise ModelError(f"{name} is given {key} twice; write each once, as {key}=...")
+            options[key] = self._scores() if key == "scores" else self._word()
+
+    def _scores(self, may_nest: bool = True) -> Any:
+        """Read `[1, 2, 5]`, or `{low: 1, high: 5}`, or either by variable: `{A: [1, 2, 5]}`."""
+        if self._accept("["):
+            numbers = [self._signed()]
+            while self._accept(","):
+                numbers.append(self._signed())
+            self._expect("]", "',' or ']'")
+            return numbers
+        self._expect("{", "scores such as [1, 2, 5] or {low: 1, high: 5}")
+        found: dict[Any, Any] = {}
+        while not found or self._accept(","):
+            if (key := self._label()) in found:
+                raise ModelError(f"The scores list {key!r} twice")
+            self._expect(":", "':'")
+            is_nested = may_nest and self._tokens[-1].kind in ("[", "{")
+            found[key] = self._scores(may_nest=False) if is_nested else self._signed()
+        self._expect("}", "',' or '}'")
+        return found
+
+    def _label(self) -> Any:
+        token = self._tokens[-1]
+        number = _NUMBER.match(self._text, token.position)
+        if token.kind == "-" or (number and len(number[0]) >= len(token.text)):
+            return plain(self._signed())
+        return self._word()
+
+    def _word(self) -> str:
+        """Read a name, which may be in Python's quotation marks."""
+        mark = next((mark for mark in "'\"" if self._accept(mark)), None)
+        word = self._expect(_NAME, "a word")
+        if mark:
+            self._expect(mark, f"a closing {mark}")
+        return word
+
+    def _signed(self) -> float:
+        sign = -1.0 if self._accept("-") else 1.0
+        if (number := self._number()) is None:
+            raise self._error("a number")
+        return sign * number
+
+    def _number(self) -> float | None:
+        """Read a number if one comes next. It may span several tokens, as `1e-3` does."""
+        if not (number := _NUMBER.match(self._text, self._tokens[-1].position)):
+            return None
+        while (token := self._tokens[-1]).kind != _END:
+            if token.position + len(token.text) > number.end():
+                break
+            self._tokens.pop()
+        return float(number[0])
 
     def _graph(self) -> Model:
         make, neighbours = _GRAPHS[self._tokens.pop().text], dict[str, list[str]]()
@@ -170,6 +257,7 @@ class _Parser:
                 neighbours.setdefault(name, []).append(last)
                 last = name
         self._expect(")", f"'{'<->' if make is bidirected else '->'}', ',' or ')'")
+        limits.VARIABLES.check(len(neighbours), "The graph")
         return make(neighbours)
 
     def _at_comparison(self) -> bool:
@@ -190,26 +278,22 @@ class _Parser:
             raise self._error("'=', '>=' or '<='")
         if set(relations) == {"="}:
             return equal(*sums)
-        return reduce(and_, (_RELATIONS[r](*pair) for r, pair in zip(relations, pairwise(sums))))
+        return _joined([_RELATIONS[r](*pair) for r, pair in zip(relations, pairwise(sums))])
 
-    def _sum(self) -> Any:
-        total = (-1 if self._accept("-") else 1) * self._product()
+    def _sum(self) -> Coefficient:
+        products = [self._product(-1.0 if self._accept("-") else 1.0)]
         while self._tokens[-1].kind in ("+", "-"):
-            total = total + (-1 if self._tokens.pop().kind == "-" else 1) * self._product()
-        return total
+            products.append(self._product(-1.0 if self._tokens.pop().kind == "-" else 1.0))
+        return Coefficient(combination(*products))
 
-    def _product(self) -> Any:
-        number = _NUMBER.match(self._text, self._tokens[-1].position)
-        if number:
-            while self._tokens[-1].position + len(self._tokens[-1].text) <= number.end():
-                if self._tokens[-1].kind == _END:
-                    break
-                self._tokens.pop()
-            if not (self._accept("*") or self._at_call(_COEFFICIENTS)):
-                return float(number[0])
+    def _product(self, sign: float) -> tuple[float, Any]:
+        """Read a number or a multiple of a coefficient, as a weight and what it weighs."""
+        number = self._number()
+        if number is not None and not (self._accept("*") or self._at_call(_COEFFICIENTS)):
+            return sign, number
         if not self._at_call(_COEFFICIENTS):
             raise self._error("a number, or a coefficient such as mean(A)")
-        return float(number[0] if number else 1) * self._call(_COEFFICIENTS)
+        return sign, (1.0 if number is None else number) * self._call(_COEFFICIENTS)
 
     def _loglinear(self) -> Model:
         generators = []
@@ -232,13 +316,13 @@ class _Parser:
         self._tokens.pop()
         return self._margin()
 
-    def _given(self) -> Names:
-        return self._margin() if self._accept("|") else ()
+    def _given(self, in_call: bool = False) -> Names:
+        return self._margin(in_call) if self._accept("|") else ()
 
-    def _margin(self) -> Names:
+    def _margin(self, in_call: bool = False) -> Names:
         bracketed = self._accept("(")
         names = [self._expect(_NAME, "a variable's name")]
-        while self._accept(","):
+        while not (in_call and self._at_option()) and self._accept(","):
             names.append(self._expect(_NAME, "a variable's name"))
         if bracketed:
             self._expect(")", "',' or ')'")

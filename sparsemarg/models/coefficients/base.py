@@ -178,19 +178,23 @@ class Element(Composite):
 def combination(*weighted: tuple[float, Any]) -> Sum:
     """Return the weighted sum of coefficients, functionals and numbers."""
     terms: list[tuple[float, Functional]] = []
-    constants = [np.zeros(1)]
+    constants: list[tuple[float, Floats]] = []
     for weight, given in weighted:
         item = functional_of(given) if isinstance(given, Coefficient) else given
         if isinstance(item, Sum):
-            terms += [(weight * own, inner) for own, inner in item.terms]
-            constants.append(weight * item.constant)
+            terms += item.terms if weight == 1 else [(weight * w, one) for w, one in item.terms]
+            constants.append((weight, item.constant))
         elif isinstance(item, Functional):
             terms.append((weight, item))
         else:
-            constants.append(weight * _numbers(item))
-    if len(set(map(len, constants)) - {1}) > 1:
+            constants.append((weight, _numbers(item)))
+    if len({len(numbers) for _, numbers in constants} - {1}) > 1:
         raise ModelError("Lists of numbers that are added to a coefficient differ in length")
-    return Sum(tuple(terms), sum(constants[1:], constants[0]))
+    with np.errstate(over="ignore", invalid="ignore"):
+        constant = sum((weight * numbers for weight, numbers in constants), np.zeros(1))
+    if not np.isfinite(constant).all():
+        raise ModelError("The numbers that are added to a coefficient overflow; rescale them")
+    return Sum(tuple(terms), constant)
 
 
 def of_probabilities(matrix: Sparse, layout: Layout) -> SmoothFunction:

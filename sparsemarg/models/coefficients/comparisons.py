@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import pairwise, product
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..base import Block, Functional, Layout, Lowered, Model, Term
 from ..constraints import Rows
 from ..forms import SmoothFunction
 from ..homogeneity import homogeneous
-from ..names import Margin, Names, as_given, given_text, name_text
+from ..names import Margin, Names, as_given, as_margin, given_text, name_text
 from ..ordinal import check_order
 from .base import Sum, as_rows, combination
 from .curves import MomentFunction, rows_of
@@ -61,10 +62,10 @@ def stochastic_order(*variables: str, given: Margin = ()) -> Model:
     For `A` and then `B`, `P(B <= x) <= P(A <= x)` at every `x`. Levels match by label, and are in
     the order of the first variable's.
     """
-    if len(variables) < 2 or not all(isinstance(name, str) for name in variables):
+    if len(variables) < 2 or not all(isinstance(name, str | Integral) for name in variables):
         raise ModelError("stochastic_order takes two or more variables, the lowest first")
     homogeneous(*variables, given=given)  # which checks the names
-    return Model(StochasticOrder(variables, as_given(given)))
+    return Model(StochasticOrder(as_margin(variables), as_given(given)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -76,7 +76,8 @@ class Measure(Functional):
         names = list(map(name_text, self.variables))
         names = [*names[:2], "...", names[-1]] if len(names) > 8 else names
         more = "".join(f"; {options[key]}" for key in ("weights", "item") if key in options)
-        more += "; scores" * (self.kind == "kappa" and "scores" in options)
+        if self.kind == "kappa" and "scores" in options:
+            more += "; scores" + f"={_scores_text(self, options['scores'])}" * (brackets == "()")
         inner = ",".join(names) + more + given
         return options.get("name", self.kind) + brackets[0] + inner + brackets[1]
 
@@ -186,6 +187,24 @@ def _strata(given: Names, layout: Layout) -> Iterator[tuple[tuple[int, ...], str
     for chosen in product(*(enumerate(layout.levels[name]) for name in given)):
         labels = ",".join(f"{name}={label}" for name, (_, label) in zip(given, chosen))
         yield tuple(i for i, _ in chosen), "|" * bool(given) + labels
+
+
+def _scores_text(measure: Measure, by_variable: Sequence[tuple[str, tuple[Any, ...]]]) -> str:
+    """Return scores as a model's text has them: once, if all the variables share them."""
+
+    def text(value: Any) -> str:
+        if isinstance(value, int | float):
+            return repr(value).removesuffix(".0")
+        if isinstance(value, str) and value.lstrip(".")[:1].isdecimal():
+            return "`" + value.replace("`", "``") + "`"  # or it would be read as a number
+        if not isinstance(value, tuple):
+            return name_text(str(value))
+        if not isinstance(value[0], tuple):
+            return "[" + ",".join(map(text, value)) + "]"
+        return "{" + ",".join(f"{text(key)}:{text(item)}" for key, item in value) + "}"
+
+    each = [scores for _, scores in by_variable]
+    return text(each[0] if each == each[:1] * len(measure.variables) else tuple(by_variable))
 
 
 def _given_text(given: Names) -> str:

@@ -87,7 +87,7 @@ def mokken_h(
     H is the sum of the items' covariances, over the largest sum that their margins allow.
     """
     names = _loose(items, "mokken_h", 2)
-    if item is not None and item not in names:
+    if (item := None if item is None else str(item)) is not None and item not in names:
         raise ModelError(f"{item} is not among the items {margin_text(names)}")
     return _measure("mokken_h", names, given, scores, item=item)
 

@@ -153,14 +153,15 @@ def _from_records(
     data: Any, columns: Any, weights: Any, targets: list[Table]
 ) -> tuple[Crosstab, Ints, Floats]:
     """Return the table of the records, and each one's cell and design weight."""
-    raw = named_columns(data, columns)
-    if columns is None:
-        columns = dict.fromkeys(name for target in targets for name in target.names)
-    names = choose(list(raw), as_names(columns), weights if isinstance(weights, str) else None)
+    count = str(weights) if isinstance(weights, str | int | np.integer) else None
+    targeted = dict.fromkeys(name for target in targets for name in target.names)
+    wanted = as_names(targeted if columns is None else columns)
+    raw = named_columns(data, columns, lambda _: Options(count).needed(wanted))
+    names = choose(list(raw), wanted, count)
     read = {name: read_column(name, raw[name]) for name in names}
     design = np.ones(len(read[names[0]].index))
     if weights is not None:
-        given = raw[weights] if isinstance(weights, str) else weights
+        given = weights if count is None else raw[count]
         design = read_counts("of weights", given)
         doubt_indexes({names[0]: raw[names[0]], "the weights": given})
     records.require_equal_lengths(

@@ -16,7 +16,7 @@ from ..errors import DataError, TooLargeError, unknown, warn
 from ..margins.cells import Cells, DenseCells, code_type, tabulate
 from ..memory import require
 from ..tables.crosstab import Crosstab
-from ..tables.levels import Label, Levels, checked, plain
+from ..tables.levels import Label, Levels, checked, marked_if_sorted, plain
 from .columns import Column, bad_count, default_names, read_column
 from .counting import Options, count_rows
 from .doubts import TOTALS
@@ -64,7 +64,12 @@ def from_grid(counts: Floats, axes: list[_Axis], options: Options) -> Crosstab:
                 axes[i] = [(n, _in_order(c.labels, c.index[:-1])) for n, c in axis]
     where = np.nonzero(counts)
     columns = {
-        name: Column(column.labels, column.index[along], declared=name not in options.levels)
+        name: Column(
+            column.labels,
+            column.index[along],
+            declared=name not in options.levels,
+            mark=column.mark if column.declared else marked_if_sorted,
+        )
         for axis, along in zip(axes, where)
         for name, column in axis
     }

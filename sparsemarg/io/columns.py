@@ -1,8 +1,9 @@
 """Take dataframes, dicts of columns and two-way arrays apart into columns of labels."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -13,7 +14,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 from .. import limits
 from ..arguments import as_names
 from ..errors import DataError, unknown, warn
-from ..tables.levels import Label, plain
+from ..tables.levels import Label, Levels, marked_as_met, marked_if_sorted, plain
 
 _CLOSE = 1 << 12  # integers within this span are looked up, not sorted
 
@@ -25,6 +26,7 @@ class Column:
     labels: Sequence[Label]
     index: Ints
     declared: bool = False  # the labels are a categorical's own levels, in its own order
+    mark: Callable[[Levels], Levels] = tuple  # marks declared levels if nobody chose their order
 
     def __len__(self) -> int:
         return len(self.index)
@@ -44,8 +46,14 @@ def choose(present: Sequence[str], columns: Any, count: str | None) -> tuple[str
     return names
 
 
-def named_columns(data: Any, columns: Any) -> dict[str, Any]:
-    """Return every column of `data` by name, not yet read."""
+def named_columns(
+    data: Any, columns: Any, used: Callable[[Sequence[str]], Iterable[str]] = list
+) -> dict[str, Any]:
+    """Return every column of `data` by name, not yet read.
+
+    `columns` names those of an array. `used` picks, from all the names, the columns of a lazy frame
+    to compute; its others are `None`.
+    """
     if isinstance(data, Mapping):
         doubt_indexes(named := dict(zip(as_names(data.keys()), data.values())))
         return named
@@ -54,6 +62,9 @@ def named_columns(data: Any, columns: Any) -> dict[str, Any]:
     if isinstance(data, np.ndarray | list | tuple):
         array = np.asanyarray(data, dtype=None if isinstance(data, np.ndarray) else object)
         return dict(zip(array_names(array, columns), array.T))
+
+    if _library(data) == "pyarrow" and hasattr(data, "column_names"):  # a table or a batch
+        return dict(zip(as_names(data.column_names), data.columns))
 
     import narwhals.stable.v2 as nw
 
@@ -66,8 +77,26 @@ def named_columns(data: Any, columns: Any) -> dict[str, Any]:
         ) from None
     except ValueError as error:
         raise DataError(f"The dataframe cannot be read: {error}") from None
-    eager = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-    return dict(zip(as_names(eager.columns), (c.to_native() for c in eager.iter_columns())))
+    present: Sequence[str] = ()
+    if isinstance(frame, nw.LazyFrame):
+        with _computing():
+            own = frame.collect_schema().names()
+        wanted = set(used(present := as_names(own)))
+        with _computing():  # all at once, since two runs of a query may order its rows differently
+            frame = frame.select([x for x in own if str(x) in wanted] or own[:1]).collect()
+    computed = zip(as_names(frame.columns), (c.to_native() for c in frame.iter_columns()))
+    return dict.fromkeys(present) | dict(computed)
+
+
+@contextmanager
+def _computing() -> Iterator[None]:
+    """Turn the failure of a lazy frame's query, whatever its library raises, into a `DataError`."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise DataError(f"The lazy frame cannot be computed: {error}") from error
 
 
 def doubt_indexes(columns: Mapping[str, Any]) -> None:
@@ -108,8 +137,10 @@ def read_column(name: str, values: Any) -> Column:
         column = _factorised(name, values)
     except (TypeError, NotImplementedError) as error:
         raise DataError(f"The column {name} holds a value that is no label: {error}") from None
-    limits.LEVELS.check(len(column.labels) - 1, name)  # one may stand for missing
-    return Column(list(map(plain, column.labels)), column.index, column.declared)
+    # Some labels may mean missing, so only a hopeless column is refused this early.
+    if len(column.labels) > 2 * limits.LEVELS.most:
+        limits.LEVELS.check(len(column.labels), name)
+    return replace(column, labels=list(map(plain, column.labels)))
 
 
 def read_counts(name: str, values: Any, first_row: int = 0) -> Floats:
@@ -159,7 +190,7 @@ def _factorised(name: str, values: Any) -> Column:
     if isinstance(values, np.ndarray):
         if values.ndim != 1:
             raise DataError(f"The column {name} has shape {values.shape}; a column has one axis")
-        if values.dtype.kind in "biufM" and not isinstance(values, np.ma.MaskedArray):
+        if values.dtype.kind in "biufMm" and not isinstance(values, np.ma.MaskedArray):
             return _of_numbers(values)
         values = values.tolist()
     seen: dict[Any, int] = {}
@@ -173,11 +204,13 @@ def _of_numbers(values: "np.ndarray") -> Column:
         if most - least < _CLOSE and most < 2**63:
             return Column(range(least, most + 1), np.subtract(values, least, dtype=np.intp))
     distinct, index = np.unique(values, return_inverse=True)
-    return Column(list(distinct), index)
+    return Column(distinct.tolist() if values.dtype.kind in "iu" else list(distinct), index)
 
 
 def _of_pandas(series: Any) -> Any:
     values = getattr(series, "array", series)
+    if hasattr(getattr(series.dtype, "pyarrow_dtype", None), "ordered"):  # an Arrow dictionary
+        return _of_arrow(values.__arrow_array__())
     if declared := hasattr(values, "categories"):
         index, labels = np.asarray(values.codes), values.categories
     elif isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":
@@ -185,7 +218,8 @@ def _of_pandas(series: Any) -> Any:
     else:
         index, labels = values.factorize()
     labels = np.asarray(labels) if labels.dtype.kind == "f" else labels  # keeps the precision
-    return Column([*labels, None], index, declared)  # a missing value is at -1
+    mark = tuple if declared and values.ordered else marked_if_sorted
+    return Column([*labels, None], index, declared, mark)  # a missing value is at -1
 
 
 def _of_arrow(array: Any) -> Any:
@@ -200,7 +234,22 @@ def _of_arrow(array: Any) -> Any:
     index = coded.indices.cast(pyarrow.int64()).fill_null(-1).to_numpy()
     is_float = pyarrow.types.is_floating(coded.dictionary.type)
     labels = np.asarray(coded.dictionary) if is_float else coded.dictionary.to_pylist()
-    return Column([*labels, None], index, declared)
+    column = Column([*labels, None], index, declared)
+    if not declared or array.type.ordered:
+        return column
+    is_met = _is_as_met(index, len(labels))
+    return replace(column, mark=marked_as_met if is_met else marked_if_sorted)
+
+
+def _is_as_met(index: Ints, size: int) -> bool:
+    """Return whether `size` labels are numbered as they first appear, as an encoder does it."""
+    for rows in (index[:_CLOSE], index):  # the first rows mostly settle it
+        highest = np.maximum.accumulate(np.append(-1, rows))
+        if (np.diff(highest) > 1).any():
+            return False
+        if highest[-1] == size - 1:
+            return True
+    return False
 
 
 def _of_polars(series: Any) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 
 from sparsemarg_kernels.jit import Floats, Ints
 
+from .. import limits
 from ..errors import DataError, unknown
 from ..margins.cells import code_type, tabulate
 from ..tables.levels import (
@@ -16,6 +17,7 @@ from ..tables.levels import (
     Label,
     Levels,
     checked,
+    followed_by,
     in_default_order,
     numbers_in,
     plain,
@@ -79,7 +81,8 @@ def count_rows(
     for name, column in columns.items():
         index = column.index[complete].astype(np.intp, copy=False)
         levels[name] = levels_of(name, column, index, options)
-        levels[name] += (MISSING,) * keep
+        if keep:
+            levels[name] = followed_by(levels[name], MISSING)
         numbers = numbers_in(levels[name], column.labels) % max(len(levels[name]), 1)
         recoded.append(numbers.astype(code_type([len(levels[name])])).take(index))
     cells = tabulate(
@@ -94,11 +97,15 @@ def count_rows(
 
 def levels_of(name: str, column: Column, index: Ints, options: Options) -> Levels:
     if column.declared and name not in options.levels:
-        return tuple(x for x in dict.fromkeys(column.labels) if x not in options.absent)
+        own = tuple(x for x in dict.fromkeys(column.labels) if x not in options.absent)
+        limits.LEVELS.check(len(own), name)
+        return column.mark(own)
     is_used = np.zeros(len(column.labels), bool)
     is_used[index] = True
     used = {column.labels[i] for i in np.flatnonzero(is_used).tolist()} - options.absent
-    if (given := options.levels.get(name)) is None:
+    given = options.levels.get(name)
+    limits.LEVELS.check(len(used if given is None else given), name)
+    if given is None:
         return in_default_order(used)
     if strays := used - set(given):
         raise DataError(

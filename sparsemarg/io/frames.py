@@ -1,7 +1,5 @@
 """Cells on their way out: as a dataframe, or as CSV."""
 
-import csv
-import io
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,10 +13,11 @@ from ..atomic import FilePath, replacing
 from ..errors import SparsemargError
 from ..extras import optional
 from ..margins.cells import decode
-from ..tables.levels import Levels
+from ..tables.levels import Levels, Unstated
 
 # Text that a spreadsheet would run as a formula. An apostrophe in front keeps it text.
 FORMULA = re.compile(r"'*(?![+-]?[0-9.,]+([eE][+-]?[0-9]+)?$)[=+\-@\t\r]")
+_SPECIAL = re.compile(r'["\r\n\t;|]')  # the last three could be taken for the delimiter
 _BATCH = 1 << 16
 
 
@@ -50,7 +49,7 @@ class Frame:
 
     def to_csv(self, path: FilePath) -> None:
         with replacing(path) as out:
-            write_csv(out, self._rows())
+            out.writelines(text.encode() for text in self._lines())
 
     def _header(self) -> list[str]:
         """Return the column names, adding `_` to a figure's name where a variable has it."""
@@ -61,39 +60,45 @@ class Frame:
             names.append(name)
         return names
 
-    def _rows(self) -> Iterator[Sequence[object]]:
-        yield self._header()
+    def _lines(self) -> Iterator[str]:
+        yield ",".join(_field(name, ",", True) for name in self._header()) + "\n"
+        spelt = [[_field(x, ",", True) for x in levels] for levels in self.levels.values()]
         for first in range(0, len(self.codes), _BATCH):
             rows = slice(first, first + _BATCH)
-            labels = [
-                map(levels.__getitem__, codes.tolist())
-                for levels, codes in zip(self.levels.values(), self.codes[rows].T)
-            ]
-            yield from zip(
-                *labels, *(map(_figure, x[rows].tolist()) for x in self.figures.values())
-            )
+            labels = [map(x.__getitem__, i.tolist()) for x, i in zip(spelt, self.codes[rows].T)]
+            figures = [map(_figure, x[rows].tolist()) for x in self.figures.values()]
+            yield "".join(",".join(row) + "\n" for row in zip(*labels, *figures))
 
 
 def write_csv(out: BinaryIO, rows: Iterable[Sequence[object]], delimiter: str = ",") -> None:
-    text = io.TextIOWrapper(out, "utf-8", newline="")
-    try:
-        writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
-        writer.writerows(map(_as_text, row) for row in rows)
-    finally:
-        text.detach()
+    """Write rows that were read from a file. Spaces that were quoted there are quoted again."""
+    from .fields import Padded
+
+    for row in rows:
+        line = delimiter.join(_field(x, delimiter, isinstance(x, Padded)) for x in row)
+        out.write(f"{line}\n".encode())
+    out.flush()
 
 
-def _as_text(field: object) -> object:
-    return f"'{field}" if isinstance(field, str) and FORMULA.match(field) else field
+def _field(value: object, delimiter: str, keep_spaces: bool) -> str:
+    """Spell a field of CSV. `csv.writer` cannot be told to quote spaces or a carriage return."""
+    text = "" if value is None else str(value)
+    if isinstance(value, str) and FORMULA.match(text):
+        text = f"'{text}"
+    if delimiter in text or _SPECIAL.search(text) or (keep_spaces and text != text.strip()):
+        return '"' + text.replace('"', '""') + '"'
+    return text
 
 
-def _figure(value: float) -> float | None:
-    return None if value != value else int(value) if value.is_integer() else value
+def _figure(value: float) -> str:
+    return "" if value != value else str(int(value) if value.is_integer() else value)
 
 
 def _for_pandas(pandas: Any, levels: Levels, codes: Ints) -> Any:
     labels = pandas.Index(levels, tupleize_cols=False)
-    return pandas.Categorical.from_codes(codes.astype(np.int64), labels, ordered=True)
+    return pandas.Categorical.from_codes(
+        codes.astype(np.int64), labels, not isinstance(levels, Unstated)
+    )
 
 
 def _for_polars(polars: Any, levels: Levels, codes: Ints) -> Any:
@@ -104,7 +109,7 @@ def _for_polars(polars: Any, levels: Levels, codes: Ints) -> Any:
 
 def _for_arrow(arrow: Any, levels: Levels, codes: Ints) -> Any:
     return arrow.DictionaryArray.from_arrays(
-        codes.astype(np.int32), _of_one_type(levels), ordered=True
+        codes.astype(np.int32), _of_one_type(levels), ordered=not isinstance(levels, Unstated)
     )
 
 

@@ -26,7 +26,7 @@ def from_data(data: Any, columns: Any, options: Options) -> Crosstab:
         names = choose(list(map(str, data.columns)), columns, options.count)
         parts = partitions.of_frame(data, options.needed(names))
         return finished(partitions.reduced(_count_frame, parts, names, options), options)
-    raw = named_columns(data, columns)
+    raw = named_columns(data, columns, lambda x: options.needed(choose(x, columns, options.count)))
     return finished(count_columns(raw, choose(list(raw), columns, options.count), options), options)
 
 

@@ -243,7 +243,9 @@ def _read(given: Any, directed: bool) -> tuple[Names, Edges]:
             raise ModelError("Arrows need a directed graph, such as a networkx DiGraph")
         nodes, given = list(given.nodes), list(given.edges())
     elif isinstance(given, Mapping):
-        ordered = {k: sorted(v) if isinstance(v, set | frozenset) else v for k, v in given.items()}
+        ordered = {
+            k: sorted(v, key=str) if isinstance(v, set | frozenset) else v for k, v in given.items()
+        }
         nodes = list(given)
         given = [(other, node) for node, others in ordered.items() for other in as_given(others)]
     if not isinstance(given, Iterable) or isinstance(given, str):
@@ -252,7 +254,7 @@ def _read(given: Any, directed: bool) -> tuple[Names, Edges]:
     for edge in given:
         if isinstance(edge, str) or not isinstance(edge, Iterable) or len(ends := list(edge)) != 2:
             raise ModelError(f"An edge is a pair of names, such as ('A', 'B'), not {edge!r}")
-        if ends[0] == ends[1]:
+        if str(ends[0]) == str(ends[1]):
             raise ModelError(f"The graph has a cycle, from {ends[0]} to itself")
         edges.append(as_margin(ends))
     named = [*as_given(nodes), *(name for edge in edges for name in edge)]

@@ -5,7 +5,7 @@ from itertools import pairwise
 from numbers import Real
 
 from ..errors import warn
-from ..tables.levels import Alphabetical, Levels, shown
+from ..tables.levels import Levels, Unstated, shown
 
 _HIGH_CODE = re.compile(r"[789]|([5-8])\1+|9+[4-9]")
 _LOW_CODE = re.compile(r"-(\d|(\d)\2+|9+\d)")
@@ -15,11 +15,11 @@ _RISING = ("no", "yes"), ("false", "true"), ("absent", "present")
 def check_order(name: str, levels: Levels, least: int = 3) -> None:
     """Warn if the order of a variable with at least `least` levels may not be what is meant."""
     is_known = tuple(str(label).lower() for label in levels[:3]) in _RISING
-    if isinstance(levels, Alphabetical) and len(levels) >= least and not is_known:
+    if isinstance(levels, Unstated) and len(levels) >= least and not is_known:
         labels = ", ".join([*map(repr, levels[:8]), *["..."] * (len(levels) > 8)])
         warn(
-            f"The order of {name} matters here, and is only alphabetical. State it, from lowest to"
-            f" highest, by rearranging levels={{{name!r}: [{labels}]}} (--levels)"
+            f"The order of {name} matters here, and is only {levels.origin}. State it, from lowest"
+            f" to highest, by rearranging levels={{{name!r}: [{labels}]}} (--levels)"
         )
     check_codes(name, levels)
 

@@ -11,7 +11,7 @@ from ..io import arrays, records
 from ..io.counting import Options
 from ..io.frames import Frame
 from ..tables.crosstab import Crosstab, IncompleteCrosstab
-from ..tables.levels import Label, Levels
+from ..tables.levels import Label, Levels, followed_by
 
 
 class Table:
@@ -139,7 +139,8 @@ class Table:
             levels = table.levels_of(table.array_axes(names, copies=4))
             return Frame.of_arrays(levels, count=table.margin(*names))
         if isinstance(table, IncompleteCrosstab):
-            levels, table = {name: (*own, "") for name, own in table.levels.items()}, table.coded()
+            levels = {name: followed_by(own, "") for name, own in table.levels.items()}
+            table = table.coded()
         else:
             levels = table.levels
         cells = table.cells.listed()

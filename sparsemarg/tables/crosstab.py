@@ -1,6 +1,7 @@
 """Counts with their variables and labels: what a `Table` holds, and what the package works on."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import compress
 from math import prod
 from typing import Any, NoReturn
 
@@ -14,7 +15,7 @@ from ..errors import DataError, ModelError, TooLargeError, in_figures, listing, 
 from ..margins.cells import Cells, SparseCells, code_type, tabulate
 from ..margins.stack import Stack
 from ..memory import require
-from .levels import MISSING, Levels, numbers_in
+from .levels import MISSING, Levels, followed_by, numbers_in
 from .tally import Tally, merged
 
 _MOST_ARRAY_AXES = 32
@@ -83,7 +84,7 @@ class Crosstab:
 
     def coded(self) -> "Crosstab":
         """Return the same counts with `MISSING` as a last level of every variable."""
-        levels = {name: (*own, MISSING) for name, own in self.levels.items()}
+        levels = {name: followed_by(own, MISSING) for name, own in self.levels.items()}
         cells = self._cells.listed().relevel(tuple(map(len, levels.values())), {})
         return Crosstab(levels, cells, self.dropped)
 
@@ -162,7 +163,7 @@ class Crosstab:
         levels, moves = dict(own.levels), dict[int, Ints]()
         for name, numbers in unused.items():
             kept = np.isin(np.arange(len(levels[name])), numbers, invert=True)
-            levels[name] = tuple(label for label, stays in zip(levels[name], kept) if stays)
+            levels[name] = type(levels[name])(compress(levels[name], kept))
             moves[self.axis[name]] = np.cumsum(kept) - 1
         cells = own.cells.listed().relevel(own.shape, moves)
         shape = tuple(map(len, levels.values()))
@@ -199,7 +200,7 @@ class IncompleteCrosstab(Crosstab):
     def with_levels(self, wider: Mapping[str, Levels]) -> Crosstab:
         if not wider:
             return self
-        return self.coded().with_levels({name: (*own, MISSING) for name, own in wider.items()})
+        return self.coded().with_levels({n: followed_by(own, MISSING) for n, own in wider.items()})
 
 
 def cell_text(levels: Mapping[str, Levels], stack: Stack, place: int) -> str:

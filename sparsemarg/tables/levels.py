@@ -8,7 +8,7 @@ from contextlib import suppress
 from enum import Enum
 from itertools import pairwise
 from operator import itemgetter
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -36,10 +36,13 @@ MISSING = _Missing.MISSING
 
 def plain(label: Any) -> Label:
     """Return a label as a plain Python value, `2.0` as `2`, or `None` if it marks a missing one."""
+    if type(label) is int:
+        return label
     if isinstance(label, np.float16 | np.float32) and not label.is_integer():
         label = float(str(label))  # so that 0.1 is one label in any precision
     if isinstance(label, np.generic):
-        label = (label.astype("M8[us]") if isinstance(label, np.datetime64) else label).item()
+        is_time = label.dtype.kind in "Mm"  # which in nanoseconds would become an integer
+        label = (label.astype(f"{label.dtype.kind}8[us]") if is_time else label).item()
     if isinstance(label, float) and label.is_integer():
         return int(label)
     try:
@@ -48,15 +51,48 @@ def plain(label: Any) -> Label:
         return None
 
 
-class Alphabetical(tuple[Label, ...]):
-    """Labels whose order was not stated and is not natural, but only that of the alphabet."""
+class Unstated(tuple[Label, ...]):
+    """Labels whose order nobody stated, and is not natural. A slice of them is marked too."""
 
-    def __add__(self, other: Any) -> Any:
-        return Alphabetical((*self, *other))
+    origin: ClassVar[str]
 
     def __getitem__(self, which: Any) -> Any:
         found = super().__getitem__(which)
-        return Alphabetical(found) if isinstance(which, slice) else found
+        return type(self)(found) if isinstance(which, slice) else found
+
+
+class Alphabetical(Unstated):
+    """Labels whose order is only that of the alphabet."""
+
+    origin = "alphabetical"
+
+
+class AsMet(Unstated):
+    """Labels whose order is only that of the rows in which they first appear."""
+
+    origin = "that in which its labels first appear"
+
+
+def followed_by(levels: Levels, last: Label) -> Levels:
+    """Return the levels and one more, still marked if their order is `Unstated`."""
+    return type(levels)((*levels, last))
+
+
+def marked_if_sorted(levels: Levels) -> Levels:
+    """Return levels in their order, as `Alphabetical` if it is what sorting them as text gives."""
+    first: Any = levels[:_MOST_JUDGED]
+    if not all(isinstance(label, str) for label in first):
+        return levels
+    if list(first) not in (sorted(first), sorted(first, key=str.casefold)):
+        return levels
+    default = in_default_order(first)
+    return Alphabetical(levels) if isinstance(default, Alphabetical) or default != first else levels
+
+
+def marked_as_met(levels: Levels) -> Levels:
+    """Return levels that are in order of first appearance, as `AsMet` unless they are sorted."""
+    first = levels[:_MOST_JUDGED]
+    return marked_if_sorted(levels) if in_default_order(first) == first else AsMet(levels)
 
 
 def in_default_order(labels: Iterable[Label]) -> Levels:
@@ -120,7 +156,7 @@ def extended(own: Levels, others: Sequence[Levels]) -> Levels:
     if len(union) == len(own):
         return own
     if all(levels == in_default_order(levels) for levels in everyone):
-        is_stated = not any(isinstance(x, Alphabetical) or len(x) < 2 for x in everyone)
+        is_stated = not any(isinstance(x, Unstated) or len(x) < 2 for x in everyone)
         ordered = in_default_order(union)
         return tuple(ordered) if is_stated and not _leave_open(everyone, ordered) else ordered
     merged = own
@@ -134,6 +170,9 @@ def extended(own: Levels, others: Sequence[Levels]) -> Levels:
             else:
                 behind[known].append(label)
         merged = (*behind[None], *(x for label in merged for x in (label, *behind[label])))
+    stated = {label for x in everyone if not isinstance(x, Unstated) for label in x}
+    if isinstance(own, Unstated) or stated != union:
+        return next(type(x) for x in everyone if isinstance(x, Unstated))(merged)
     return merged
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import limits
 from ..margins.cells import SparseCells, tabulate
-from .levels import Levels, extended, numbers_in
+from .levels import MISSING, Levels, extended, numbers_in
 
 _LEAST_MERGE = 1 << 21  # cells that may wait to be merged, however few the total has
 
@@ -32,7 +32,7 @@ def merged(*tallies: Tally) -> Tally:
         chosen_first = sorted(tallies, key=lambda tally: name not in tally.declared)
         own, *others = dict.fromkeys(tally.levels[name] for tally in chosen_first)
         levels[name] = extended(own, others)
-        limits.LEVELS.check(len(levels[name]), name)
+        limits.LEVELS.check(len(levels[name]) - (MISSING in levels[name][-1:]), name)
     shape = tuple(map(len, levels.values()))
     codes = [
         tally.cells.relevel(

@@ -1,5 +1,7 @@
 """Dataframes, labelled arrays and Parquet, in and out."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import sparsemarg as sm
+from sparsemarg.io.fields import Padded
+from sparsemarg.io.frames import write_csv
 from sparsemarg.results.table import crosstab_of
 
 pl, pa, pq = map(pytest.importorskip, ["polars", "pyarrow", "pyarrow.parquet"])
@@ -158,3 +162,104 @@ def test_a_label_is_the_same_in_single_precision(make):
 def test_series_with_different_indexes_are_pointed_out():
     with pytest.warns(sm.SparsemargWarning, match="a and b have different indexes"):
         sm.Table.from_records({"a": pd.Series(["x", "y"]), "b": pd.Series(["p", "q"], [1, 0])})
+
+
+def test_only_the_columns_in_use_of_a_lazy_frame_are_computed():
+    frame = pl.LazyFrame({"A": ["x", "y", "y"], "w": [1, 1, 3], "unused": ["1", "2", "three"]})
+    frame = frame.with_columns(pl.col("unused").cast(pl.Int64))
+    assert_array_equal(sm.Table.from_records(frame, ["A"], count="w").margin("A"), [1, 4])
+    assert_allclose(sm.rake(frame, {"A": {"x": 2, "y": 8}}, weights="w").weights, [2, 2, 6])
+    with pytest.raises(sm.DataError, match="lazy frame cannot be computed"):
+        sm.Table.from_records(frame)
+    with pytest.raises(sm.DataError, match=r"no column 'B'.*A, w and unused"):
+        sm.Table.from_records(frame, ["B"])
+
+
+def test_an_arrow_dictionary_keeps_its_order_in_a_batch_and_in_pandas(frame):
+    table = as_arrow(frame)
+    assert_is_the_table(sm.Table.from_records(table.to_batches()[0]))
+    assert_is_the_table(sm.Table.from_records(table.to_pandas(types_mapper=pd.ArrowDtype)))
+
+
+@pytest.mark.parametrize("make", [np.array, pd.Series, pl.Series, pa.array])
+def test_durations_are_the_same_labels_in_any_library(make):
+    table = sm.Table.from_records({"A": make(np.array([2, 10], "m8[D]").astype("m8[ns]"))})
+    assert table.levels["A"] == (pd.Timedelta(days=2), pd.Timedelta(days=10))
+
+
+@pytest.mark.parametrize(
+    "compute",
+    [
+        lambda data, a, b, w: sm.rake(data, {a: {0: 40, 1: 60}}, weights=w).weights,
+        lambda data, a, b, w: sm.rake(data, {a: {0: 4, 1: 6}}, columns=[b, a]).table.margin(b),
+        lambda data, a, b, w: sm.Table.from_records(data, count=w, levels={a: [1, 0]}).margin(a),
+        lambda data, a, b, w: sm.fit(sm.Table.from_records(data), sm.dag({w: {a, b}})).deviance,
+        lambda data, a, b, w: (
+            sm.fit_many(sm.Table.from_records(data), sm.independent(b, w), by=a)[1].deviance
+        ),
+    ],
+)
+def test_integer_column_names_work_like_text(compute, rng):
+    numbered = pd.DataFrame(rng.integers([0, 0, 1], [2, 2, 5], (100, 3)))
+    expected = compute(numbered.set_axis(["a", "b", "w"], axis=1), "a", "b", "w")
+    assert_allclose(compute(numbered, 0, 1, 2), expected)
+
+
+@pytest.mark.parametrize(
+    "label", ["one\rtwo", "\rone", "one\r", "a\r\nb", " a", "a ", "a\t", ' "a" ', "=a ", "a;b;c"]
+)
+@pytest.mark.filterwarnings("ignore:.*look alike")
+def test_a_label_comes_back_from_csv(label, tmp_path):
+    table = sm.Table.from_array([[1, 2], [3, 4.5]], ["A;B;C", "D\rE"], [[label, "a"]] * 2)
+    table.to_csv(path := tmp_path / "table.csv")
+    back = sm.read_table(path, count="count")
+    assert back.names == table.names
+    assert set(back.levels["D\rE"]) == {label, "a"}
+    assert_array_equal((table + back).to_array(), 2 * table.to_array())
+
+
+def test_rows_are_written_with_the_spaces_that_were_quoted():
+    write_csv(out := io.BytesIO(), [["a ", Padded("a "), "b\rc", "1,5"]], ";")
+    assert out.getvalue() == b'a ;"a ";"b\rc";1,5\n'
+
+
+def in_any_form(columns, rng, path):
+    """Return a table of integer columns, given as a random dtype in a random container."""
+    dtypes = ["int8", "uint8", "uint64", "float32", "float64", "object", "Int16", "Float64"]
+    dtypes += ["category", "int32[pyarrow]"]
+    frame = pd.DataFrame(columns).astype({name: rng.choice(dtypes) for name in columns})
+    frame = frame.sample(frac=1, random_state=rng)[rng.permutation(np.array(list(columns), object))]
+    named = frame.rename(columns=str)
+    arrow = as_arrow(named)
+    form = rng.integers(11)
+    if form == 0:
+        named.to_csv(path, index=False)
+    elif form == 1:
+        pq.write_table(arrow, path, row_group_size=70)
+    elif form == 2:
+        pq.write_to_dataset(arrow, path, partition_cols=arrow.column_names[:1])
+    if form < 3:
+        return sm.read_table(path)
+    if form == 3:
+        return sm.Table.from_records(frame.to_numpy(), list(frame))
+    if form == 4:
+        return sm.Table.from_array(frame.astype(int).value_counts().sort_index())
+    polars = pl.DataFrame({name: named[name].tolist() for name in named})
+    lists = {name: list(frame[name]) for name in frame}
+    chunks = pa.concat_tables([arrow[:9], arrow[9:]])
+    return sm.Table.from_records([frame, lists, arrow, chunks, polars, polars.lazy()][form - 5])
+
+
+def test_a_fit_does_not_change_with_dtype_container_row_order_or_names(rng, tmp_path):
+    def fitted(table, a, b, c):
+        model = sm.homogeneous(a, b) & sm.equal(sm.gamma(a, c), sm.correlation(b, c))
+        fit = sm.fit(table, model)
+        return [fit.deviance, fit.df, *fit.margin(a, b, c).ravel()]
+
+    values = rng.choice([2, 10, 100], (3, 400))
+    expected = fitted(sm.Table.from_records(values.T, list("ABC")), *"ABC")
+    pool = np.array([0, 1, 2, "a", "a.b", "two words", "größe", "x:y", "`", "mean"], object)
+    for i in range(40):
+        names = rng.choice(pool, 3, replace=False)
+        table = in_any_form(dict(zip(names, values)), rng, tmp_path / str(i))
+        assert_allclose(fitted(table, *names), expected, rtol=1e-6)

@@ -1,6 +1,7 @@
 """An order or scores that nobody stated are never used without a word."""
 
 import datetime as dt
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -37,19 +38,79 @@ def test_words_in_alphabetical_order_warn_until_their_order_is_stated(use):
         assert USES[use](sm.Table.from_records(ratings(SCALE), levels={"A": order, "B": order}))
 
 
-@pytest.mark.parametrize("how", ["blanks", "file", "category", "strata"])
-def test_the_doubt_survives_each_way_in(how, tmp_path):
-    frame = pd.DataFrame(ratings(SCALE))
-    frame.to_csv(tmp_path / "x.csv", index=False)
+def from_file(write, path):
+    write(path)
+    return sm.read_table(path)
+
+
+def with_blanks(frame):
     blanks = frame.assign(A=frame["A"].mask(frame.index < 9))
-    table = {
-        "blanks": lambda: sm.Table.from_records(blanks, missing="ignorable"),
-        "file": lambda: sm.read_table(tmp_path / "x.csv"),
-        "category": lambda: sm.Table.from_records(frame.astype("category")),
-        "strata": lambda: sm.Table.from_records(frame.assign(C=frame.index % 2)),
-    }[how]()
-    with pytest.warns(sm.SparsemargWarning, match="only alphabetical"):
+    return sm.Table.from_records(blanks, missing="ignorable")
+
+
+def on_dask(frame):
+    parts = pytest.importorskip("dask.dataframe").from_pandas(frame.sort_values("A"), 3, sort=False)
+    return sm.Table.from_records(parts.astype("category"))
+
+
+def out_and_in(table, backend="pandas"):
+    return sm.Table.from_records(
+        table.to_frame(backend=backend), count="count", missing="ignorable"
+    )
+
+
+WAYS = {
+    "blanks": lambda x, _: with_blanks(x),
+    "file": lambda x, path: from_file(lambda to: x.to_csv(to, index=False), path),
+    "category": lambda x, _: sm.Table.from_records(x.astype("category")),
+    "category with blanks": lambda x, _: with_blanks(x.astype("category")),
+    "strata": lambda x, _: sm.Table.from_records(x.assign(C=x.index % 2)),
+    "parquet": lambda x, path: from_file(x.astype("category").to_parquet, path),
+    "dask": lambda x, _: on_dask(x),
+    "crosstab": lambda x, _: sm.Table.from_array(pd.crosstab(x["A"], x["B"])),
+    "groups": lambda x, _: sm.Table.from_array(x.groupby(["A", "B"]).size()),
+    "sum": lambda x, _: sum(sm.Table.from_records(part) for _, part in x.groupby("A")),
+    "sum with blanks": lambda x, _: with_blanks(x) + sm.Table.from_records(x),
+    "pandas and back": lambda x, _: out_and_in(with_blanks(x)),
+    "arrow and back": lambda x, _: out_and_in(sm.Table.from_records(x), "pyarrow"),
+    "raked": lambda x, _: sm.rake(x, {"A": dict.fromkeys(SCALE, 100)}, columns=list(x)).table,
+    "pickle": lambda x, _: pickle.loads(pickle.dumps(sm.Table.from_records(x))),
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_the_doubt_survives_each_way_in(way, tmp_path):
+    table = WAYS[way](pd.DataFrame(ratings(SCALE)), tmp_path / "x")
+    with pytest.warns(sm.SparsemargWarning, match="only alphabetical") as said:
         sm.fit(table, sm.equal(sm.gamma("A", "B"), 0.5))
+    assert {str(one.message).split()[3] for one in said} >= {"A", "B"}
+
+
+@pytest.mark.parametrize(("order", "ordered"), [(SCALE, False), (sorted(SCALE), True)])
+def test_a_categorical_that_is_ordered_or_not_sorted_states_its_order(order, ordered, tmp_path):
+    frame = pd.DataFrame(ratings(SCALE)).astype(pd.CategoricalDtype(order, ordered))
+    frame = frame.sort_values(["A", "B"])
+    for table in (
+        sm.Table.from_records(frame),
+        from_file(frame.to_parquet, tmp_path / "x"),
+        sm.Table.from_array(pd.crosstab(frame["A"], frame["B"])),
+    ):
+        assert table.levels["A"] == tuple(order)
+        assert USES["gamma"](table)
+
+
+def test_numbers_that_a_categorical_sorted_as_text_warn():
+    frame = pd.DataFrame(ratings(["1", "2", "10"]), dtype="category")
+    with pytest.warns(sm.SparsemargWarning, match="only alphabetical"):
+        USES["gamma"](sm.Table.from_records(frame))
+
+
+@pytest.mark.parametrize("scale", [SCALE, [1, 2, 3, 4]])
+def test_an_arrow_dictionary_in_the_order_of_the_rows_warns(scale):
+    arrow = pytest.importorskip("pyarrow")
+    encoded = {name: arrow.array(x).dictionary_encode() for name, x in ratings(scale).items()}
+    with pytest.warns(sm.SparsemargWarning, match="labels first appear"):
+        USES["gamma"](sm.Table.from_records(encoded))
 
 
 @pytest.mark.parametrize(

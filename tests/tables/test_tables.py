@@ -1,4 +1,5 @@
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from workloads import panel
 
 import sparsemarg as sm
+from sparsemarg import limits
 from sparsemarg.margins.cells import DenseCells, SparseCells
 from sparsemarg.results.table import crosstab_of
 
@@ -180,3 +182,28 @@ def test_an_array_too_large_to_hold_is_refused_with_its_size():
     for ask in (table.to_array, fit.to_array, fit.residuals, fit.standard_errors):
         with pytest.raises(sm.TooLargeError, match=r"1\.0e\+20 cells .* bytes .*margin"):
             ask()
+
+
+@pytest.mark.parametrize(
+    "tabulate",
+    [
+        lambda x: sm.Table.from_records({"A": x}),
+        lambda x: sm.Table.from_records(x[:, None]),
+        lambda x: sm.Table.from_records({"A": pd.Categorical(x)}),
+        lambda x: sm.Table.from_records(
+            {"A": [*x, None, "", -9]}, missing="ignorable", missing_values=-9
+        ),
+        lambda x: sm.Table.from_records({"A": [0]}, levels={"A": x}),
+        lambda x: sm.Table.from_array(x),
+        lambda x: sm.Table.from_array(pd.Series(x)),
+        lambda x: sum(
+            sm.Table.from_records({"A": [*half, None]}, missing="ignorable")
+            for half in np.array_split(x, 2)
+        ),
+    ],
+)
+def test_the_limit_on_levels_is_held_at_its_edge(tabulate, monkeypatch):
+    monkeypatch.setattr(limits, "LEVELS", replace(limits.LEVELS, most=5000))
+    assert tabulate(np.arange(5000)).shape == (5000,)
+    with pytest.raises(sm.TooLargeError, match="5,001 levels, and the limit is 5,000"):
+        tabulate(np.arange(5001))

@@ -2,12 +2,13 @@
 
 A row has `c` probabilities, and its equations use the indicators of all levels but one. Any would
 do; without the likeliest, their covariance keeps its digits however extreme the row is. Two rows of
-a cluster have the working table with their margins and the local odds ratios of a seed.
+a cluster have the working table with their margins and the local odds ratios of a seed; or,
+in large clusters, a common correlation.
 """
 
 import numpy as np
 
-from .jit import Floats, Ints, kernel
+from .jit import Floats, Ints, inlined, kernel
 
 FAILURES, HEAD = 0, 1  # the first output; the score, the information and the meat follow
 _SWEEPS = 2000
@@ -75,14 +76,79 @@ def sweep(
                 out[FAILURES] += 1
                 return
             for r in range(together * k):
-                for a in range(size):
-                    score[a] += D[r, a] * D[r, size]
-                    for b in range(a + 1):
-                        out[HEAD + size + a * size + b] += D[r, a] * D[r, b]
-        for a in range(size):
-            out[HEAD + a] += score[a]
-            for b in range(a + 1):
-                out[HEAD + size + (size + a) * size + b] += score[a] * score[b]
+                _add_equation(D[r], 1.0, score, out)
+        _add_cluster(score, out)
+
+
+@kernel
+def pooled_sweep(
+    ends: Ints,
+    y: Ints,
+    X: Floats,
+    p: Floats,
+    ordinal: bool,
+    terms: Ints,
+    root: Floats,
+    axes: Floats,
+    correlations: Floats,
+    size: int,
+    out: Floats,
+) -> None:
+    """Add to `out` what `sweep` does, under exchangeable correlations, in one pass over the rows.
+
+    A row's Pearson residuals are white in the plane orthogonal to `sqrt(p)`. The rotation from
+    `sqrt(p)` to `root` brings them into the plane of the `axes`. Along an axis with correlation
+    `r`, a cluster of `m` rows has the inverse covariance `(I - 11' r / (1 + (m - 1) r)) / (1 - r)`.
+    """
+    c = p.shape[1]
+    levels, u, score = np.arange(c), np.empty(c), np.empty(size)
+    D, white, sums = np.empty((c, size + 1)), np.empty(size + 1), np.empty((c - 1, size + 1))
+    for i in range(len(ends) - 1):
+        score.fill(0.0)
+        sums.fill(0.0)
+        for row in range(ends[i], ends[i + 1]):
+            _derivatives(p[row], X[row], y[row], levels, ordinal, terms, D)
+            cosine = 0.0
+            for a in range(c):
+                u[a] = np.sqrt(p[row, a])
+                cosine += u[a] * root[a]
+            for j, r in enumerate(correlations):
+                tilt = 0.0
+                for a in range(c):
+                    tilt += axes[j, a] * u[a] / (1 + cosine)
+                white.fill(0.0)
+                for a in range(c):
+                    weight = (axes[j, a] - tilt * root[a]) / u[a]
+                    for b in range(size + 1):
+                        white[b] += weight * D[a, b]
+                for b in range(size + 1):
+                    sums[j, b] += white[b]
+                _add_equation(white, 1 / (1 - r), score, out)
+        others = ends[i + 1] - ends[i] - 1
+        for j, r in enumerate(correlations):
+            _add_equation(sums[j], -r / ((1 + others * r) * (1 - r)), score, out)
+        _add_cluster(score, out)
+
+
+@inlined
+def _add_equation(d: Floats, weight: float, score: Floats, out: Floats) -> None:
+    """Add whitened derivatives, which end with their residual, to `score` and the information."""
+    size = len(score)
+    for a in range(size):
+        weighted = weight * d[a]
+        score[a] += weighted * d[size]
+        for b in range(a + 1):
+            out[HEAD + size + a * size + b] += weighted * d[b]
+
+
+@inlined
+def _add_cluster(score: Floats, out: Floats) -> None:
+    """Add a cluster's `score` to the whole score and to the meat."""
+    size = len(score)
+    for a in range(size):
+        out[HEAD + a] += score[a]
+        for b in range(a + 1):
+            out[HEAD + size + (size + a) * size + b] += score[a] * score[b]
 
 
 @kernel

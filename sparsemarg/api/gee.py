@@ -11,21 +11,24 @@ from sparsemarg_kernels.jit import Floats, Ints
 from ..arguments import one_of
 from ..errors import ConvergenceWarning, DataError, ModelError, collected, warn
 from ..io.counting import Options
-from ..models.covariates import INTERCEPT, Formulas, right_hand_side
+from ..models.covariates import Formulas
+from ..models.formula import INTERCEPT, right_hand_side
 from ..models.loglinear import loglinear
 from ..models.names import as_margin
-from ..problems.clusters import Clusters, GeeLink
+from ..models.ordinal import check_order
+from ..problems.clusters import Clusters, GeeLink, Pairwise, Pooled
+from ..results.fit import Fit
 from ..results.gee import GEE
 from ..results.table import Table
 from ..solvers.control import MAX_ITER, TOL, Control, Progress
 from ..solvers.gee import solve
-from ..tables.levels import Label, Levels, shown
+from ..tables.levels import Label, Levels
 from .fit import fit
 from .subjects import read_records
 
 _SCALES = "ordinal", "nominal"
 _ASSOCIATIONS = "independence", "uniform", "uniform-by-pair", "exchangeable"
-_MOST_OCCASIONS = 60
+_MOST_OCCASIONS = 60  # past which a table for each two rows of a cluster costs too much
 
 
 def gee(
@@ -45,7 +48,7 @@ def gee(
 ) -> GEE:
     """Solve generalised estimating equations for a repeated categorical response.
 
-    Rows with a missing value are dropped, with a warning.
+    Rows with a missing value in a column that the model uses are dropped, with a warning.
 
     Args:
         data: A dataframe or a dict of columns, with a row for each occasion of each cluster.
@@ -55,39 +58,34 @@ def gee(
             `log(P(y = j) / P(y = last)) = x'beta[j]`.
         association: The working local odds ratios of two occasions: "independence"; "uniform", one
             for all; "uniform-by-pair", one for each two occasions; or "exchangeable", one table of
-            them for all. They are estimated once, without the covariates.
+            them for all. They are estimated once, without the covariates. Past 60 occasions all
+            pairs of a cluster's rows share one working correlation, and their order is not used.
     """
     one_of("scale", scale, _SCALES, ModelError)
     one_of("association", association, _ASSOCIATIONS, ModelError)
     if not all(
-        isinstance(name, str | int) for name in (response, cluster, "" if time is None else time)
+        isinstance(name, str | int | np.integer)
+        for name in (response, cluster, "" if time is None else time)
     ):
         raise ModelError("response, cluster and time are each the name of a column")
     control, text = Control(tol, max_iter, callback), right_hand_side(formula)
     response, cluster, *times = names = as_margin(
         [response, cluster, *([] if time is None else [time])]
     )
-    records = read_records(
-        data, names, [text], Options.checked(None, levels, "drop", missing_values)
-    )
+    options = Options.checked(None, levels, "drop", missing_values)
+    records = read_records(data, names, [text], options)
     if response in records.covariates:
         raise ModelError(f"{response} is the response, so it cannot be a covariate too")
+    if response not in options.levels:
+        records = records.without_unused(response)
     labels = records.levels[response]
     counts = np.bincount(records.codes[response], minlength=len(labels))
     if len(labels) < 2 or not counts.all():
         fault = "has only one level" if counts.all() else f"is never {labels[counts.argmin()]!r}"
         raise DataError(f"The response {response} {fault}, so it cannot be modelled; merge levels")
-    is_text = (
-        len(labels) > 2
-        and all(isinstance(x, str) for x in labels)
-        and list(labels) == sorted(map(str, labels))
-    )
-    if scale == "ordinal" and is_text and response not in (levels or {}):
-        warn(
-            f"The levels of {response} are taken in alphabetical order, {shown(labels)}; give"
-            f" levels="
-        )
-    formulas, X = Formulas.fitted([text], records.covariates)
+    if scale == "ordinal" or association.startswith("uniform"):
+        check_order(response, labels)
+    formulas, X = Formulas.fitted(records.formulas.values(), records.covariates)
     formulas.require_independent(X, records.counts)
     link, coefficients, beta = _link(response, labels, formulas.names, scale == "ordinal", counts)
 
@@ -104,9 +102,9 @@ def gee(
             )
             raise DataError(f"{cluster}={who!r} has two rows with {times[0]}={when!r}; keep one")
     rows = Clusters(ends, occasion, records.codes[response][order], X[order])
-    working, which = _working_tables(rows, len(labels), association)
+    working, odds = _working_model(rows, len(labels), association)
     with np.errstate(all="ignore"):  # overflow is caught as sums that are not finite
-        found = solve(link, rows, working, which, beta, control)
+        found = solve(link, rows, working, beta, control)
     if found.failure:
         warn(f"The fit has not converged: {found.failure}", ConvergenceWarning)
     if len(ends) - 1 <= len(beta):
@@ -114,7 +112,6 @@ def gee(
             f"Sandwich errors need more clusters than the {len(beta)} coefficients; there are"
             f" {len(ends) - 1}"
         )
-    odds = np.diff(np.diff(np.log(working), axis=1), axis=2)
     facts = labels, association, len(order), len(ends) - 1, odds, not found.failure, found.n_iter
     return GEE(*facts, found, link, formulas, coefficients, response, records.dropped)
 
@@ -145,24 +142,43 @@ def _link(
     )
 
 
-def _working_tables(rows: Clusters, c: int, association: str) -> tuple[Floats, Ints]:
-    """Return tables with the working odds ratios, and which table each pair of occasions has.
-
-    The odds ratios are from a log-linear fit to the two-way tables of the pairs.
-    """
-    if association == "independence" or len(rows.ends) - 1 == len(rows.y):
-        return np.empty((0, c, c)), np.zeros((0, 0), np.int64)
-    if (n := int(rows.occasion.max()) + 1) > _MOST_OCCASIONS:
-        raise ModelError(f"There are {n:,} occasions; past {_MOST_OCCASIONS}, use 'independence'")
-    owner = np.repeat(np.arange(len(rows.ends) - 1), np.diff(rows.ends))
+def _working_model(rows: Clusters, c: int, association: str) -> tuple[Pairwise | Pooled, Floats]:
+    """Return the working model of two rows of a cluster, and its local log odds ratios."""
+    sizes = np.diff(rows.ends)
+    if association == "independence" or sizes.max() == 1:
+        return Pairwise.independent(c), np.empty((0, c - 1, c - 1))
+    n, owner = int(rows.occasion.max()) + 1, np.repeat(np.arange(len(sizes)), sizes)
+    if n > _MOST_OCCASIONS:
+        if association == "uniform-by-pair":
+            raise ModelError(
+                f"There are {n:,} occasions; past {_MOST_OCCASIONS}, use 'uniform' or"
+                " 'exchangeable'"
+            )
+        # Each row weighs one in all, or else the pairs of the largest cluster would swamp the rest.
+        totals = np.bincount(owner * c + rows.y, minlength=len(sizes) * c).reshape(-1, c)
+        weighted = totals / np.maximum(sizes - 1, 1)[:, None]
+        both = np.einsum("ia,ib->ab", weighted, totals) - np.diag(weighted.sum(axis=0))
+        logs, fitted = _association(both[None].clip(0), association)
+        return Pooled.of(fitted.margin("X2", "X3")), np.diff(np.diff(logs, axis=1), axis=2)
     answers = sparse.csr_array(
-        (np.ones(len(owner)), (owner, rows.occasion * c + rows.y)), shape=(owner[-1] + 1, n * c)
+        (np.ones(len(owner)), (owner, rows.occasion * c + rows.y)), shape=(len(sizes), n * c)
     )
     both = (answers.T @ answers).toarray().reshape(n, c, n, c)
     pairs = [(s, t) for s, t in combinations(range(n), 2) if both[s, :, t].any()]
-    counts = np.array([both[s, :, t] for s, t in pairs])
-    each, steps = np.eye(len(pairs)), np.tril(np.ones((c, c - 1)), -1)
-    shared = each if association == "uniform-by-pair" else np.ones((len(pairs), 1))
+    logs, _ = _association(np.array([both[s, :, t] for s, t in pairs]), association)
+    which = np.zeros((n, n), np.int64)
+    which[tuple(np.transpose(pairs))] = np.arange(len(logs))
+    return Pairwise(np.exp(logs), which), np.diff(np.diff(logs, axis=1), axis=2)
+
+
+def _association(counts: Floats, association: str) -> tuple[Floats, Fit]:
+    """Fit the association to two-way tables of pairs, each with margins of its own.
+
+    Return the centred logarithms of a table for each distinct set of odds ratios, and the fit.
+    """
+    n, c, _ = counts.shape
+    steps = np.tril(np.ones((c, c - 1)), -1)
+    shared = np.eye(n) if association == "uniform-by-pair" else np.ones((n, 1))
     within = np.kron(steps, steps)  # from the local log odds ratios to the logarithms of the cells
     within = within if association == "exchangeable" else within.sum(axis=1, keepdims=True)
     design = sparse.kron(shared, within, format="csr")
@@ -176,6 +192,4 @@ def _working_tables(rows: Clusters, c: int, association: str) -> tuple[Floats, I
         )
     logs = (odds.reshape(shared.shape[1], -1) @ within.T).reshape(-1, c, c)
     logs -= logs.mean(axis=1, keepdims=True)
-    which = np.zeros((n, n), np.int64)
-    which[tuple(np.transpose(pairs))] = shared.argmax(axis=1)
-    return np.exp(logs - logs.mean(axis=2, keepdims=True)), which
+    return logs - logs.mean(axis=2, keepdims=True), fitted

@@ -11,9 +11,12 @@ from .. import limits
 from ..errors import ConvergenceWarning, DataError, ModelError, warn
 from ..io.counting import Options
 from ..memory import require
-from ..models.covariates import Formulas, pooled, right_hand_side
+from ..models.covariates import Formulas, pooled
+from ..models.formula import right_hand_side
+from ..models.logits import kinds_of
 from ..models.mll import MLLParameterization
 from ..models.names import Margin, as_margin
+from ..models.ordinal import check_order
 from ..models.predictor import Predictor
 from ..problems.strata import Strata
 from ..results.regression import Regression
@@ -43,13 +46,13 @@ def regress(
 ) -> Regression:
     """Fit the joint distribution of the responses, given covariates, by maximum likelihood.
 
-    Rows with a missing value are dropped, with a warning.
+    Rows with a missing value in a column that the model uses are dropped, with a warning.
 
     Args:
         data: A dataframe or a dict of columns.
         formula: A right-hand side such as "age + C(region)", for every effect. Or a dict of them
             by effect, and then an effect that it lacks has an intercept alone. Formulas are Python
-            code, which formulaic runs.
+            code, which formulaic runs. An odd name, or an integer, goes in backticks.
         margins: As in `Parameterization`, like `logits`. The default is every subset.
         zero: Effects that are zero.
         count: The column of frequencies.
@@ -62,9 +65,14 @@ def regress(
     keyed = formula if isinstance(formula, Mapping) else {None: formula}
     texts = {key: right_hand_side(text) for key, text in keyed.items()}
     factors = [*names, *([] if cluster is None else [str(cluster)])]
-    records = read_records(data, factors, list(texts.values()), options)
+    records = read_records(data, factors, [*texts.values(), "1"], options)
     if both := [name for name in names if name in records.covariates]:
         raise ModelError(f"{both[0]} is a response, so it cannot be a covariate too")
+    for name, kind in kinds_of(logits, names).items():
+        # Global logits meet at an empty level between two others; any other kind is infinite.
+        is_finite = kind == "global" and records.totals(name)[[0, -1]].all()
+        if name not in options.levels and isinstance(kind, str) and not is_finite:
+            records = records.without_unused(name)
     mll = _mll({name: records.levels[name] for name in names}, margins, logits)
 
     zeros, default = set(mll.several(zero)), texts.pop(None, "1")
@@ -72,9 +80,16 @@ def regress(
     if clash := zeros & set(given):
         raise ModelError(f"{':'.join(mll.named(clash.pop()))} is zero, so it takes no formula")
     by_effect = {e: given.get(e, default) for e in mll.effects() if e not in zeros}
-    formulas, Z = Formulas.fitted(list(by_effect.values()), records.covariates)
+    formulas, Z = Formulas.fitted(
+        map(records.formulas.__getitem__, by_effect.values()), records.covariates
+    )
     formulas.require_independent(Z, records.counts)
     shared = set(by_effect) if parallel is True else set(mll.several(parallel or ()))
+    # Local logits fit alike in any order, until they share a slope. Other kinds check their own.
+    sloped = [e for e in shared if e in by_effect and records.formulas[by_effect[e]].columns]
+    for name in mll.named(sorted({axis for effect in sloped for axis in effect})):
+        if mll.kinds[name] == "local":
+            check_order(name, mll.levels[name])
     predictor = Predictor.of(mll, by_effect, formulas, shared)
     if not predictor.names:
         raise ModelError("The model has no coefficients; zero fewer effects, or give a formula")

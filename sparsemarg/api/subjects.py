@@ -1,7 +1,8 @@
 """The rows that `regress` and `gee` take: categorical columns beside covariates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from os import PathLike
 from typing import Any
 
@@ -14,8 +15,9 @@ from ..io.columns import named_columns, read_column, read_counts
 from ..io.counting import Options, levels_of
 from ..io.records import require_equal_lengths
 from ..models.covariates import covariate_frame, variables_of
+from ..models.formula import Formula
 from ..results.table import Table
-from ..tables.levels import Levels, numbers_in
+from ..tables.levels import Levels, numbers_in, shown
 
 
 @dataclass(frozen=True)
@@ -26,11 +28,26 @@ class Records:
     codes: dict[str, Ints]
     counts: Floats
     covariates: Any  # a pandas frame
+    formulas: dict[str, Formula]  # by text
     dropped: int
+
+    def totals(self, name: str) -> Floats:
+        """Return the count of each level of a categorical column."""
+        return np.bincount(self.codes[name], self.counts, len(self.levels[name])).astype(np.float64)
+
+    def without_unused(self, name: str) -> "Records":
+        """Return the records without the levels of the response `name` that nobody has."""
+        if (is_used := self.totals(name) > 0).all():
+            return self
+        labels = self.levels[name]
+        warn(f"The response {name} is never {shown(compress(labels, ~is_used))}, which is left out")
+        levels = self.levels | {name: type(labels)(compress(labels, is_used))}
+        codes = self.codes | {name: (np.cumsum(is_used) - 1)[self.codes[name]]}
+        return replace(self, levels=levels, codes=codes)
 
 
 def read_records(
-    data: Any, categorical: Sequence[str], formulas: Sequence[str], options: Options
+    data: Any, categorical: Sequence[str], texts: Sequence[str], options: Options
 ) -> Records:
     if isinstance(data, str | PathLike | Table):
         raise DataError(
@@ -41,7 +58,8 @@ def read_records(
     for name in (*options.needed(categorical), *options.levels):
         if name not in raw:
             raise DataError(unknown(name, list(raw), "column"))
-    frame, gaps = covariate_frame(raw, variables_of(formulas, list(raw)), options)
+    formulas = {text: Formula.parsed(text, list(raw)) for text in texts}
+    frame, gaps = covariate_frame(raw, variables_of(formulas.values()), options)
     read = {name: read_column(name, raw[name]) for name in categorical}
     for name, column in read.items():
         gaps[name] = np.array([x in options.absent for x in column.labels], bool)[column.index]
@@ -55,14 +73,22 @@ def read_records(
     if dropped := size - np.count_nonzero(complete):
         faults = listing(f"{n} ({np.count_nonzero(x):,})" for n, x in gaps.items() if x.any())
         warn(f"{dropped:,} of {size:,} rows have a missing value, in {faults}, and were dropped")
-        frame, counts = frame[complete].reset_index(drop=True), counts[complete]
-        for name in frame.select_dtypes("category").columns.difference(list(options.levels)):
-            frame[name] = frame[name].cat.remove_unused_categories()
-    if not counts.any():
+    if not counts[complete].any():
         raise DataError("There is no complete record with a count")
+    # A level that no subject has can have no coefficient.
+    factors, kept = list(frame.select_dtypes("category")), complete.copy()
+    if not counts.all():
+        for name in {*factors, *(x for one in formulas.values() for x in one.factors)}:
+            values = frame[name].cat.codes if name in factors else frame[name]
+            kept &= np.isin(values, np.asarray(values)[complete & (counts > 0)])
+    if not len(frame.columns):
+        frame = frame.reindex(range(size))
+    if not kept.all():
+        frame, counts = frame.take(np.flatnonzero(kept)), counts[kept]
+    for name in factors:
+        frame[name] = frame[name].cat.remove_unused_categories()
     levels, codes = {}, {}
     for name, column in read.items():
-        index = column.index[complete]
-        levels[name] = levels_of(name, column, index, options)
-        codes[name] = numbers_in(levels[name], column.labels)[index]
-    return Records(levels, codes, counts, frame, int(dropped))
+        levels[name] = levels_of(name, column, column.index[complete], options)
+        codes[name] = numbers_in(levels[name], column.labels)[column.index[kept]]
+    return Records(levels, codes, counts, frame, formulas, int(dropped))

@@ -1,9 +1,9 @@
-"""Formulas, and the design matrices that they make of covariates."""
+"""Covariates, and the design matrix that several formulas make of them."""
 
-import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,56 +11,80 @@ import numpy as np
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
-from ..errors import DataError, ModelError, listing, unknown
-from ..io.columns import named_columns, read_column
+from ..errors import DataError, ModelError, listing, unknown, warn
+from ..io.columns import Column, named_columns, read_column
 from ..io.counting import Options, levels_of
 from ..io.records import require_equal_lengths
-from ..tables.levels import Levels, numbers_in, shown
-
-INTERCEPT = "intercept"
-_CONTEXT = {"np": np}
-_LEVEL = re.compile(r"(?:C\((\w+)[^()]*\)|([^:\[]+))\[(?:T\.)?([^\]]*)\]")
+from ..tables.levels import Label, Levels, numbers_in, shown
+from .formula import INTERCEPT, Formula, unseen
 
 
 @dataclass(frozen=True)
 class Formulas:
     """Right-hand sides of formulas, as one design matrix in which a shared column appears once."""
 
-    specs: dict[str, Any]  # formulaic's record of how each was made
+    specs: list[tuple[Formula, Any]]  # each with formulaic's record of how it was made
     names: list[str]
+    terms: list[str]  # of each column
     columns: dict[str, list[int]]
     levels: dict[str, Levels]  # of the covariates that are not numbers
+    stateless: list[str]  # the formulas in which a row depends on the other rows
 
     @classmethod
-    def fitted(cls, texts: Sequence[str], frame: Any) -> tuple["Formulas", Floats]:
-        from formulaic import Formula
-
-        specs, found, columns = {}, dict[str, Floats](), {}
-        for text in dict.fromkeys(texts):
-            with _explained(text):
-                matrix = Formula(text).get_model_matrix(
-                    frame, _CONTEXT, na_action="ignore", output="numpy"
-                )
-            specs[text], names = matrix.model_spec, _names(matrix.model_spec)
-            found.update(zip(names, np.asarray(matrix, np.float64).T))
-            columns[text] = list(map(list(found).index, names))
+    def fitted(cls, formulas: Iterable[Formula], frame: Any) -> tuple["Formulas", Floats]:
+        specs, terms, stateless, columns = [], {}, [], dict[str, list[int]]()
+        found: dict[str, Floats] = {}
+        for formula in {formula.text: formula for formula in formulas}.values():
+            spec, matrix = formula.fitted(frame)
+            specs.append((formula, spec))
+            if not formula.is_rowwise(spec, frame, matrix):
+                stateless.append(formula.text)
+            columns[formula.text] = []
+            for (name, full_name, term), column in zip(formula.regressors(spec), matrix.T):
+                # `C(age > 40)` and `C(age > 60)` have the same short name.
+                if (column != (1 if name == INTERCEPT else found.get(name, column))).any():
+                    name = full_name
+                    term = full_name.partition("[")[0]
+                found[name], terms[name] = column, term
+                columns[formula.text].append(list(found).index(name))
         levels = {n: tuple(x.cat.categories) for n, x in frame.items() if x.dtype == "category"}
-        return cls(specs, list(found), columns, levels), _finite(found, len(frame))
+        made = cls(specs, list(found), list(terms.values()), columns, levels, stateless)
+        return made, _finite(found, frame.index)
 
     def matrix(self, data: Any) -> Floats:
         """Return the design matrix for new data."""
         raw, found = named_columns(data, None), dict[str, Floats]()
-        options = Options(levels=self.levels)
-        frame, gaps = covariate_frame(raw, variables_of(list(self.specs), list(raw)), options)
+        needed = variables_of(formula for formula, _ in self.specs)
+        if absent := [name for name in needed if name not in raw]:
+            raise ModelError(f"In the data to predict: {unknown(absent[0], list(raw), 'column')}")
+        for name in needed:
+            if name in self.levels or _as_numbers(raw[name]) is None:
+                raw[name] = self._as_in_the_fit(name, read_column(name, raw[name]))
+        frame, gaps = covariate_frame(raw, needed, Options(levels=self.levels))
         if holes := [name for name, missing in gaps.items() if missing.any()]:
             raise DataError(f"{listing(holes)} has missing values; drop those rows, or fill them")
-        for text, spec in self.specs.items():
-            _require_known_levels(spec, frame)
-            with _explained(text):
-                found.update(
-                    zip(_names(spec), np.asarray(spec.get_model_matrix(frame, _CONTEXT)).T)
-                )
-        return _finite({name: found[name] for name in self.names}, len(frame))
+        if not len(frame):
+            return np.empty((0, len(self.names)))
+        for text in self.stateless:
+            warn(
+                f"{text!r} takes a summary, such as a mean, from these rows and not from those of"
+                " the fit; use center or scale, or compute the column beforehand"
+            )
+        for formula, spec in self.specs:
+            names = (self.names[i] for i in self.columns[formula.text])
+            found.update(zip(names, formula.matrix(spec, frame).T))
+        return _finite(found, frame.index)
+
+    def _as_in_the_fit(self, name: str, column: Column) -> Column:
+        """Return a column of new data, if it has only the fit's levels, or numbers as it had."""
+        used, index = np.unique(column.index, return_inverse=True)
+        labels = [column.labels[i] for i in used.tolist()]
+        if name in self.levels:
+            if new := set(labels) - {None, *self.levels[name]}:
+                raise DataError(unseen(name, new, self.levels[name]))
+        elif others := [x for x in labels if x is not None and not _is_number(x)]:
+            raise DataError(f"{name} held numbers in the fit, and here has {shown(others)}")
+        return Column(labels, index)
 
     def require_independent(self, Z: Floats, weights: Floats) -> None:
         gram = np.einsum("ij,ik->jk", Z * (weights > 0)[:, None], Z)
@@ -71,25 +95,9 @@ class Formulas:
                 raise ModelError(f"In {text!r}, {last} is {how}; leave it out of the formula")
 
 
-def right_hand_side(formula: object) -> str:
-    if not isinstance(formula, str) or "~" in (text := formula.strip().removeprefix("~").strip()):
-        raise ModelError(f"A formula is a right-hand side, such as 'age + sex', not {formula!r}")
-    return text or "1"
-
-
-def variables_of(formulas: Sequence[str], present: Sequence[str]) -> list[str]:
-    from formulaic import Formula
-    from formulaic.transforms import TRANSFORMS
-
-    found: list[str] = []
-    for text in formulas:
-        with _explained(text):
-            needed = set(map(str, Formula(text).required_variables))
-        if absent := sorted(needed - {*present, *TRANSFORMS, *_CONTEXT}):
-            raise ModelError(f"In {text!r}: {unknown(absent[0], present, 'column')}")
-        # A column that shares its name with a transform is not among the required.
-        found += [name for name in present if name in {*needed, *re.findall(r"\w+", text)}]
-    return list(dict.fromkeys(found))
+def variables_of(formulas: Iterable[Formula]) -> list[str]:
+    """Return the columns that some of the formulas need."""
+    return list(dict.fromkeys(name for one in formulas for name in one.columns.values()))
 
 
 def pooled(Z: Floats) -> tuple[Ints, Ints]:
@@ -120,12 +128,11 @@ def covariate_frame(
     columns, gaps = {}, {}
     for name in names:
         values = raw[name]
-        kind = str(getattr(values, "dtype", getattr(values, "type", ""))).lower()
-        is_plain = (
-            kind.startswith(("int", "uint", "float", "double")) and name not in options.levels
-        )
-        if is_plain and len(options.absent) == 1 and (array := np.asarray(values)).dtype != object:
+        if name not in options.levels and (array := _as_numbers(values)) is not None:
             columns[name], gaps[name] = array, np.isnan(array)
+            with np.errstate(over="ignore"):  # a code may be too large for a narrow float
+                for code in filter(_is_number, options.absent):
+                    gaps[name] |= array == code
             continue
         column = read_column(name, values)
         labels = [None if label in options.absent else label for label in column.labels]
@@ -135,16 +142,33 @@ def covariate_frame(
             codes = numbers_in(levels, labels)[column.index]
             columns[name] = pandas.Categorical.from_codes(codes, pandas.Index(levels, dtype=object))
         else:
-            whole = all(isinstance(label, int) for label in labels)
-            columns[name] = np.array(labels, np.int64 if whole else np.float64)[column.index]
+            numbers: list[Any] = [0 if label is None else label for label in labels]
+            whole = all(isinstance(x, int) and abs(x) < 2**63 for x in numbers)
+            columns[name] = np.array(numbers, np.int64 if whole else np.float64)[column.index]
     require_equal_lengths({name: len(missing) for name, missing in gaps.items()})
     size = len(next(iter(gaps.values() or raw.values()), ()))
     return pandas.DataFrame(columns, index=range(size), copy=False), gaps
 
 
+def _as_numbers(values: Any) -> "np.ndarray | None":
+    """Return a column as an array if its type is one of numbers, with NaN for a missing one."""
+    kind = str(getattr(values, "dtype", getattr(values, "type", ""))).lower()
+    if not kind.startswith(("int", "uint", "float", "double", "halffloat")) or np.ma.isMA(values):
+        return None
+    array = np.asarray(values)
+    if array.ndim != 1 or array.dtype.kind not in "iuf":
+        return None
+    is_rounded = "int" in kind and array.dtype.kind == "f" and (np.abs(array) >= 2**53).any()
+    return None if is_rounded else array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def _is_number(label: Label) -> bool:
+    return isinstance(label, Real | Decimal)
+
+
 def _are_numbers(name: str, labels: Sequence[Any]) -> bool:
-    others = [x for x in labels if x is not None and not isinstance(x, int | float)]
-    numbers = [x for x in labels if isinstance(x, int | float)]
+    others = [x for x in labels if x is not None and not _is_number(x)]
+    numbers = list(filter(_is_number, labels))
     if others and (len(numbers) > 8 or any(isinstance(x, float) for x in numbers)):
         raise DataError(
             f"{name} holds numbers, and also {shown(others)}; list those in missing_values, or to"
@@ -153,43 +177,12 @@ def _are_numbers(name: str, labels: Sequence[Any]) -> bool:
     return not others
 
 
-def _require_known_levels(spec: Any, frame: Any) -> None:
-    """Refuse a new level of `C(x)`, which formulaic would take for the first level."""
-    for factor, (_, state) in spec.encoder_state.items():
-        name, known = re.sub(r"^C\((\w+)(,.*)?\)$", r"\1", factor), state.get("categories")
-        if known is not None and name in frame and (new := set(frame[name]) - set(known)):
-            raise DataError(f"{name} holds {shown(new)}, not among its levels {shown(known)}")
-
-
-def _names(spec: Any) -> list[str]:
-    """Return readable names for the design's columns: `C(age)[T.2]` becomes `age=2`."""
-    names = (_LEVEL.sub(_with_level, name) for name in spec.column_names)
-    return [INTERCEPT if name == "Intercept" else name for name in names]
-
-
-def _with_level(found: "re.Match[str]") -> str:
-    if found[2] and found[2].endswith(")") and "[T." not in found[0]:  # a column of a spline
-        return found[0]
-    level = re.sub(r"^(-?\d+)\.0$", r"\1", found[3])
-    return f"{found[1] or found[2]}={level}"
-
-
-def _finite(columns: Mapping[str, Floats], size: int) -> Floats:
-    Z = np.empty((size, len(columns)))
+def _finite(columns: Mapping[str, Floats], rows: Sequence[int]) -> Floats:
+    Z = np.empty((len(rows), len(columns)))
     for i, (name, column) in enumerate(columns.items()):
         Z[:, i] = column
         if not np.isfinite(column).all():
-            raise DataError(f"{name} is not finite in row {np.isfinite(column).argmin()}")
+            raise DataError(
+                f"{name} is not finite in row {rows[int(np.isfinite(column).argmin())]}"
+            )
     return Z
-
-
-@contextmanager
-def _explained(text: str) -> Iterator[None]:
-    from formulaic.errors import FormulaicError
-
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except (FormulaicError, SyntaxError, TypeError, ValueError) as error:
-        cause = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()[0]
-        raise ModelError(f"The formula {text!r} cannot be used: {cause}") from None

@@ -9,7 +9,8 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from ..linalg import Sparse, selection
 from ..margins.stack import Axes
-from .covariates import INTERCEPT, Formulas
+from .covariates import Formulas
+from .formula import INTERCEPT
 from .mll import MLLParameterization
 
 

@@ -1,6 +1,7 @@
 """The problem of `gee`: a link from covariates to probabilities, and rows in clusters."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 from .. import linalg
 
 _FAR = 300.0  # logits stop here, so that no probability underflows
+_MOST_CORRELATION = 0.999  # at one, the working covariance is singular
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,3 +55,36 @@ class Clusters:
     occasion: Ints
     y: Ints
     X: Floats
+
+
+class Pairwise(NamedTuple):
+    """A working model in which two occasions have the odds ratios of one of some `tables`."""
+
+    tables: Floats
+    which: Ints
+
+    @classmethod
+    def independent(cls, levels: int) -> "Pairwise":
+        return cls(np.empty((0, levels, levels)), np.zeros((0, 0), np.int64))
+
+
+class Pooled(NamedTuple):
+    """A working model in which any two rows of a cluster have the same canonical correlations.
+
+    The `axes` are orthonormal, and orthogonal to `root`, the square root of the pooled margin.
+    """
+
+    root: Floats
+    axes: Floats
+    correlations: Floats
+
+    @classmethod
+    def of(cls, table: Floats) -> "Pooled":
+        """Return the model with the correlations of a symmetric table of pairs."""
+        joint = (table + table.T) / (2 * table.sum())
+        root = np.sqrt(joint.sum(axis=0))
+        square = np.outer(root, root)
+        # The trivial correlation moves from 1 to -2, below all the others.
+        values, vectors = linalg.spectrum(joint / square - 3 * square)
+        # In a large cluster, even a slightly negative correlation has no definite covariance.
+        return cls(root, vectors.T[1:].copy(), values[1:].clip(0, _MOST_CORRELATION))

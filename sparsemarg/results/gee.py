@@ -10,7 +10,8 @@ from ..arguments import one_of
 from ..errors import ModelError, counted, listing, unknown
 from ..inference.chisquare import ChiSquareTest
 from ..inference.parameters import ParameterVector
-from ..models.covariates import INTERCEPT, Formulas
+from ..models.covariates import Formulas
+from ..models.formula import INTERCEPT
 from ..problems.clusters import GeeLink
 from ..report.description import Description, attributes
 from ..report.parts import ParameterTable, Tests
@@ -56,9 +57,12 @@ class GEE(Result):
     def wald_test(self, *terms: str) -> ChiSquareTest:
         """Test that some terms, such as "time:trt", or coefficients are zero; by default all."""
         by_term, names = self._by_term(), []
-        for term in [re.sub(r"C\((\w+)\)", r"\1", term) for term in terms] or by_term:
+        spellings = {_bare(term): term for term in by_term}
+        for given in map(str, terms or by_term):
+            term = given if given in (*by_term, *self._names) else _bare(given)
+            term = term if term in by_term else spellings.get(term, term)
             if term not in by_term and term not in self._names:
-                raise ModelError(unknown(term, [*by_term, *self._names], "term"))
+                raise ModelError(unknown(given, [*by_term, *self._names], "term"))
             names += by_term.get(term, [term])
         return self.parameters().wald_test(*names) if names else ChiSquareTest(0.0, 0)
 
@@ -69,10 +73,8 @@ class GEE(Result):
     def _by_term(self) -> dict[str, list[str]]:
         found: dict[str, dict[str, None]] = {}
         for _, column, coefficient in self._link.terms.tolist():
-            if (name := self._formulas.names[column]) != INTERCEPT:
-                found.setdefault(re.sub(r"=[^:()]*(?=:|$)", "", name), {})[
-                    self._names[coefficient]
-                ] = None
+            if self._formulas.names[column] != INTERCEPT:
+                found.setdefault(self._formulas.terms[column], {})[self._names[coefficient]] = None
         return {term: list(names) for term, names in found.items()}
 
     def __repr__(self) -> str:
@@ -100,3 +102,8 @@ class GEE(Result):
             notes.append("With so few clusters, sandwich errors tend to be too small.")
         values = attributes(self, _KEYS) | {"dropped_rows": self._dropped}
         return Description(facts, [coefficients, tests], values.copy, notes)
+
+
+def _bare(term: str) -> str:
+    """Return a term without the backticks or the `C` round the names of its columns."""
+    return re.sub(r"C\((\w+|`[^`]+`)\)", r"\1", term).replace("`", "")

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from sparsemarg_kernels import clusters as kernels
-from sparsemarg_kernels.jit import Floats, Ints
+from sparsemarg_kernels.jit import Floats
 from sparsemarg_kernels.threads import accumulate
 
 from .. import linalg
 from ..inference.linearisation import DenseInformation
 from ..memory import require
-from ..problems.clusters import Clusters, GeeLink
+from ..problems.clusters import Clusters, GeeLink, Pairwise, Pooled
 from ..solutions.covariates import GeeSolution
 from .control import Control
 from .steps import backtrack, halvings
@@ -21,22 +21,23 @@ _SEPARATED = 1e-6  # a residual at which the steps are still long only under sep
 
 
 def solve(
-    link: GeeLink, rows: Clusters, working: Floats, which: Ints, beta: Floats, control: Control
+    link: GeeLink, rows: Clusters, working: Pairwise | Pooled, beta: Floats, control: Control
 ) -> GeeSolution:
-    """Solve the equations under independence, and from there with the working tables `working`."""
-    found = _Equations(link, rows, working[:0], which).solve(
-        beta, control, 1e-4 if len(working) else control.tol
-    )
-    if len(working) and found.failure is None:
-        return _Equations(link, rows, working, which).solve(found.beta, control, control.tol)
-    return found
+    """Solve the equations under independence, and from there under the model `working`."""
+    is_last = isinstance(working, Pairwise) and not len(working.tables)
+    start = _Equations(link, rows, Pairwise.independent(0))
+    found = start.solve(beta, control, control.tol if is_last else 1e-4)
+    if is_last or found.failure:
+        return found
+    return _Equations(link, rows, working).solve(found.beta, control, control.tol)
 
 
 class _Equations:
-    def __init__(self, link: GeeLink, rows: Clusters, working: Floats, which: Ints) -> None:
-        self._link, self._rows, self._working, self._which = link, rows, working, which
-        sizes, levels = np.diff(rows.ends), working.shape[1]
-        self._pair_starts = np.append(0, np.cumsum(sizes * (sizes - 1) // 2 * bool(len(working))))
+    def __init__(self, link: GeeLink, rows: Clusters, working: Pairwise | Pooled) -> None:
+        self._link, self._rows, self._working = link, rows, working
+        self._is_scaled = isinstance(working, Pairwise) and len(working.tables) > 0
+        sizes, levels = np.diff(rows.ends), int(link.terms[:, 0].max()) + 2
+        self._pair_starts = np.append(0, np.cumsum(sizes * (sizes - 1) // 2 * self._is_scaled))
         require(
             8 * levels * int(self._pair_starts[-1]), "The pairs of occasions", "use independence"
         )
@@ -63,7 +64,7 @@ class _Equations:
             found = GeeSolution(beta, DenseInformation(T.T), meat, residual, control.n_iter)
             step = (T @ score) @ T
             reach = np.abs(link.logits(X, step)).max()
-            if residual <= tol and reach < 1e-2 and (accuracy <= tol or not len(self._working)):
+            if residual <= tol and reach < 1e-2 and (accuracy <= tol or not self._is_scaled):
                 return found
             if control.exhausted:
                 why = "it reached max_iter"
@@ -88,20 +89,15 @@ class _Equations:
 
     def _sums(self, p: Floats, accuracy: float) -> Floats:
         link, rows, size = self._link, self._rows, self._link.size
-        arguments = (
-            rows.occasion,
-            rows.y,
-            rows.X,
-            p,
-            link.ordinal,
-            link.terms,
-            self._working,
-            self._which,
-        )
+        arguments, working = (rows.y, rows.X, p, link.ordinal, link.terms), self._working
 
         def task(start: int, stop: int, out: Floats) -> None:
             ends, starts = rows.ends[start : stop + 1], self._pair_starts[start:stop]
-            kernels.sweep(ends, starts, *arguments, self._scalings, accuracy, size, out)
+            if isinstance(working, Pooled):
+                kernels.pooled_sweep(ends, *arguments, *working, size, out)
+            else:
+                state = self._scalings, accuracy, size, out
+                kernels.sweep(ends, starts, rows.occasion, *arguments, *working, *state)
 
         n = len(rows.ends) - 1
         return accumulate(task, n, p.size * size**2 // n, kernels.HEAD + size + 2 * size**2)

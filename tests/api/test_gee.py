@@ -10,6 +10,7 @@ from scipy.special import expit, softmax
 from workloads import visits
 
 import sparsemarg as sm
+from sparsemarg_kernels import clusters
 
 
 def probabilities(beta, X, scale):
@@ -117,3 +118,69 @@ def test_an_outlying_covariate_is_not_taken_for_separation(rng, association):
     if association == "independence":
         residuals = ~data["y"] - expit(np.polyval(fit.parameters().estimates[::-1], x))
         assert_allclose([residuals.sum(), residuals @ x], 0, atol=1e-5)
+
+
+def schools(rng, sizes, cuts=(0,)):
+    school = np.repeat(np.arange(len(sizes)), sizes)
+    x, shared = rng.standard_normal(len(school)), rng.normal(0, 0.8, len(sizes))[school]
+    y = np.digitize(school % 2 + x / 2 + shared + rng.logistic(size=len(school)), cuts)
+    return pd.DataFrame({"y": y, "treated": school % 2, "x": x, "school": school})
+
+
+@pytest.mark.parametrize("size", [60, 61, 2000])
+def test_equal_clusters_of_any_size_give_the_observed_shares(rng, size):
+    data = schools(rng, [size] * 40)
+    fit = sm.gee(data, "y", "treated", cluster="school", association="exchangeable")
+    assert_allclose(fit.predict({"treated": [0, 1]})[:, 1], data.groupby("treated")["y"].mean())
+
+
+def test_large_binary_clusters_have_the_exchangeable_correlation_of_liang_and_zeger(rng):
+    data = schools(rng, [1, 2, *rng.integers(3, 90, 20), 61])
+    fit = sm.gee(data, "y", "x", cluster="school", association="exchangeable")
+    groups = [rows for _, rows in data.groupby("school")]
+    paired = [rows["y"].to_numpy() for rows in groups[1:]]
+    share = np.concatenate(paired).mean()
+    both = sum(y.sum() * (y.sum() - 1) / (len(y) - 1) for y in paired) / (len(data) - 1)
+    r, scores, information = (both - share**2) / (share - share**2), [], 0
+    for rows in groups:
+        X = np.c_[np.ones(len(rows)), rows["x"]]
+        p = expit(X @ fit.parameters().estimates)
+        v = p * (1 - p)
+        V, D = np.sqrt(np.outer(v, v)) * (r + (1 - r) * np.eye(len(p))), X * v[:, None]
+        scores.append(D.T @ np.linalg.solve(V, (rows["y"] == 0) - p))
+        information += D.T @ np.linalg.solve(V, D)
+    naive, scores = np.linalg.inv(information), np.array(scores)
+    assert_allclose(scores.sum(axis=0), 0, atol=1e-4)
+    assert_allclose(fit.parameters("naive").covariance, naive, atol=1e-7)
+    assert_allclose(fit.parameters().covariance, naive @ scores.T @ scores @ naive, atol=1e-7)
+
+
+def test_large_clusters_need_no_pairs_and_no_order_of_rows_or_of_nominal_levels(rng, monkeypatch):
+    def sweep(*arguments, plain=clusters.sweep):
+        assert not len(arguments[-4])  # the scalings, one for each pair of rows
+        plain(*arguments)
+
+    monkeypatch.setattr(clusters, "sweep", sweep)
+    data = schools(rng, rng.integers(30, 300, 30), [-1, 0, 2])
+    options = {"cluster": "school", "scale": "nominal", "association": "exchangeable"}
+    fit = sm.gee(data, "y", "x + treated", **options)
+    shuffled, order = data.sample(frac=1, random_state=0), [2, 0, 3, 1]
+    other = sm.gee(shuffled, "y", "x + treated", levels={"y": order}, **options)
+    assert_allclose(other.predict(data), fit.predict(data)[:, order], atol=1e-6)
+
+
+def test_odds_ratios_by_pair_stop_at_sixty_occasions(rng):
+    data = pd.DataFrame({"id": np.arange(7200) // 2, "y": rng.integers(0, 2, 7200)})
+    options = {"cluster": "id", "time": "time", "association": "uniform-by-pair"}
+    assert sm.gee(data.assign(time=data.index % 60), "y", "1", **options).converged
+    with pytest.raises(sm.ModelError, match="61 occasions; past 60"):
+        sm.gee(data.assign(time=data.index % 61), "y", "1", **options)
+
+
+def test_a_wald_test_finds_a_term_whatever_its_name_and_its_levels():
+    data = visits(50)
+    expected = sm.gee(data, "y", "C(time)", cluster="id").wald_test("time")
+    fit = sm.gee(data | {"a=b": data["time"]}, "y", "C(`a=b`)", cluster="id")
+    assert {fit.wald_test(term) for term in ("a=b", "`a=b`", "C(`a=b`)")} == {expected}
+    hours = np.array(["(0, 9:00]", "(9:00, 9:30]", "late"])[data["time"]]
+    assert sm.gee(data | {"time": hours}, "y", "time", cluster="id").wald_test("time") == expected

@@ -19,6 +19,7 @@ from .. import linalg
 from ..errors import in_figures
 from ..factors.distribution import StoredTable
 from ..linalg import Matrix, Sparse
+from ..linalg.programs import minimise
 from ..margins.cells import SparseCells, decode, sort_keys
 from ..margins.stack import Stack, widen
 from ..memory import require
@@ -148,19 +149,17 @@ class ListedDesign(RelationalDesign):
 
     def _furthest(self, t: Floats, sign: float) -> float:
         """Return one end of `extent(t)`, by column generation from the point `t` alone."""
-        from scipy.optimize import linprog
-
+        listed = np.zeros(self.X.shape[0], bool)
         rows, b = sparse.csr_array(t[None]), np.append(1.0, np.zeros(len(t)))
         while True:
             A = sparse.block_array([[None, np.ones((1, rows.shape[0]))], [-t[:, None], rows.T]])
-            result = linprog(np.append(sign, np.zeros(rows.shape[0])), A_eq=A, b_eq=b)
-            if not result.success:
-                raise linalg.Breakdown
+            result = minimise(np.append(sign, np.zeros(rows.shape[0])), A_eq=A, b_eq=b)
             gains = result.eqlin.marginals[0] + self.X @ result.eqlin.marginals[1:]
-            if not len(wanted := np.flatnonzero(gains > 1e-6)):
+            # The tolerances hold after HiGHS's scaling, so a listed cell may still seem to gain.
+            if not len(wanted := np.flatnonzero((gains > 1e-6) & ~listed)):
                 return float(result.x[0])
             best = wanted[np.argsort(-gains[wanted], kind="stable")[: 500 + 5 * len(t)]]
-            rows = sparse.vstack([rows, self.X[best]])
+            rows, listed[best] = sparse.vstack([rows, self.X[best]]), True
 
 
 class BasketDesign(RelationalDesign):

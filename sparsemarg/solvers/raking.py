@@ -14,6 +14,7 @@ from ..factors.distribution import StoredTable
 from ..factors.factor import Factor, ratio
 from ..factors.ipf import margin_errors, proportional_fitting
 from ..factors.representations import ListedRepresentation, ProductRepresentation
+from ..linalg.programs import minimise
 from ..margins.cells import Cells, DenseCells, SparseCells
 from ..margins.stack import Stack
 from .control import Control
@@ -46,7 +47,8 @@ def scale(seed: Cells, stack: Stack, target: Floats, control: Control) -> Scaled
     # It is slow or endless when the targets are out of reach, or are met only by emptying cells.
     counts = seed.counts.copy()
     if seed.n_observed * len(stack.margins) <= _MOST_ENTRIES:
-        counts[np.flatnonzero(counts)[_must_be_zero(seed.listed(), stack, target)]] = 0.0
+        with suppress(TooLargeError, linalg.Breakdown):
+            counts[np.flatnonzero(counts)[_must_be_zero(seed.listed(), stack, target)]] = 0.0
     if control.exhausted:
         return scaled
     return _fit(replace(seed, counts=counts), stack, target, control, thorough=True)
@@ -86,23 +88,20 @@ def _fit(seed: Cells, stack: Stack, target: Floats, control: Control, thorough: 
 
 def _must_be_zero(seed: SparseCells, stack: Stack, target: Floats) -> "np.ndarray":
     """Mark the seed's cells that no table with the targets fills, or raise `Unreachable`."""
-    from scipy.optimize import linprog
-
     rows, identity = stack.incidence(seed.codes), sparse.eye_array(stack.size)
     shares = target / target[stack.span(0)].sum()
-    least = linprog(
+    least = minimise(
         np.repeat([0.0, 1.0], [rows.shape[0], 2 * stack.size]),
         A_eq=sparse.hstack([rows.T, identity, -identity]),
         b_eq=shares,
-        options={"primal_feasibility_tolerance": 1e-10, "time_limit": 60},
+        seconds=60,
     )
-    if not least.success:
-        return np.zeros(rows.shape[0], bool)
     if least.fun > 1e-9:
         # A margin whose prices are all alike adds only the total, which is not in dispute.
         prices = [least.eqlin.marginals[stack.span(i)] for i in range(len(stack.margins))]
         raise Unreachable([i for i, price in enumerate(prices) if np.ptp(price) > 1e-9])
-    try:  # any one table with the targets has the same face as they do
-        return Cone(rows, identity.tocsr(), least.x[: rows.shape[0]] > 1e-13).zeros()[0]
-    except (TooLargeError, linalg.Breakdown):
-        return np.zeros(rows.shape[0], bool)
+    # Any one table with the targets has the same face as they do.
+    zero = Cone(rows, identity.tocsr(), least.x[: rows.shape[0]] > 1e-13).zeros()[0]
+    # HiGHS takes a target below its tolerance as met by nothing, yet that target needs its cells.
+    starved = (target > 0) & (rows.T @ (1.0 - zero) == 0)
+    return zero & (rows @ starved.astype(float) == 0)

@@ -8,6 +8,7 @@ from scipy import sparse
 from sparsemarg_kernels import cellwise
 from sparsemarg_kernels.jit import Floats
 
+from ...linalg.programs import Unsolved, minimise
 from ...models.constraints import Constraints
 from ...problems.marginal import MarginalProblem
 from ...solutions.certificate import Certificate
@@ -143,18 +144,20 @@ def _violation_nearby(constraints: Constraints, mu: Floats, within: float) -> fl
     The logarithm of a cell that is all but zero swings with a change far below the tolerance. What
     counts on the boundary is that margins which do meet the constraints lie that close.
     """
-    from scipy.optimize import linprog
-
     span, share = constraints.log_rows, within / constraints.log_arguments(mu)
     with np.errstate(divide="ignore"):
         bounds = np.column_stack([np.log1p(-np.minimum(share, 1.0)), np.log1p(share)])
     C, h = constraints.contrasts, constraints.value(mu)[span]
     equal = np.setdiff1d(np.arange(len(h)), constraints.bounded - span.start)
-    result = linprog(
-        np.append(np.zeros(len(share)), 1.0),
-        A_ub=sparse.hstack([sparse.vstack([-C, C[equal]]), -np.ones((len(h) + len(equal), 1))]),
-        b_ub=np.concatenate([h, -h[equal]]),
-        bounds=np.vstack([bounds, [0.0, np.inf]]),
-        options={"primal_feasibility_tolerance": 1e-10, "time_limit": 10},
-    )
-    return float(result.fun) if result.success else np.inf
+    rows = sparse.hstack([sparse.vstack([-C, C[equal]]), -np.ones((len(h) + len(equal), 1))])
+    try:
+        result = minimise(
+            np.append(np.zeros(len(share)), 1.0),
+            A_ub=rows,
+            b_ub=np.concatenate([h, -h[equal]]),
+            bounds=np.vstack([bounds, [0.0, np.inf]]),
+            seconds=10,
+        )
+    except Unsolved:
+        return np.inf
+    return float(result.fun)

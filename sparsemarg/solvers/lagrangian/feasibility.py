@@ -1,10 +1,13 @@
 """Tell whether a fit failed because no table can satisfy the linear constraints."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy import sparse
 
 from ...errors import ModelError
 from ...linalg import selection
+from ...linalg.programs import Unsolved, minimise
 from ...margins.operators import operator
 from ...problems.marginal import MarginalProblem
 from ...problems.rank import contradiction
@@ -18,24 +21,25 @@ def require_feasible(problem: MarginalProblem, with_data: bool = True) -> None:
 
     Tables on the cliques stand for the whole table, so two small linear programs decide it.
     """
-    from scipy.optimize import linprog
+    if problem.tree.stack.size <= _MOST_VARIABLES:
+        with suppress(Unsolved):  # which proves nothing
+            _check(problem, with_data)
 
-    if (tree := problem.tree).stack.size > _MOST_VARIABLES:
-        return
-    linear, size = problem.constraints.linear, problem.stack.size
+
+def _check(problem: MarginalProblem, with_data: bool) -> None:
+    tree, linear, size = problem.tree, problem.constraints.linear, problem.stack.size
     effects = tree.effects(problem.stack).T.tocsr()
     rows = sparse.vstack([linear.matrix @ effects[:size], effects[size:]], format="csr")
     value = np.concatenate([linear.value / problem.table.total, np.zeros(effects.shape[0] - size)])
     n_cells, bounded = rows.shape[1], problem.constraints.bounded
     bounded = bounded[bounded < len(linear)]
     rows = sparse.hstack([rows, selection(bounded, -np.ones(len(bounded)), len(value)).T]).tocsr()
-    options = {"primal_feasibility_tolerance": 1e-10, "time_limit": 60}
 
     # The least total violation. The constraints that it depends on are the ones in conflict.
     give = sparse.eye_array(len(value), len(linear))
     costs = np.repeat([0.0, 1.0], [rows.shape[1], 2 * len(linear)])
-    least = linprog(costs, A_eq=sparse.hstack([rows, give, -give]), b_eq=value, options=options)
-    if least.success and least.fun > _ZERO:
+    least = minimise(costs, A_eq=sparse.hstack([rows, give, -give]), b_eq=value, seconds=60)
+    if least.fun > _ZERO:
         raise contradiction(problem, _binding(least.eqlin.marginals[: len(linear)]))
 
     if not with_data:
@@ -45,8 +49,8 @@ def require_feasible(problem: MarginalProblem, with_data: bool = True) -> None:
     seen = operator(problem.cells, tree.stack).margins(problem.cells.counts) > 0
     share = sparse.csr_array((rows[:, :n_cells] @ seen.astype(float))[:, None])
     costs = np.repeat([0.0, -1.0], [rows.shape[1], 1])
-    most = linprog(costs, A_eq=sparse.hstack([rows, share]), b_eq=value, options=options)
-    if most.success and -most.fun * np.count_nonzero(seen) < _ZERO:
+    most = minimise(costs, A_eq=sparse.hstack([rows, share]), b_eq=value, seconds=60)
+    if -most.fun * np.count_nonzero(seen) < _ZERO:
         place = int(np.argmax(np.where(seen, most.lower.marginals[:n_cells], -1.0)))
         culprits = problem.describe(_binding(most.eqlin.marginals[: len(linear)]))
         raise ModelError(

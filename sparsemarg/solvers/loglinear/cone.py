@@ -13,6 +13,7 @@ from sparsemarg_kernels.jit import Floats
 from ... import linalg
 from ...errors import TooLargeError
 from ...linalg import Sparse
+from ...linalg.programs import unsolved
 from ...memory import require
 from ..steps import backtrack, halvings
 
@@ -66,10 +67,14 @@ def _by_lp(B: Floats) -> Mask:
     from scipy.optimize import LinearConstraint, milp
 
     B = np.where(np.abs(B) > 1e-12, B, 0.0)
-    result = milp(-B.sum(axis=0), constraints=LinearConstraint(B, 0, 1), bounds=(-np.inf, np.inf))
-    if not result.success:
-        raise linalg.Breakdown
-    return B @ result.x > 1e-5
+    costs, rows = -B.sum(axis=0), LinearConstraint(B, 0, 1)  # `linprog` has no two-sided rows
+    for presolve in (True, False):
+        result = milp(
+            costs, constraints=rows, bounds=(-np.inf, np.inf), options={"presolve": presolve}
+        )
+        if result.success:
+            return B @ result.x > 1e-5
+    raise unsolved(result.message)
 
 
 def _by_newton(B: Floats) -> Mask | None:

@@ -57,18 +57,18 @@ def _lookalikes(name: str, levels: Levels) -> None:
 
 def _padded(variables: dict[str, Levels]) -> None:
     """Warn of a label that only the spaces at its ends keep from matching another variable's."""
+    padded: dict[Label, tuple[str, str]] = {}
     for name, levels in variables.items():
         bare = {x.strip(): x for x in levels if isinstance(x, str) and x != x.strip()}
-        for label in levels if bare else ():
-            bare.pop(label, None)  # type: ignore[arg-type]
-        for other, labels in variables.items() if bare else ():
-            if twins := bare.keys() & labels:
-                twin = min(twins)
-                warn(
-                    f"{name} has the label {bare[twin]!r} and {other} has {twin!r}, which are kept"
-                    " apart; correct the data, or list them in levels"
-                )
-                return
+        padded |= {x: (name, bare[x]) for x in bare.keys() - levels} if bare else {}
+    for other, levels in variables.items() if padded else ():
+        if twin := next((label for label in levels if label in padded), None):
+            name, label = padded[twin]
+            warn(
+                f"{name} has the label {label!r} and {other} has {twin!r}, which are kept apart;"
+                " correct the data, or list them in levels"
+            )
+            return
 
 
 def _looks_like_counts(name: str, levels: Levels, tally: Tally) -> bool:

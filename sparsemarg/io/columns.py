@@ -14,7 +14,16 @@ from sparsemarg_kernels.jit import Floats, Ints
 from .. import limits
 from ..arguments import as_names
 from ..errors import DataError, unknown, warn
-from ..tables.levels import Label, Levels, marked_as_met, marked_if_sorted, plain
+from ..tables.levels import (
+    Label,
+    Levels,
+    extended,
+    marked_as_met,
+    marked_if_sorted,
+    numbers_in,
+    plain,
+)
+from . import partitions
 
 _CLOSE = 1 << 12  # integers within this span are looked up, not sorted
 
@@ -65,6 +74,10 @@ def named_columns(
 
     if _library(data) == "pyarrow" and hasattr(data, "column_names"):  # a table or a batch
         return dict(zip(as_names(data.column_names), data.columns))
+    if partitions.is_dask_frame(data):  # narwhals takes no integer names, and is dropping Dask
+        present = as_names(data.columns)
+        computed = partitions.selected(data, set(used(present)) or present[:1]).compute()
+        return dict.fromkeys(present) | named_columns(computed, None)
 
     import narwhals.stable.v2 as nw
 
@@ -77,15 +90,16 @@ def named_columns(
         ) from None
     except ValueError as error:
         raise DataError(f"The dataframe cannot be read: {error}") from None
-    present: Sequence[str] = ()
-    if isinstance(frame, nw.LazyFrame):
-        with _computing():
-            own = frame.collect_schema().names()
-        wanted = set(used(present := as_names(own)))
-        with _computing():  # all at once, since two runs of a query may order its rows differently
-            frame = frame.select([x for x in own if str(x) in wanted] or own[:1]).collect()
-    computed = zip(as_names(frame.columns), (c.to_native() for c in frame.iter_columns()))
-    return dict.fromkeys(present) | dict(computed)
+    if not isinstance(frame, nw.LazyFrame):
+        return dict(zip(as_names(frame.columns), (c.to_native() for c in frame.iter_columns())))
+    with _computing():
+        present = as_names(frame.collect_schema().names())
+    wanted = set(used(present))
+    # By position, since Polars takes a name such as * for a pattern.
+    places = [i for i, name in enumerate(present) if name in wanted] or [0]
+    with _computing():  # all at once, since two runs of a query may order its rows differently
+        computed = frame.select(nw.nth(*places)).collect()
+    return dict.fromkeys(present) | named_columns(computed, None)
 
 
 @contextmanager
@@ -145,6 +159,7 @@ def read_column(name: str, values: Any) -> Column:
 
 def read_counts(name: str, values: Any, first_row: int = 0) -> Floats:
     is_array = hasattr(values, "__array__") and not isinstance(values, np.ma.MaskedArray)
+    is_array = is_array and not _is_too_wide(values)
     if is_array and (array := np.asarray(values)).dtype.kind in "biuf" and array.ndim == 1:
         counts = array.astype(np.float64)
         column = Column(array, np.arange(len(array)))  # type: ignore[arg-type]
@@ -173,6 +188,11 @@ def _as_float(label: Any) -> float:
         return float(label)
     except (TypeError, ValueError):
         return np.nan
+
+
+def _is_too_wide(values: Any) -> bool:
+    """Return whether a series holds Polars' 128-bit integers, which NumPy lacks."""
+    return _library(values) == "polars" and str(getattr(values, "dtype", "")).endswith("Int128")
 
 
 def _library(values: Any) -> str:
@@ -226,6 +246,9 @@ def _of_arrow(array: Any) -> Any:
     import pyarrow
 
     if isinstance(array, pyarrow.ChunkedArray):
+        chunks = array.chunks if pyarrow.types.is_dictionary(array.type) else []
+        if not all(a.dictionary.equals(b.dictionary) for a, b in pairwise(chunks)):
+            return _joined(list(map(_of_arrow, chunks)))
         array = array.combine_chunks()
     if pyarrow.types.is_integer(array.type) and not array.null_count:
         return array.to_numpy()
@@ -239,6 +262,18 @@ def _of_arrow(array: Any) -> Any:
         return column
     is_met = _is_as_met(index, len(labels))
     return replace(column, mark=marked_as_met if is_met else marked_if_sorted)
+
+
+def _joined(chunks: Sequence[Column]) -> Column:
+    """Join chunks that declare different levels. Arrow would put each new label last."""
+    labels = [list(map(plain, chunk.labels)) for chunk in chunks]
+    first, *others = (
+        chunk.mark(tuple(x for x in dict.fromkeys(own) if x is not None))
+        for chunk, own in zip(chunks, labels)
+    )
+    levels = extended(first, others)
+    index = [numbers_in(levels, own)[chunk.index] for chunk, own in zip(chunks, labels)]
+    return Column([*levels, None], np.concatenate(index), True, type(levels))
 
 
 def _is_as_met(index: Ints, size: int) -> bool:
@@ -256,6 +291,8 @@ def _of_polars(series: Any) -> Any:
     """Encode a Polars series. An Enum declares its levels; a Categorical's order is arbitrary."""
     import polars
 
+    if _is_too_wide(series):
+        return series.to_list()
     if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
         return series.to_numpy()
     if series.dtype in (polars.String, polars.Categorical):

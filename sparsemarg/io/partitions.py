@@ -5,7 +5,7 @@ task has no side effects, so one that is lost with its worker is simply run agai
 """
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from ..tables.tally import Tally, merged
@@ -18,8 +18,9 @@ def is_dask_frame(data: object) -> bool:
     return module is not None and isinstance(data, module.DataFrame)
 
 
-def of_frame(frame: Any, names: Sequence[str]) -> list[Any]:
-    return list(frame[[name for name in frame.columns if str(name) in names]].to_delayed())
+def selected(frame: Any, names: Collection[str]) -> Any:
+    """Return the columns `names` of a Dask frame, whose own names need not be text."""
+    return frame[[name for name in frame.columns if str(name) in names]]
 
 
 def reduced(count: Callable[..., Tally], parts: Sequence[Any], *arguments: object) -> Tally:

@@ -9,6 +9,7 @@ from sparsemarg_kernels import records as kernels
 from sparsemarg_kernels.threads import over_chunks
 
 from .. import limits
+from ..arguments import as_names
 from ..errors import DataError, listing, warn
 from ..margins.cells import code_type, tabulate
 from ..tables.crosstab import Crosstab
@@ -22,9 +23,10 @@ from .counting import Options, count_rows
 def from_data(data: Any, columns: Any, options: Options) -> Crosstab:
     if (quick := _from_integers(data, columns, options)) is not None:
         return quick
+    columns = None if columns is None else as_names(columns)
     if partitions.is_dask_frame(data):
         names = choose(list(map(str, data.columns)), columns, options.count)
-        parts = partitions.of_frame(data, options.needed(names))
+        parts = partitions.selected(data, options.needed(names)).to_delayed()
         return finished(partitions.reduced(_count_frame, parts, names, options), options)
     raw = named_columns(data, columns, lambda x: options.needed(choose(x, columns, options.count)))
     return finished(count_columns(raw, choose(list(raw), columns, options.count), options), options)

@@ -129,7 +129,7 @@ class Crosstab:
 
     def axes(self, names: Iterable[str]) -> list[int]:
         try:
-            return [self.axis[name] for name in names]
+            return [self.axis[str(name)] for name in names]
         except KeyError as error:
             raise ModelError(unknown(str(error.args[0]), self.names, "variable")) from None
 

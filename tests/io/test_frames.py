@@ -181,6 +181,31 @@ def test_an_arrow_dictionary_keeps_its_order_in_a_batch_and_in_pandas(frame):
     assert_is_the_table(sm.Table.from_records(table.to_pandas(types_mapper=pd.ArrowDtype)))
 
 
+def test_chunks_with_different_dictionaries_keep_one_order():
+    chunks = [
+        pa.DictionaryArray.from_arrays(codes, labels, ordered=True)
+        for codes, labels in [([0, 1, 2], ["low", "high", None]), ([2, 2], ORDER)]
+    ]
+    with pytest.warns(sm.SparsemargWarning, match="1 of 5 rows"):
+        table = sm.Table.from_records({"A": pa.chunked_array(chunks)})
+    assert (table.levels["A"], table.margin("A").tolist()) == (ORDER, [1, 0, 3])
+
+
+def test_a_lazy_polars_column_may_have_any_name_and_width():
+    columns = {"A": [1, 2], "*": [3, 4], "^A$": [5, 6]}
+    frame = pl.LazyFrame(columns, dict.fromkeys(columns, pl.Int128))
+    table = sm.Table.from_records(frame, ["^A$"], count="*")
+    assert (table.levels, table.total) == ({"^A$": (5, 6)}, 7)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_dask_frame_with_integer_names_is_raked():
+    frame = pytest.importorskip("dask.dataframe").from_pandas(
+        pd.DataFrame([[0, 1], [1, 1], [1, 3]]), 2
+    )
+    assert_allclose(sm.rake(frame, {0: {0: 2, 1: 8}}, weights=1).weights, [2, 2, 6])
+
+
 @pytest.mark.parametrize("make", [np.array, pd.Series, pl.Series, pa.array])
 def test_durations_are_the_same_labels_in_any_library(make):
     table = sm.Table.from_records({"A": make(np.array([2, 10], "m8[D]").astype("m8[ns]"))})
@@ -192,6 +217,9 @@ def test_durations_are_the_same_labels_in_any_library(make):
     [
         lambda data, a, b, w: sm.rake(data, {a: {0: 40, 1: 60}}, weights=w).weights,
         lambda data, a, b, w: sm.rake(data, {a: {0: 4, 1: 6}}, columns=[b, a]).table.margin(b),
+        lambda data, a, b, w: (
+            sm.fit(sm.Table.from_records(data), sm.stochastic_order(a, b)).deviance
+        ),
         lambda data, a, b, w: sm.Table.from_records(data, count=w, levels={a: [1, 0]}).margin(a),
         lambda data, a, b, w: sm.fit(sm.Table.from_records(data), sm.dag({w: {a, b}})).deviance,
         lambda data, a, b, w: (

@@ -1,12 +1,14 @@
 """How every kernel is compiled, and the array types they pass around."""
 
+import pickle
+import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import caching, event
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -20,11 +22,10 @@ _FAST_MATH = {"reassoc", "contract", "nsz"}
 
 def kernel(function: _Function) -> _Function:
     """Compile `function` on first call, to run without the GIL; cache it where that is possible."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # a read-only install, and no writable home
-        return numba.njit(**options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=_FAST_MATH)(function)
+    with suppress(RuntimeError, OSError):  # a read-only install, and no writable home
+        compiled._cache = _Cache(function)  # noqa: SLF001 - as `cache=True` sets Numba's own
+    return compiled
 
 
 def inlined(function: _Function) -> _Function:
@@ -47,3 +48,47 @@ def on_compiling(say: Callable[[], None]) -> Iterator[None]:
 
     with event.install_listener("numba:compile", Listener()):
         yield
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """Numba's cache of a kernel, whose failures cost a compilation and nothing more."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(Exception):  # unpickling may raise anything
+            return super().load_overload(sig, target_context)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):  # the disk is full, or the files are another user's
+            super().save_overload(sig, data)
+
+
+class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
+    """Cache files that end in a checksum, since damaged machine code would load and run."""
+
+    def _dump(self, obj: Any) -> bytes:
+        data = super()._dump(obj)
+        return data + _checksum(data)  # pickle ignores what follows its end
+
+    def _load_index(self) -> Any:
+        with suppress(Exception), open(self._index_path, "rb") as file:
+            pickle.load(file)  # Numba's version
+            if _is_whole(file.read()):
+                return super()._load_index()
+        return {}
+
+    def _load_data(self, name: str) -> Any:
+        with open(self._data_path(name), "rb") as file:
+            return pickle.loads(data) if _is_whole(data := file.read()) else None
+
+
+def _checksum(data: bytes) -> bytes:
+    return zlib.crc32(data).to_bytes(4, "little")
+
+
+def _is_whole(data: bytes) -> bool:
+    return len(data) > 4 and data[-4:] == _checksum(data[:-4])

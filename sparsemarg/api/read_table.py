@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from ..errors import DataError
 from ..io.counting import Options
 from ..io.files import Format, tabulate_file
 from ..io.sources import Source
@@ -44,6 +43,4 @@ def read_table(
     """
     options = Options.checked(count, levels, missing, missing_values)
     form = Format(encoding, delimiter, decimal, skip, sheet)
-    if grid and (columns is not None or count is not None):
-        raise DataError("A grid has no columns or count to choose; name its variables with grid=")
     return as_table(tabulate_file(path, form, columns, options, grid))

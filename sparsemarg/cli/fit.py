@@ -3,12 +3,16 @@
 import argparse
 import json
 import sys
-from dataclasses import asdict
 
 from ..api.fit import fit
-from ..api.read_table import read_table
+from ..atomic import require_writable
+from ..io.counting import Options
+from ..io.files import tabulate_file
+from ..models.base import Model, terms_of
+from ..models.latent import Latent
 from ..models.text import as_model
 from ..report import plots
+from ..results.table import as_table
 from ..solvers.choose import METHODS
 from . import reading
 from .terminal import Exit, StatusLine
@@ -62,25 +66,31 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
-    model = as_model(arguments.model)
+    model, strata = as_model(arguments.model), reading.split(arguments.strata)
     if arguments.plot:
         plots.file_format(arguments.plot)
-    table = read_table(
+    for path in filter(None, (arguments.save, arguments.plot)):
+        require_writable(path)
+    columns = reading.split(arguments.columns) or None
+    options = Options.checked(
+        arguments.count, dict(arguments.levels), arguments.missing, arguments.missing_values
+    )
+    # Where incomplete rows are kept, any variable may say something of a missing answer.
+    keeps_all = columns is not None or arguments.missing == "ignorable"
+    table = tabulate_file(
         arguments.file,
-        reading.split(arguments.columns) or None,
-        count=arguments.count,
-        levels=dict(arguments.levels),
-        missing=arguments.missing,
-        missing_values=arguments.missing_values,
+        reading.format_of(arguments),
+        columns,
+        options,
         grid=arguments.grid is not None and (reading.split(arguments.grid) or True),
-        **asdict(reading.format_of(arguments)),
+        needed=None if keeps_all else _named(model, strata),
     )
     result = fit(
-        table,
+        as_table(table),
         model,
         method=arguments.method,
         sampling=arguments.sampling,
-        strata=reading.split(arguments.strata),
+        strata=strata,
         callback=status.show if sys.stderr.isatty() else None,
         starts=arguments.starts,
         seed=arguments.seed,
@@ -95,3 +105,16 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
     if arguments.plot:
         plots.save_figure(result.plot(), arguments.plot)
     return Exit.OK if result.converged else Exit.NOT_CONVERGED
+
+
+def _named(model: Model, strata: list[str]) -> set[str] | None:
+    """Return the columns that a model and its strata name, or `None` if a term takes them all."""
+    named, latent = set(strata), set()
+    for term in terms_of(model):
+        if isinstance(term, Latent):
+            latent.add(term.name)
+        elif margins := [*term.margins(), *term.shown()]:
+            named.update(*margins)
+        else:
+            return None
+    return named - latent

@@ -75,7 +75,11 @@ class CountParser:
         for text, value in values.items():
             if value is None or not 0 <= value < math.inf:
                 found = distinct[text] or None if value is None else value
-                raise DataError(bad_count(found, f"on line {lines[texts.index(text)]}"))
+                fault = bad_count(found, f"on line {lines[texts.index(text)]}")
+                other = "." if self.decimal == "," else ","
+                if value is None and _value(distinct[text], other) is not None:
+                    fault += f". If {other!r} is the decimal mark, pass decimal= (--decimal)"
+                raise DataError(fault)
         return np.array([values[text] for text in texts], np.float64)
 
     def _mark(

@@ -56,6 +56,8 @@ def tabulate_file(
     The arguments are `read_table`'s. Given the `needed` variables, any other that has missing
     values is left out of the table, and so costs no rows.
     """
+    if grid and (columns is not None or options.count is not None):
+        raise DataError("A grid has no columns or count to choose; name its variables with grid=")
     with naming(path), ExitStack() as stack:
         if isinstance(path, str | os.PathLike) and os.path.isdir(os.path.expanduser(path)):
             kind, stream = "folder", os.path.abspath(os.path.expanduser(path))
@@ -76,12 +78,13 @@ def tabulate_file(
                 tally = count_it(stream, kept, replace(options, levels=levels))
             return finished(tally, options)
 
-        wanted = options.needed(() if columns is None else as_names(columns))
+        named = () if grid else sorted(needed or ())
+        wanted = options.needed(named if columns is None else as_names(columns))
         file, merged = _rows(kind, stream, form, wanted, stack)
         options = replace(options, absent=frozenset(map(file.label, options.absent)))
-        file.absent = options.absent
         if grid:
             return read_grid(file, grid, options)
+        file.absent = options.absent
         if form.skip is None and columns is None:
             file.doubt_header()
         _as_records(
@@ -124,7 +127,9 @@ def _rows(
 ) -> tuple[Rows, list[Merged]]:
     """Return the rows below a file's header, and its merged cells."""
     if kind == "xlsx":
-        numbered, merged = sheet_rows(stream, form.sheet, form.skip or 0, stack)
+        numbered, merged = sheet_rows(
+            stream, form.sheet, wanted, form.skip or 0, form.decimal or ".", stack
+        )
         delimiter = ""
     else:
         lines = text.lines_of(stream) if kind == "lines" else text.decoded(stream, form.encoding)

@@ -30,10 +30,8 @@ class Rows:
     """
 
     def __init__(self, numbered: Numbered, delimiter: str, decimal: str | None) -> None:
-        self.delimiter, self.counts = (
-            delimiter,
-            CountParser(decimal if delimiter else ".", delimiter),
-        )
+        self.delimiter = delimiter
+        self.counts = CountParser(decimal if delimiter else decimal or ".", delimiter)
         self._decimal_comma = decimal == "," or (decimal is None and delimiter in (";", "\t"))
         self._rest: Numbered = (
             item for item in numbered if "".join(item[1]).strip(" \t\xa0\ufeff\x1a")
@@ -44,7 +42,9 @@ class Rows:
         self.header: list[str] = []
         self._spellings: dict[str, dict[float, str] | None] = {}  # `None` once warned of
         self._uncomputed: set[str] = set()  # the columns warned of
-        self.absent: Collection[Label] = ()  # the labels that mean missing
+        # The labels that mean missing. Where they are `None`, labels are matched only later, with
+        # ones that are trimmed, and so quoted spaces are trimmed too.
+        self.absent: Collection[Label] | None = None
 
     def find_header(self, wanted: Collection[str] = (), is_first: bool = False) -> None:
         """Find the header: the first row with all the `wanted` names, or the first non-title."""
@@ -156,7 +156,11 @@ class Rows:
                 self._doubt_formulas(name)
             elif isinstance(text, Padded):
                 bare = self.label(str(text))
-                if labels[i] not in exact and (bare in given or bare in self.absent):
+                if self.absent is None:
+                    if isinstance(bare, str) and bare in labels:
+                        warn(f"{name} has {labels[i]!r} and {bare!r}, which are read as one level")
+                    labels[i] = bare
+                elif labels[i] not in exact and (bare in given or bare in self.absent):
                     labels[i] = bare
         return Column([x if x in exact else given.get(x, x) for x in labels], index)
 
@@ -194,7 +198,8 @@ def count_file(
             " a two-way table of counts, pass grid=True (--grid)"
         )
     names = choose(header, columns, options.count)
-    pick, rows = itemgetter(*map(header.index, options.needed(names))), iter(file)
+    places = {name: i for i, name in enumerate(header)}
+    pick, rows = itemgetter(*(places[name] for name in options.needed(names))), iter(file)
     spare, left_out = spare_among(names, needed), set[str]()
     size = max(_BATCH // len(header), 1)
 
@@ -222,7 +227,7 @@ def spare_among(names: Collection[str], needed: Collection[str] | None) -> set[s
 
 def warn_left_out(names: Sequence[str]) -> None:
     warn(
-        f"The table leaves out {listing(names)}, which the model does not need, so that missing"
+        f"The table leaves out {listing(names)}, which the model does not name, so that missing"
         " values there cost no rows; to choose the variables, pass --columns"
     )
 

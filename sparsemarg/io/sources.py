@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -19,6 +20,7 @@ from ..extras import optional
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
+WORKBOOK = re.compile(r"xl/workbook\d*\.xml")  # some programs number it
 _CLUTTER = (".", "thumbs.db", "desktop.ini")  # what desktops add to a folder
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
@@ -74,7 +76,7 @@ def opened(source: Source, stack: ExitStack) -> tuple[str, Any]:
                 return "parquet", whole
             with _unpacking():
                 archive = stack.enter_context(zipfile.ZipFile(whole))
-            if "xl/workbook.xml" in archive.namelist():
+            if any(map(WORKBOOK.fullmatch, archive.namelist())):
                 return "xlsx", whole
             with _unpacking():
                 stream = stack.enter_context(archive.open(_only_member(archive)))

@@ -5,14 +5,16 @@ import re
 import tempfile
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from itertools import islice
 from typing import IO, Any
 
 from ..errors import DataError, listing, unknown, warn
 from ..extras import optional
-from .fields import Uncomputed
+from .fields import Uncomputed, trimmed
 from .merged import Merged
+from .sources import WORKBOOK
 from .text import Numbered
 
 _STRICT = re.compile(rb"purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument|drawingml)/")
@@ -21,16 +23,26 @@ _NEVER_COMPUTED = re.compile(rb"fullCalcOnLoad=[\"'](1|true)")
 _MAIN = "{http://schemas.openxmlformats.org/spreadsheetml/2006/main}"
 _NOT_FINITE = {"nan": "", "inf": "inf", "infinity": "inf", "-inf": "-inf", "-infinity": "-inf"}
 _CHUNK = 1 << 20  # bytes
+_SAMPLE = 100  # rows
 
 
 def sheet_rows(
-    stream: IO[bytes], sheet: str | None, skip: int, stack: ExitStack
+    stream: IO[bytes],
+    sheet: str | None,
+    wanted: Collection[str],
+    skip: int,
+    decimal: str,
+    stack: ExitStack,
 ) -> tuple[Numbered, list[Merged]]:
-    """Return a sheet's rows after the first `skip`, and its merged cells. `stack` closes it."""
+    """Return a sheet's rows after the first `skip`, and its merged cells. `stack` closes it.
+
+    The default sheet is the first that has the `wanted` columns. Numbers are written with the
+    `decimal` mark, so that they are parsed like those that were typed as text.
+    """
     openpyxl = optional("openpyxl", "Reading xlsx")
     with _reading("The workbook"):
         archive = stack.enter_context(zipfile.ZipFile(stream))
-        index = archive.read("xl/workbook.xml")
+        index = archive.read(next(filter(WORKBOOK.fullmatch, archive.namelist())))
         if _STRICT.search(index):
             stream = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
             _copy_as_transitional(archive, stream)
@@ -38,11 +50,11 @@ def sheet_rows(
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles
             book = openpyxl.load_workbook(stream, read_only=True, keep_links=False)
         stack.callback(book.close)
-        chosen = _chosen(book, sheet)
+        chosen = _chosen(book, sheet, wanted)
         with chosen._get_source() as source:  # noqa: SLF001 - read-only sheets hide their merges
             found = [ref.decode() for chunk in _chunks(source) for ref in _MERGED.findall(chunk)]
         merged = [Merged(*openpyxl.utils.range_boundaries(ref)) for ref in found]
-    rows = _rows(chosen, skip, zero_is_stand_in=bool(_NEVER_COMPUTED.search(index)))
+    rows = _rows(chosen, skip, decimal, zero_is_stand_in=bool(_NEVER_COMPUTED.search(index)))
     return stack.enter_context(closing(rows)), merged  # type: ignore[type-var]
 
 
@@ -76,7 +88,7 @@ def _copy_as_transitional(archive: zipfile.ZipFile, out: IO[bytes]) -> None:
                     new.write(_STRICT.sub(rb"schemas.openxmlformats.org/\1/2006/", chunk))
 
 
-def _chosen(book: Any, name: str | None) -> Any:
+def _chosen(book: Any, name: str | None, wanted: Collection[str]) -> Any:
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if not sheets:
         raise DataError("The workbook has no sheet of cells")
@@ -90,14 +102,23 @@ def _chosen(book: Any, name: str | None) -> Any:
         if sheet.sheet_state == "visible" and any(any(row) for _, row in _rows(sheet))
     ]
     if len(filled) > 1:
+        first = next((title for title in filled if _has_header(sheets[title], wanted)), filled[0])
         warn(
-            f"The workbook has the sheets {listing(map(repr, filled))}, and the first was read; for"
-            " another pass sheet= (--sheet)"
+            f"The workbook has the sheets {listing(map(repr, filled))}, and"
+            f" {'the first' if first == filled[0] else repr(first)} was read; for another pass"
+            " sheet= (--sheet)"
         )
+        return sheets[first]
     return sheets[(filled or list(sheets))[0]]
 
 
-def _rows(sheet: Any, skip: int = 0, zero_is_stand_in: bool = False) -> Numbered:
+def _has_header(sheet: Any, wanted: Collection[str]) -> bool:
+    return any(set(wanted) <= set(map(trimmed, row)) for _, row in islice(_rows(sheet), _SAMPLE))
+
+
+def _rows(
+    sheet: Any, skip: int = 0, decimal: str = ".", zero_is_stand_in: bool = False
+) -> Numbered:
     """Yield the rows of a read-only sheet.
 
     This drives the parser behind openpyxl's `iter_rows`, which itself stops at a NaN and cannot
@@ -126,7 +147,7 @@ def _rows(sheet: Any, skip: int = 0, zero_is_stand_in: bool = False) -> Numbered
             parser.row_dimensions.clear()
             row = [""] * max((cell["column"] for cell in cells), default=0)
             for cell, text in zip(cells, special):
-                row[cell["column"] - 1] = _text(cell["value"]) if text is None else text
+                row[cell["column"] - 1] = _text(cell["value"], decimal) if text is None else text
             if line > skip:
                 yield line, row
 
@@ -145,9 +166,11 @@ def _special(cell: Any, zero_is_stand_in: bool) -> str | None:
     return text
 
 
-def _text(value: object) -> str:
+def _text(value: object, decimal: str) -> str:
     if isinstance(value, str):
         return value.replace("_x000D_", "\r")  # an escape that openpyxl leaves in
+    if isinstance(value, float):
+        return str(value).replace(".", decimal)
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():

@@ -29,6 +29,7 @@ def run(file, capsys):
 
 def test_the_command_prints_the_summary_or_the_dict(run, vision):
     fit = sm.fit(vision, "right = left")
+    run()  # which may say that it is compiling
     assert run() == (0, fit.summary() + "\n", "")
     assert json.loads(run("--json")[1]) == fit.to_dict()
 
@@ -73,3 +74,47 @@ def test_the_first_fit_says_that_it_is_compiling():
     with on_compiling(lambda: said.append(True)):
         assert numba.njit(lambda: 1)() + numba.njit(lambda: 2)() == 3
     assert said == [True]
+
+
+@pytest.mark.filterwarnings("default::sparsemarg.SparsemargWarning")
+@pytest.mark.parametrize("kind", ["csv", "parquet"])
+@pytest.mark.parametrize(
+    ("arguments", "total"),
+    [
+        (["--model", "A = B"], 39),
+        (["--model", "A = B", "--levels", "note=b,a"], 39),
+        (["--model", "A = B", "--columns", "A,B,note"], 19),
+        (["--model", "A = B", "--strata", "note"], 19),
+        (["--model", "A = B | note"], 19),
+        (["--model", "[A][B]"], 39),
+        (["--model", "kappa(A, B) = 0"], 39),
+        (["--model", "latent_class(1, A, B)", "--starts", "1"], 39),
+        (["--model", "latent_class(1)", "--starts", "1"], 19),
+    ],
+)
+def test_only_variables_that_the_fit_needs_cost_it_rows(tmp_path, capsys, kind, arguments, total):
+    pytest.importorskip("pyarrow")
+    columns = {"note": ["a", None, "b", None] * 10, "A": [None, *"xyy" * 13], "B": [*"xxyyx" * 8]}
+    frame = pytest.importorskip("pandas").DataFrame(columns)
+    getattr(frame, f"to_{kind}")(path := tmp_path / "t", index=False)
+    assert cli.main(["fit", str(path), "--json", *arguments]) == 0
+    out, err = capsys.readouterr()
+    table = json.loads(out)["table"]
+    assert (table["total"], table["dropped_rows"]) == (total, 40 - total)
+    assert ("leaves out note" in err) == (total == 39)
+
+
+@pytest.mark.filterwarnings("default::sparsemarg.SparsemargWarning")
+@pytest.mark.parametrize("model", ["Q1 = Q2", "`Cycle now?` = `Cycle then?`"])
+def test_a_survey_export_is_fitted_by_its_codes_or_its_questions(tmp_path, capsys, model):
+    header = ["Q1,Q2,Q3", "Cycle now?,Cycle then?,Why?", ",".join(["{'ImportId': 'Q'}"] * 3)]
+    rows = [*["y,n,", "n,y,", "y,y,", "n,n,"] * 3, "y,n,rain", ",n,"]
+    (path := tmp_path / "t.csv").write_text("\n".join(header + rows))
+    assert cli.main(["fit", str(path), "--model", model]) == 0
+    assert "1 row with a missing value was dropped" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("flag", ["--save", "--plot"])
+def test_an_impossible_place_to_write_is_refused_before_the_fit(run, tmp_path, flag):
+    status, out, err = run(flag, str(tmp_path / "absent" / "fit.png"))
+    assert (status, out, "absent" in err) == (2, "", True)

@@ -6,8 +6,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from functools import partial
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from typing import IO
 
 from ..errors import DataError, warn
@@ -21,6 +20,7 @@ _LINE = Limit(
 )
 _DELIMITERS = "\t;|,"  # the likeliest to be part of a field comes last
 _SAMPLE = 200  # lines
+_CHUNK = 1 << 16  # characters
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -33,22 +33,35 @@ _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 
 def lines_of(text: IO[str]) -> Iterator[str]:
     """Yield the lines of a stream, refusing one that is too long before it is all in memory."""
-    most = _LINE.most
-    for line in iter(partial(text.readline, most + 2), ""):
-        if len(line) > most:
-            _LINE.check(len(line.rstrip("\r\n")), "A line")
-        yield line
+    return chain.from_iterable(_blocks(text))
 
 
 def decoded(stream: io.BufferedReader, encoding: str | None) -> Iterator[str]:
     """Yield the decoded lines of a stream. A byte order mark overrides `encoding`."""
+    return chain.from_iterable(_decoded_blocks(stream, encoding))
+
+
+def _blocks(text: IO[str]) -> Iterator[list[str]]:
+    """Yield the lines in lists, so that a check which most lines pass is made once for many."""
+    most = _LINE.most
+    while block := text.read(min(_CHUNK, most)):
+        while more := text.readline(most + 2):
+            block += more
+            if len(block) > most:
+                _LINE.check(max(map(len, block.replace("\r", "\n").split("\n"))), "A line")
+            if more[-1] in "\r\n":
+                break
+        yield io.StringIO(block, newline="").readlines()
+
+
+def _decoded_blocks(stream: io.BufferedReader, encoding: str | None) -> Iterator[list[str]]:
     start = stream.peek(4)[:1024]
     encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), encoding)
     if encoding is None and 4 * start.count(0) > len(start):
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     errors = "surrogateescape" if encoding is None else "strict"
     try:
-        text = lines_of(io.TextIOWrapper(stream, encoding or "utf-8", errors, newline=""))
+        text = _blocks(io.TextIOWrapper(stream, encoding or "utf-8", errors, newline=""))
         yield from _with_code_page(text) if encoding is None else text
     except LookupError:
         raise DataError(f"There is no encoding {encoding!r}") from None
@@ -68,7 +81,7 @@ def delimited(lines: Iterator[str], delimiter: str | None, skip: int) -> tuple[N
     return _rows(chain(head, lines), delimiter, skip), delimiter
 
 
-def _rows(lines: Iterable[str], delimiter: str, skip: int) -> Numbered:
+def _rows(lines: Iterator[str], delimiter: str, skip: int) -> Numbered:
     """Yield the rows of CSV, with `Padded` for a quoted field that has white space at an end."""
     mark = re.escape(delimiter)
     # A quoted field, and any spaces after it, which `csv` would refuse.
@@ -76,8 +89,8 @@ def _rows(lines: Iterable[str], delimiter: str, skip: int) -> Numbered:
     may_be_padded = re.compile(rf'"(?:(?<=[^\S{mark}]")|[^\S\r\n{mark}])').search
     held: list[str] = []  # the lines of the current row, if it has a quotation mark
 
-    def tidied() -> Iterator[str]:
-        for line in lines:
+    def tidied(block: list[str]) -> Iterator[str]:
+        for line in block:
             if held or '"' in line:
                 if '" ' in line:
                     reopened = '"' if held else ""
@@ -85,7 +98,15 @@ def _rows(lines: Iterable[str], delimiter: str, skip: int) -> Numbered:
                 held.append(line)
             yield line
 
-    reader = csv.reader(tidied(), delimiter=delimiter, skipinitialspace=True, strict=True)
+    def is_plain(block: list[str]) -> bool:
+        joined = delimiter.join(block)
+        return '"' not in joined or not (
+            may_be_padded(joined) or any(n % 2 for n in set(map(str.count, block, repeat('"'))))
+        )
+
+    blocks = iter(lambda: list(islice(lines, _SAMPLE)), [])
+    source = chain.from_iterable(x if not held and is_plain(x) else tidied(x) for x in blocks)
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=True)
     line = skip
     try:
         for row in reader:
@@ -128,23 +149,27 @@ def _regularity(lines: list[str], delimiter: str) -> tuple[int, int]:
     return max(split, default=(0, 0)) if enough else (0, 0)
 
 
-def _with_code_page(lines: Iterable[str]) -> Iterator[str]:
-    """Yield the lines, reading any that is not UTF-8 as Windows-1252, with a warning."""
-    warned = False
-    for number, line in enumerate(lines, 1):
-        if not line.isascii() and (found := _NOT_UTF8.search(line)):
+def _with_code_page(blocks: Iterable[list[str]]) -> Iterator[list[str]]:
+    """Yield lists of lines, reading any line that is not UTF-8 as Windows-1252, with a warning."""
+    warned, first = False, 1
+    for block in blocks:
+        for i, line in () if "".join(block).isascii() else enumerate(block):
+            if line.isascii() or not (found := _NOT_UTF8.search(line)):
+                continue
             try:
-                line = line.encode("utf-8", "surrogateescape").decode("cp1252")
+                block[i] = line = line.encode("utf-8", "surrogateescape").decode("cp1252")
             except UnicodeError:
                 raise DataError(
-                    f"Line {number} is neither UTF-8 nor Windows-1252; name the file's code page,"
-                    " as in encoding='cp932' (--encoding)"
+                    f"Line {first + i} is neither UTF-8 nor Windows-1252; name the file's code"
+                    " page, as in encoding='cp932' (--encoding)"
                 ) from None
             if not warned and "\0" not in line:
                 sample = line[max(found.start() - 15, 0) : found.start() + 15].strip()
                 warn(
-                    f"The file is not UTF-8, and was read as Windows-1252, in which line {number}"
-                    f" has {sample!r}; for another code page pass encoding= (--encoding)"
+                    "The file is not UTF-8, and was read as Windows-1252, in which line"
+                    f" {first + i} has {sample!r}; for another code page pass encoding="
+                    " (--encoding)"
                 )
             warned = True
-        yield line
+        first += len(block)
+        yield block

@@ -20,7 +20,8 @@ test: $(VENV)/has-test cholmod
 # The tests, with each dependency at the floor that pyproject.toml gives it. Use PYTHON=python3.10.
 lowest:
 	$(PYTHON) -m venv build/lowest
-	sed -nE 's/.*"([a-z]+)(\[.*\])?>=([0-9.]+)".*/\1==\3/p' pyproject.toml | grep -v setuptools >build/lowest/floors.txt
+	grep -oE '"[a-z]+(\[[a-z,]+\])?>=[0-9.]+' pyproject.toml | grep -v setuptools | \
+		sed -E 's/"|\[.*\]//g; s/>=/==/' >build/lowest/floors.txt
 	build/lowest/bin/python -m pip install --quiet --constraint build/lowest/floors.txt --editable ".[test]"
 	build/lowest/bin/python -m pytest $(ARGS)
 

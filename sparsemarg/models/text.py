@@ -24,6 +24,7 @@ import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 from math import comb
 from typing import Any
@@ -72,6 +73,7 @@ _GRAPHS: dict[str, _Maker] = {make.__name__: make for make in (dag, path_model, 
 _BARE_OPTIONS = "weights", "item", "logits"
 _MOST_DIGITS = 18  # of a number of classes; `int` refuses thousands
 _RELATIONS: dict[str, _Maker] = {"=": equal, ">=": at_least, "<=": at_most}
+_signature = cache(inspect.signature)
 
 
 def as_model(model: Model | str) -> Model:
@@ -165,7 +167,7 @@ class _Parser:
     def _call(self, known: dict[str, _Maker]) -> Any:
         name = self._tokens.pop().text
         self._expect("(", "'('")
-        takes, options = inspect.signature(known[name]), dict[str, Any]()
+        takes, options = _signature(known[name]), dict[str, Any]()
         names = self._margin(in_call=True)
         self._options(name, takes, options)
         if given := self._given(in_call=True):
@@ -257,7 +259,8 @@ class _Parser:
                 neighbours.setdefault(name, []).append(last)
                 last = name
         self._expect(")", f"'{'<->' if make is bidirected else '->'}', ',' or ')'")
-        limits.VARIABLES.check(len(neighbours), "The graph")
+        limit = limits.VARIABLES if make is bidirected else limits.MARGINS  # a family is a margin
+        limit.check(len(neighbours), "The graph")
         return make(neighbours)
 
     def _at_comparison(self) -> bool:

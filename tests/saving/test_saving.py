@@ -15,7 +15,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sparsemarg as sm
-from sparsemarg.saving import archive, schema
+from sparsemarg import errors
+from sparsemarg.results.table import crosstab_of
+from sparsemarg.saving import archive, contents, schema, values
+from sparsemarg.tables.levels import Alphabetical
 
 KEPT = Path(__file__).parents[1] / "saved"
 # Their records have AIC and BIC from a df that zeros lowered and not from the parameters.
@@ -143,3 +146,61 @@ def test_a_file_is_written_with_the_keys_of_its_version(name, tmp_path):
     paths = path, KEPT / str(archive.VERSION) / f"{name}.smg"
     new, kept = (keys_in(json.loads(zipfile.ZipFile(p).read("content.json"))) for p in paths)
     assert new == kept
+
+
+def test_intervals_of_durations_and_across_summer_time_come_back(tmp_path):
+    days = pd.date_range("2020-03-28", periods=3, tz="Europe/Paris")
+    levels = [pd.IntervalIndex.from_breaks(ends) for ends in (days, days - days[0])]
+    (table := sm.Table.from_array(np.ones((2, 2)), ["A", "B"], levels)).save(tmp_path / "t.smg")
+    assert sm.load(tmp_path / "t.smg").levels == table.levels
+
+
+def test_any_table_that_is_saved_comes_back(tmp_path, rng):
+    pool = [*keep.LABELS, True, -0.5, "", "é\n\0", "words", ("a", ("b", None)), pd.Timestamp(0)]
+    for _ in range(40):
+        size = rng.integers(2, 30)
+        columns = {
+            name: [pool[i] for i in rng.choice(rng.permutation(len(pool))[:4], size)]
+            for name in ["A", 0, "a b"][: rng.integers(1, 4)]
+        }
+        data = {name: pd.Series(labels, dtype=object) for name, labels in columns.items()}
+        with errors.collected():
+            table = sm.Table.from_records(data, missing=rng.choice(["drop", "ignorable"]))
+        table.save(path := tmp_path / "t.smg")
+        first, again = path.read_bytes(), sm.load(path)
+        assert (again.levels, again.total) == (table.levels, table.total)
+        again.save(path)
+        assert path.read_bytes() == first
+
+
+@pytest.mark.parametrize("blank", [[], [None]], ids=["complete", "incomplete"])
+def test_a_file_keeps_whether_an_order_was_stated(tmp_path, blank):
+    words = ["bad", "fair", "good"]
+    data = {"A": [*words, *blank], "B": [*words, *words[: len(blank)]]}
+    for stated in (["B"], ["A", "B"], []):
+        table = sm.Table.from_records(
+            data, levels=dict.fromkeys(stated, words), missing="ignorable"
+        )
+        table.save(tmp_path / "t.smg")
+        levels = crosstab_of(sm.load(tmp_path / "t.smg")).levels
+        assert [name for name in levels if not isinstance(levels[name], Alphabetical)] == stated
+
+
+def test_words_in_the_order_of_the_alphabet_are_doubted_if_a_file_does_not_say(tmp_path):
+    levels = {"A": ["bad", "fair", "good"], "B": ["low", "medium", "high"]}
+    table = sm.Table.from_array(np.ones((3, 3)), list(levels), levels)
+    content, arrays = contents.serialised(table), []
+    del content["alphabetical"]
+    archive.write(tmp_path / "t.smg", values.encoded(content, arrays), arrays)
+    with pytest.warns(sm.SparsemargWarning, match="order of A") as caught:
+        sm.estimate(sm.load(tmp_path / "t.smg"), sm.gamma("A", "B"))
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("scores", ["[1, 2, 5, 9]", "{3: 9, 0: 1, 1: 2, 2: 5}"])
+def test_the_scores_of_kappa_come_back(vision, tmp_path, scores):
+    fit = sm.fit(vision, f"kappa(right, left, weights=linear, scores={scores}) = 0.6")
+    fit.save(path := tmp_path / "fit.smg")
+    again, kappa = sm.load(path), sm.kappa("right", "left", weights="linear", scores=[1, 2, 5, 9])
+    assert again.summary() == fit.summary()
+    assert sm.estimate(again, kappa).estimates == pytest.approx([0.6])

@@ -72,10 +72,9 @@ class Frame:
 
 def write_csv(out: BinaryIO, rows: Iterable[Sequence[object]], delimiter: str = ",") -> None:
     """Write rows that were read from a file. Spaces that were quoted there are quoted again."""
-    from .fields import Padded
-
     for row in rows:
-        line = delimiter.join(_field(x, delimiter, isinstance(x, Padded)) for x in row)
+        # The reader marks such a field with a subclass, `fields.Padded`.
+        line = delimiter.join(_field(x, delimiter, type(x) is not str) for x in row)
         out.write(f"{line}\n".encode())
     out.flush()
 

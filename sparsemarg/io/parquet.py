@@ -131,7 +131,7 @@ def _batches(
     for batch in batches if file.metadata.num_rows else [schema.empty_table()]:
         same = np.broadcast_to(np.intp(0), batch.num_rows)
         raw = {n: batch[n] if n in stored else Column([keys[n]], same) for n in needed}
-        raw.update({name: raw[name].to_pandas() for name in categorical})
-        raw.update({name: raw[name].cast(pyarrow.large_string()) for name in unordered})
+        raw.update({name: batch[name].to_pandas() for name in categorical})
+        raw.update({name: batch[name].cast(pyarrow.large_string()) for name in unordered})
         yield count_columns(raw, names, options, first_row)
         first_row += batch.num_rows

@@ -3,6 +3,7 @@
 import re
 from itertools import pairwise
 from numbers import Real
+from typing import Any
 
 from ..errors import warn
 from ..tables.levels import Levels, Unstated, shown
@@ -35,7 +36,8 @@ def check_codes(name: str, levels: Levels) -> None:
 
 def is_uneven(levels: Levels) -> bool:
     """Return whether the labels are numbers that are not equally spaced."""
-    numbers = [float(label) for label in levels if isinstance(label, Real)]
+    labels: tuple[Any, ...] = levels
+    numbers = [float(label) for label in labels if isinstance(label, Real)]
     gaps = [b - a for a, b in pairwise(numbers)]
     return len(numbers) == len(levels) > 2 and max(gaps) - min(gaps) > 1e-9 * abs(gaps[0])
 

@@ -251,15 +251,14 @@ def test_rows_are_written_with_the_spaces_that_were_quoted():
     assert out.getvalue() == b'a ;"a ";"b\rc";1,5\n'
 
 
-def in_any_form(columns, rng, path):
-    """Return a table of integer columns, given as a random dtype in a random container."""
+def in_form(form, columns, rng, path):
+    """Return a table of integer columns, shuffled, of random dtypes, in one of 11 containers."""
     dtypes = ["int8", "uint8", "uint64", "float32", "float64", "object", "Int16", "Float64"]
     dtypes += ["category", "int32[pyarrow]"]
     frame = pd.DataFrame(columns).astype({name: rng.choice(dtypes) for name in columns})
     frame = frame.sample(frac=1, random_state=rng)[rng.permutation(np.array(list(columns), object))]
     named = frame.rename(columns=str)
     arrow = as_arrow(named)
-    form = rng.integers(11)
     if form == 0:
         named.to_csv(path, index=False)
     elif form == 1:
@@ -267,7 +266,7 @@ def in_any_form(columns, rng, path):
     elif form == 2:
         pq.write_to_dataset(arrow, path, partition_cols=arrow.column_names[:1])
     if form < 3:
-        return sm.read_table(path)
+        return sm.read_table(path, list(frame))
     if form == 3:
         return sm.Table.from_records(frame.to_numpy(), list(frame))
     if form == 4:
@@ -287,7 +286,7 @@ def test_a_fit_does_not_change_with_dtype_container_row_order_or_names(rng, tmp_
     values = rng.choice([2, 10, 100], (3, 400))
     expected = fitted(sm.Table.from_records(values.T, list("ABC")), *"ABC")
     pool = np.array([0, 1, 2, "a", "a.b", "two words", "größe", "x:y", "`", "mean"], object)
-    for i in range(40):
+    for i in range(22):
         names = rng.choice(pool, 3, replace=False)
-        table = in_any_form(dict(zip(names, values)), rng, tmp_path / str(i))
+        table = in_form(i % 11, dict(zip(names, values)), rng, tmp_path / str(i))
         assert_allclose(fitted(table, *names), expected, rtol=1e-6)

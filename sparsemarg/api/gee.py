@@ -8,6 +8,7 @@ from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats, Ints
 
+from .. import linalg
 from ..arguments import one_of
 from ..errors import ConvergenceWarning, DataError, ModelError, collected, warn
 from ..io.counting import Options
@@ -17,7 +18,6 @@ from ..models.loglinear import loglinear
 from ..models.names import as_margin
 from ..models.ordinal import check_order
 from ..problems.clusters import Clusters, GeeLink, Pairwise, Pooled
-from ..results.fit import Fit
 from ..results.gee import GEE
 from ..results.table import Table
 from ..solvers.control import MAX_ITER, TOL, Control, Progress
@@ -159,7 +159,7 @@ def _working_model(rows: Clusters, c: int, association: str) -> tuple[Pairwise |
         weighted = totals / np.maximum(sizes - 1, 1)[:, None]
         both = np.einsum("ia,ib->ab", weighted, totals) - np.diag(weighted.sum(axis=0))
         logs, fitted = _association(both[None].clip(0), association)
-        return Pooled.of(fitted.margin("X2", "X3")), np.diff(np.diff(logs, axis=1), axis=2)
+        return Pooled.of(fitted[0]), np.diff(np.diff(logs, axis=1), axis=2)
     answers = sparse.csr_array(
         (np.ones(len(owner)), (owner, rows.occasion * c + rows.y)), shape=(len(sizes), n * c)
     )
@@ -171,25 +171,42 @@ def _working_model(rows: Clusters, c: int, association: str) -> tuple[Pairwise |
     return Pairwise(np.exp(logs), which), np.diff(np.diff(logs, axis=1), axis=2)
 
 
-def _association(counts: Floats, association: str) -> tuple[Floats, Fit]:
+def _association(counts: Floats, association: str) -> tuple[Floats, Floats]:
     """Fit the association to two-way tables of pairs, each with margins of its own.
 
-    Return the centred logarithms of a table for each distinct set of odds ratios, and the fit.
+    Return the centred logarithms of a table for each distinct set of odds ratios, and the
+    fitted counts.
     """
     n, c, _ = counts.shape
     steps = np.tril(np.ones((c, c - 1)), -1)
-    shared = np.eye(n) if association == "uniform-by-pair" else np.ones((n, 1))
+    shared = sparse.identity(n) if association == "uniform-by-pair" else np.ones((n, 1))
     within = np.kron(steps, steps)  # from the local log odds ratios to the logarithms of the cells
     within = within if association == "exchangeable" else within.sum(axis=1, keepdims=True)
     design = sparse.kron(shared, within, format="csr")
     with collected():
         fitted = fit(Table.from_array(counts), loglinear(["X1", "X2"], ["X1", "X3"], design=design))
-    odds = fitted.parameters().estimates[-design.shape[1] :]
-    if not (fitted.converged and np.isfinite(odds).all()):
+    # `parameters` would cost the cube of the pairs, for a covariance. So regress `log m` on
+    # `within`, with both centred over the rows and the columns that each table has.
+    m, rows, columns = (
+        fitted.margin("X1", "X2", "X3"),
+        counts.sum(axis=2) > 0,
+        counts.sum(axis=1) > 0,
+    )
+    left, right = (
+        x[..., None] * (np.eye(c) - (x / x.sum(axis=1, keepdims=True))[:, None])
+        for x in (rows, columns)
+    )
+    centred = np.einsum("nab,bdq,nde->naeq", left, within.reshape(c, c, -1), right, optimize=True)
+    centred = centred.reshape(shared.shape[1], -1, within.shape[1])
+    grams = centred.transpose(0, 2, 1) @ centred
+    is_finite = fitted.converged and (m > 0).sum() == rows.sum(axis=1) @ columns.sum(axis=1)
+    if not is_finite or any(linalg.spectrum(gram)[0][0] < 1e-9 for gram in grams):
         raise DataError(
             f"Empty cells in the tables of two occasions leave the {association!r} association with"
             " no estimate; use a simpler one"
         )
-    logs = (odds.reshape(shared.shape[1], -1) @ within.T).reshape(-1, c, c)
+    sums = np.einsum("niq,ni->nq", centred, np.log(np.where(m > 0, m, 1)).reshape(len(grams), -1))
+    odds = np.array(list(map(linalg.least_squares, grams, sums)))
+    logs = (odds @ within.T).reshape(-1, c, c)
     logs -= logs.mean(axis=1, keepdims=True)
-    return logs - logs.mean(axis=2, keepdims=True), fitted
+    return logs - logs.mean(axis=2, keepdims=True), m

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import compress
 from os import PathLike
 from typing import Any
@@ -54,11 +55,19 @@ def read_records(
             f"Covariates need a dataframe or a dict of columns, not a {type(data).__name__}; read a"
             " file with pandas or Polars"
         )
-    raw = named_columns(data, None)
+
+    @cache
+    def parsed(present: tuple[str, ...]) -> dict[str, Formula]:
+        return {text: Formula.parsed(text, present) for text in dict.fromkeys(texts)}
+
+    def used(present: Sequence[str]) -> list[str]:
+        return [*options.needed(categorical), *variables_of(parsed(tuple(present)).values())]
+
+    raw = named_columns(data, None, used)
     for name in (*options.needed(categorical), *options.levels):
         if name not in raw:
             raise DataError(unknown(name, list(raw), "column"))
-    formulas = {text: Formula.parsed(text, list(raw)) for text in texts}
+    formulas = parsed(tuple(raw))
     frame, gaps = covariate_frame(raw, variables_of(formulas.values()), options)
     read = {name: read_column(name, raw[name]) for name in categorical}
     for name, column in read.items():

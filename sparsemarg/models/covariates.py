@@ -1,6 +1,6 @@
 """Covariates, and the design matrix that several formulas make of them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
@@ -53,8 +53,8 @@ class Formulas:
 
     def matrix(self, data: Any) -> Floats:
         """Return the design matrix for new data."""
-        raw, found = named_columns(data, None), dict[str, Floats]()
         needed = variables_of(formula for formula, _ in self.specs)
+        raw, found = named_columns(data, None, lambda _: needed), dict[str, Floats]()
         if absent := [name for name in needed if name not in raw]:
             raise ModelError(f"In the data to predict: {unknown(absent[0], list(raw), 'column')}")
         for name in needed:
@@ -146,7 +146,7 @@ def covariate_frame(
             whole = all(isinstance(x, int) and abs(x) < 2**63 for x in numbers)
             columns[name] = np.array(numbers, np.int64 if whole else np.float64)[column.index]
     require_equal_lengths({name: len(missing) for name, missing in gaps.items()})
-    size = len(next(iter(gaps.values() or raw.values()), ()))
+    size = next((len(x) for x in gaps.values() or raw.values() if isinstance(x, Sized)), 0)
     return pandas.DataFrame(columns, index=range(size), copy=False), gaps
 
 

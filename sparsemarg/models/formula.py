@@ -155,7 +155,7 @@ class Formula:
             for column in columns:
                 _, *pieces = re.split(rf"(?:^|:)({either})(?=\[|:|$)", column)
                 parts = [self._named(spec, *pair) for pair in zip(pieces[::2], pieces[1::2])]
-                yield Regressor(*map(":".join, zip(*parts or [[INTERCEPT] * 3])))
+                yield Regressor(*map(":".join, zip(*parts or [Regressor(*[INTERCEPT] * 3)])))
 
     def _named(self, spec: Any, code: str, suffix: str) -> Regressor:
         """Name one factor's part in a column, which formulaic calls `code + suffix`."""

@@ -96,8 +96,8 @@ class _Equations:
             if isinstance(working, Pooled):
                 kernels.pooled_sweep(ends, *arguments, *working, size, out)
             else:
-                state = self._scalings, accuracy, size, out
-                kernels.sweep(ends, starts, rows.occasion, *arguments, *working, *state)
+                pairs = working.tables, working.which, self._scalings, accuracy
+                kernels.sweep(ends, starts, rows.occasion, *arguments, *pairs, size, out)
 
         n = len(rows.ends) - 1
         return accumulate(task, n, p.size * size**2 // n, kernels.HEAD + size + 2 * size**2)

@@ -265,3 +265,10 @@ def test_the_responses_may_have_1024_cells_and_no_more(monkeypatch):
         fit(32, 32)
     with pytest.raises(sm.TooLargeError, match="1,025 cells, and the limit is 1,024"):
         fit(25, 41)
+
+
+@pytest.mark.parametrize("formula", ["age", "1"])
+def test_only_the_used_columns_of_a_lazy_frame_are_computed(fit, people, formula):
+    polars = pytest.importorskip("polars")
+    lazy = polars.LazyFrame(people.to_dict("list")).cast({"region": polars.Int64})
+    assert_allclose(fit(lazy, formula).predict(lazy), fit(people, formula).predict(people))

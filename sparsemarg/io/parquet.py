@@ -2,6 +2,7 @@
 
 from base64 import b64decode
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import IO, Any
 
@@ -9,9 +10,10 @@ import numpy as np
 
 from ..errors import DataError, listing, warn
 from ..extras import optional
+from ..tables.levels import marked_if_sorted
 from ..tables.tally import Tally, streamed
 from . import folders, partitions
-from .columns import Column, choose
+from .columns import Column, choose, read_column
 from .counting import Options
 from .delta import count_delta
 from .records import count_columns
@@ -120,10 +122,9 @@ def _batches(
         n for n in stored if b"_PL_CATEGORICAL" in b"".join(schema.field(n).metadata or ())
     ]
     # The order of a pandas categorical is meant even where it is that of the rows.
-    categorical = _pandas_categories(schema).keys() & set(names)
-    categorical = {
-        n for n in stored if n in categorical and hasattr(schema.field(n).type, "ordered")
-    }
+    categorical = [
+        n for n, ordered in _pandas_categories(schema).items() if not ordered and n in names
+    ]
     size, first_row = min(_BATCH, _BATCH_VALUES // len(needed)), 0
     # Row groups are read one by one: read as a run, they are all kept in memory until its end.
     groups = (file.iter_batches(size, [i], stored) for i in range(file.num_row_groups))
@@ -131,7 +132,8 @@ def _batches(
     for batch in batches if file.metadata.num_rows else [schema.empty_table()]:
         same = np.broadcast_to(np.intp(0), batch.num_rows)
         raw = {n: batch[n] if n in stored else Column([keys[n]], same) for n in needed}
-        raw.update({name: batch[name].to_pandas() for name in categorical})
+        for name in categorical:
+            raw[name] = replace(read_column(name, raw[name]), mark=marked_if_sorted)
         raw.update({name: batch[name].cast(pyarrow.large_string()) for name in unordered})
         yield count_columns(raw, names, options, first_row)
         first_row += batch.num_rows

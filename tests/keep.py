@@ -65,6 +65,7 @@ FITS = {
         & sm.positive_dependence("B", "C")
         & sm.stochastic_order("C", "A"),
     ),
+    "scored_kappa": lambda: sm.fit(sparse(2, 200), "kappa(A,B; linear; scores=[1,2,5]) = 0.5"),
     "binding": lambda: sm.chi_bar_square(sm.fit(sparse(2), "mean(A) >= mean(B)"), 10).null,
     "gsk": lambda: sm.fit(sparse(), "mean(A) = mean(B)", method="gsk"),
     "gee": lambda: sm.fit(sparse(), "A = B = C", method="gee"),

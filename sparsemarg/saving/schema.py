@@ -81,3 +81,13 @@ RECORDS = {
     "pairs": _record(Pairs, "names least"),
     "scores": _record(Scores, "names scores"),
 }
+_KINDS = {record.cls: kind for kind, record in RECORDS.items()}
+# A kind of its own, so that a release whose kappa takes no scores refuses it and cannot misread it.
+RECORDS["scored kappa"] = RECORDS["measure"]
+
+
+def kind_of(value: object) -> str | None:
+    """Return the kind of record that `value` is saved as, if it is one."""
+    if isinstance(value, Measure) and value.kind == "kappa" and "scores" in dict(value.options):
+        return "scored kappa"
+    return _KINDS.get(type(value))

@@ -10,9 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import DataError
-from .schema import RECORDS
+from .schema import RECORDS, kind_of
 
-_KINDS = {record.cls: kind for kind, record in RECORDS.items()}
 _BY_TEXT: dict[str, Callable[[str], Any]] = {
     "int": lambda text: int(text, 16),
     "float": float,
@@ -50,8 +49,8 @@ def encoded(value: Any, arrays: list["np.ndarray"]) -> Any:
     if sparse.issparse(value):
         rows = value.tocsr()
         return {"sparse": inner(rows.data, rows.indices, rows.indptr, rows.shape)}
-    if type(value) in _KINDS:
-        keys = RECORDS[kind := _KINDS[type(value)]].attributes
+    if kind := kind_of(value):
+        keys = RECORDS[kind].attributes
         return {kind: {key: encoded(getattr(value, name), arrays) for key, name in keys.items()}}
     return _encoded_label(value, inner)
 

@@ -57,6 +57,7 @@ from .models.homogeneity import homogeneous
 from .models.independences import independences
 from .models.latent import latent, latent_class
 from .models.loglinear import loglinear
+from .models.markov import hidden_markov, markov
 from .models.relational import aitchison_silvey, relational
 from .models.square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
 from .results.fit import Fit
@@ -108,6 +109,7 @@ __all__ = [
     "gamma",
     "gee",
     "goodman_kruskal_tau",
+    "hidden_markov",
     "homogeneous",
     "independences",
     "independent",
@@ -120,6 +122,7 @@ __all__ = [
     "load",
     "log_odds_ratios",
     "loglinear",
+    "markov",
     "mean",
     "mle_exists",
     "mokken_h",

@@ -9,12 +9,14 @@ from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats, Ints
 
+from ..errors import in_figures
 from ..linalg import Sparse, stack_rows
 from ..margins.cells import Cells, SparseCells, code_type
 from ..margins.operators import gram_is_dense, operator, union_entries
 from ..margins.stack import Axes, Stack, project
 from ..memory import require
 from . import sampling
+from .factor import Factor
 
 _FEW_PLACES = 10**6  # cells times margins; past this, sums over the stored array are quicker
 
@@ -31,6 +33,13 @@ class Distribution(ABC):
     @abstractmethod
     def draw(self, n: int, rng: np.random.Generator) -> Ints:
         """Return a row of level numbers for each of `n` independent records."""
+
+    def as_factors(self) -> list[Factor]:
+        """Return arrays whose product is the table."""
+        size, every = prod(self.shape), tuple(range(len(self.shape)))
+        way_out = "use the fit of a log-linear, graphical or latent model"
+        require(100 * size, f"Listing the {in_figures(size)} cells of this fit", way_out)
+        return [Factor(every, self.margin(every))]
 
     def cross(self, axes: Axes, stack: Stack) -> Sparse:
         """Return `M_axes diag(m) M'`: a margin with sorted axes against those of `stack`."""

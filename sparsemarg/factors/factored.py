@@ -127,6 +127,9 @@ class FactoredTable(Density):
                 logs += power * np.log(few.at(codes.take(np.array(axes, int), axis=1)))
             yield cells.counts[first : first + step], logs
 
+    def as_factors(self) -> list[Factor]:
+        return self.factors
+
     @cached_property
     def factors(self) -> list[Factor]:
         """The conditionals as arrays, whose product is the table."""

@@ -35,6 +35,7 @@ _MOST_CELLS = 12_000  # of the margins that are tested
 _MOST_MARGINS = 500
 _MOST_WORK = 3 * 10**7  # records times margins, or cells times parameters
 _CLOSE = 2.0  # the weight of two variables with a common neighbour, where misfit is likeliest
+_ANSWERING = 0.7  # of the records that have a block's nearest pair
 _PRIOR = 1.0  # added to an expected count in its weight, so that no one rare cell decides
 
 
@@ -149,12 +150,15 @@ def design_residuals(
 
 
 def independence_residuals(
-    problem: Problem, families: Sequence[tuple[Axes, Axes]]
+    problem: Problem, families: Sequence[tuple[Axes, Axes]], unknown: "np.ndarray | None" = None
 ) -> Iterator[Residuals]:
     """Yield the residuals of each block of variables against earlier ones, given its parents.
 
     `families` has each block with its parents, and then the parents alone, parents first. The
     expected counts are Mantel and Haenszel's, so they need no parameters and no summing out.
+
+    `unknown` marks the blanks in the problem's cells. A block is then tested on the records that
+    have all that its test needs, which is sound if blanks depend only on earlier answers.
     """
     records, before = problem.cells.listed(), list[int]()
     shape, near = records.shape, dict[int, set[int]]()
@@ -165,8 +169,11 @@ def independence_residuals(
         earlier = sorted(before, key=close.__contains__)[::-1]
         pairs = [(b, c) for b in earlier if b not in parents for c in new]
         chosen = _within(pairs[:most], [shape[b] * shape[c] for b, c in pairs[:most]], _MOST_CELLS)
+        some = records
+        if unknown is not None and unknown.any():
+            some, chosen = _answering(records, unknown, family, chosen)
         if chosen:
-            found = _partial(problem, records, chosen, parents)
+            found = _partial(problem, some, chosen, parents)
             weights = np.repeat([_CLOSE if b in close else 1.0 for b, _ in chosen], found.sizes)
             scale = found.scale * np.sqrt(weights)
             yield replace(found, scale=scale, n_left_out=len(pairs) - len(chosen))
@@ -187,6 +194,20 @@ def free_margins(n_axes: int, fitted: Sequence[Axes]) -> list[Axes]:
         if free := [x for x in every if not set.intersection(*(holders[a] for a in x))]:
             return sorted(free, key=lambda x: (near[x[0]].isdisjoint(near[x[-1]]), x[-1] - x[0]))
     return []
+
+
+def _answering(
+    records: SparseCells, unknown: "np.ndarray", family: Axes, pairs: list[Axes]
+) -> tuple[SparseCells, list[Axes]]:
+    """Return the records that have a family and the first of these pairs, and which pairs.
+
+    After the first, a pair is passed over if it would leave too few of the records.
+    """
+    has, kept, least = ~unknown[:, family].any(axis=1), list[Axes](), 0.0
+    for pair in pairs:
+        if (left := records.counts @ (fewer := has & ~unknown[:, pair[0]])) > max(least, 1):
+            has, kept, least = fewer, [*kept, pair], least or _ANSWERING * left
+    return SparseCells(records.shape, records.codes[has], records.counts[has]), kept
 
 
 def _partial(problem: Problem, records: SparseCells, pairs: list[Axes], given: Axes) -> Residuals:

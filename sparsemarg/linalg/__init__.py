@@ -2,6 +2,7 @@
 
 from .cholesky import Breakdown, Factoriser, Solve, backend, definite_solve, whitener
 from .dense import LU, Tangent, inverse, least_squares, orthonormal, spectrum
+from .iterative import conjugate_gradients, largest_eigenpair
 from .matrices import (
     Matrix,
     Sparse,
@@ -41,11 +42,13 @@ __all__ = [
     "backend",
     "complement_and_inverse",
     "congruence",
+    "conjugate_gradients",
     "definite_solve",
     "first_dependence",
     "identifiable",
     "independent_rows",
     "inverse",
+    "largest_eigenpair",
     "least_squares",
     "left_null_space",
     "left_times",

@@ -10,8 +10,10 @@ from ..errors import DataError, ModelError
 from ..tables.crosstab import Crosstab
 from ..tables.levels import Levels, checked
 from .base import Model, Shorthand, Term
+from .formula import Formula, right_hand_side
 from .loglinear import Loglinear
 from .names import Margin, Names, as_given, as_margin, name_text
+from .network import NetworkTerm, Node
 
 
 def latent(variables: Mapping[str, Any] | None = None, /, **named: Any) -> Model:
@@ -22,16 +24,26 @@ def latent(variables: Mapping[str, Any] | None = None, /, **named: Any) -> Model
     """
     if not isinstance(variables, Mapping | None) or not (given := {**(variables or {}), **named}):
         raise ModelError("latent takes each variable's number of classes, as in latent(X=3)")
-    return Model(*(Latent(str(name), _classes(name, x)) for name, x in given.items()))
+    return Model(*(Latent(str(name), class_labels(name, x)) for name, x in given.items()))
 
 
-def latent_class(classes: Any, items: Margin = (), *, name: str = "class") -> Model:
-    """Return the model in which the items are independent within each of some latent `classes`.
+def latent_class(
+    classes: Any, items: Margin = (), *, name: str = "class", covariates: str | None = None
+) -> Model:
+    """Return the model in which the items are independent within each of some latent classes.
 
-    The items default to all the variables.
+    Args:
+        classes: The number of classes, or their labels.
+        items: The default is all the variables, other than covariates.
+        name: The name of the latent variable.
+        covariates: A formula in the table's other variables, such as "age + C(party)", for the
+            logits of the classes against the first. The likelihood is then conditional on them.
     """
-    variable = Latent(as_margin(name)[0], _classes(name, classes))
-    return Model(variable, LocalIndependence(variable.name, as_given(items)))
+    variable = Latent(as_margin(name)[0], class_labels(name, classes))
+    if covariates is None:
+        return Model(variable, LocalIndependence(variable.name, as_given(items)))
+    formula = right_hand_side(covariates)
+    return Model(variable, ClassRegression(variable.name, as_given(items), formula))
 
 
 @dataclass(frozen=True)
@@ -67,7 +79,41 @@ class LocalIndependence(Shorthand):
         return f"{items} independent given {name_text(self.cause)}"
 
 
-def _classes(name: str, given: Any) -> Levels:
+@dataclass(frozen=True)
+class ClassRegression(NetworkTerm):
+    """Local independence, with logits of the classes that are linear in a formula's terms."""
+
+    cause: str
+    items: Names
+    formula: str
+
+    @property
+    def stands_alone(self) -> bool:
+        return True
+
+    def margins(self) -> Sequence[Names]:
+        return [(self.cause, item) for item in self.items]
+
+    def parsed(self, table: Crosstab) -> Formula:
+        """Return the formula, whose columns are variables of `table`."""
+        return Formula.parsed(self.formula, [name for name in table.names if name != self.cause])
+
+    def nodes(self, table: Crosstab) -> list[Node]:
+        covariates = tuple(self.parsed(table).columns.values())
+        items = self.items or tuple(x for x in table.names if x not in (self.cause, *covariates))
+        if both := [name for name in covariates if name in items]:
+            raise ModelError(f"{both[0]} is both an item and a covariate; leave it out of one")
+        if not items:
+            raise ModelError(f"The formula {self.formula!r} leaves no variable to be an item")
+        root = Node((self.cause,), tuple(dict.fromkeys(covariates)))
+        return [root, *(Node((item,), (self.cause,)) for item in items)]
+
+    def __str__(self) -> str:
+        return f"{LocalIndependence(self.cause, self.items)}; {self.cause} ~ {self.formula}"
+
+
+def class_labels(name: str, given: Any) -> Levels:
+    """Return the labels of a latent variable, given as a list or as their number."""
     if isinstance(given, Integral):
         limits.LEVELS.check(int(given), name)
         given = range(1, int(given) + 1)

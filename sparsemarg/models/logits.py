@@ -102,7 +102,11 @@ def kinds_of(given: Any, names: Sequence[str]) -> dict[str, Kind]:
 
 def logits_of(name: str, levels: Levels, kind: Kind) -> Logits:
     if isinstance(kind, str):
-        if kind not in ("local", "baseline", "effect"):  # those span the same contrasts in any order
+        if kind not in (
+            "local",
+            "baseline",
+            "effect",
+        ):  # those span the same contrasts in any order
             check_order(name, levels)
         require(30 * len(levels) ** 2 * (kind not in _NAMED[:2]), f"The logits of {name}", "merge")
         whole = _named(kind, len(levels))

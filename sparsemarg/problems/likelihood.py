@@ -10,23 +10,23 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats
 
 from .. import linalg
+from ..factors.circuit import Scope
+from ..factors.evidence import Evidence
 from ..factors.representations import representation_for
-from ..margins.operators import ScatterOperator, operator
-from ..margins.stack import Stack, incidence
+from ..margins.operators import operator
+from ..margins.stack import Stack
 from ..memory import require
-from .completions import Completions
 from .loglinear import JointProblem
 from .rank import Rank
+from .records import Records
 
 _RIDGE = 1e-13
 
 REDUNDANT = 1e-6  # share of a constraint's standard deviation that is left within the model
-_BATCH = 1 << 21  # numbers held at once
 
 
 class SufficientStatistics(Protocol):
@@ -36,8 +36,8 @@ class SufficientStatistics(Protocol):
     def expected(self, theta: Floats) -> tuple[Floats, float]:
         """Return the stacked margins of the data, expected if incomplete, and `sum(n log m)`."""
 
-    def missing(self, theta: Floats) -> Floats:
-        """Return the missing information: the covariance of the stacked margins given the data."""
+    def missing(self, theta: Floats, directions: Floats) -> Floats:
+        """Return the missing information between some `directions` of `theta`, in columns."""
 
 
 @dataclass(frozen=True)
@@ -48,46 +48,39 @@ class Complete:
     def expected(self, theta: Floats) -> tuple[Floats, float]:
         return self.margins, float((self.margins * theta).sum())
 
-    def missing(self, theta: Floats) -> Floats:
-        return np.zeros((len(theta), len(theta)))
+    def missing(self, theta: Floats, directions: Floats) -> Floats:
+        return np.zeros((directions.shape[1],) * 2)
 
 
 class EStep:
-    """The E step: the evidence that incomplete records give, at `theta`."""
+    """The E step: the evidence that incomplete records give, at `theta` over `stack`."""
 
     is_complete = False
 
-    def __init__(self, joint: JointProblem, records: Completions, stack: Stack) -> None:
-        self._records, self._M = records, ScatterOperator(records.codes, stack)
-        self._offset = np.zeros(len(records.codes))
-        for axes, logs in joint.family.offsets:
-            self._offset += logs[tuple(records.codes[:, axis] for axis in axes)]
-        self._counts = records.counts[records.owner]
+    def __init__(self, joint: JointProblem, records: Records, stack: Stack) -> None:
+        offsets, self._size = joint.family.offsets, stack.size
+        sizes = [*stack.sizes, *(logs.size for _, logs in offsets)]
+        self._starts, self._sizes = np.cumsum(sizes) - sizes, sizes
+        margins = [*stack.margins, *(axes for axes, _ in offsets)]
+        scopes = list(map(Scope, margins, self._starts.tolist()))
+        self.evidence = Evidence(records.shape, scopes, records.codes, records.counts)
+        self._offsets, self._total = [logs.ravel() for _, logs in offsets], records.counts.sum()
 
-    def posterior(self, theta: Floats) -> tuple[Floats, Floats]:
-        self._M.broadcast(theta, logs := np.empty(len(self._offset)))
-        return self._records.posterior(logs + self._offset)
+    def scaled(self, theta: Floats) -> tuple[Floats, float]:
+        """Return the factors, each over its largest entry, and the logarithm of what that took."""
+        logs = np.concatenate([theta, *self._offsets])
+        tops = np.maximum.reduceat(logs, self._starts)
+        return np.exp(logs - np.repeat(tops, self._sizes)), float(tops.sum())
 
     def expected(self, theta: Floats) -> tuple[Floats, float]:
-        shares, logs = self.posterior(theta)
-        return self._M.margins(shares * self._counts), float((self._records.counts * logs).sum())
+        values, scale = self.scaled(theta)
+        counts, logs = self.evidence.expected(values)
+        return counts[: self._size], float(logs + self._total * scale)
 
-    def missing(self, theta: Floats) -> Floats:
-        """Return the covariance of the stacked margins, given the records."""
-        shares, records = self.posterior(theta)[0], self._records
-        lost, step = self._M.gram(shares * self._counts, dense=True), _BATCH // len(theta) + 1
-        for first in range(0, len(records.counts), step):
-            rows = slice(first, first + step)
-            means = self.means(shares, rows) * np.sqrt(records.counts[rows, None])
-            lost -= linalg.product(means.T, means)
-        return lost
-
-    def means(self, shares: Floats, rows: slice) -> Floats:
-        """Return the expected stacked margins of each of the records in `rows`."""
-        ends = np.append(self._records.firsts, len(shares))[rows.start : rows.stop + 1]
-        cells = slice(ends[0], ends[-1])
-        by_record = sparse.csr_array((shares[cells], np.arange(ends[-1] - ends[0]), ends - ends[0]))
-        return (by_record @ incidence(self._M.places[cells], self._M.stack.size)).toarray()
+    def missing(self, theta: Floats, directions: Floats) -> Floats:
+        padded = np.pad(directions, [(0, self.evidence.size - self._size), (0, 0)])
+        found = self.evidence.covariance_times(self.scaled(theta)[0], padded)
+        return linalg.product(directions.T, found[: self._size])
 
 
 @dataclass(frozen=True)
@@ -114,7 +107,7 @@ class Expansion:
 class JointLikelihood:
     """The likelihood of `joint`, from its own counts or else from incomplete `records`."""
 
-    def __init__(self, joint: JointProblem, records: Completions | None = None) -> None:
+    def __init__(self, joint: JointProblem, records: Records | None = None) -> None:
         self.joint, self.stack, self.total = joint, joint.stack, joint.table.total
         self.rank = Rank(joint.marginal)
         self.constraints = joint.marginal.constraints.take(self.rank.kept)
@@ -177,7 +170,7 @@ class JointLikelihood:
 
         H = np.eye(len(T))
         if newton and not self.evidence.is_complete:
-            H -= whitened(self.evidence.missing(theta))
+            H -= self.evidence.missing(theta, columns.T @ T.T)
         if len(lam) == 1:  # the total's multiplier tilts every cell alike
             H += lam[0] * np.eye(len(T))
         elif lam.any():

@@ -32,7 +32,7 @@ def lower(
             why = alone if is_complete else "needs complete records"
             raise ModelError(f"A relational model for intensities {why}")
         return problem
-    problem = lower_incomplete(data, model, sampling)
+    problem = lower_incomplete(data, model, sampling, kinds)
     if problem is None and GraphProblem in kinds:
         problem = lower_graph(data, model, sampling)
     if problem is None and RelationalProblem in kinds:

@@ -35,6 +35,7 @@ from ..tables.levels import Levels
 from .base import Result, warning_text
 from .estimates import Estimates
 from .misfits import Misfits
+from .records import completed_frame, posterior_of
 from .summary import (
     cheap_misfits,
     cheap_parameters,
@@ -50,7 +51,7 @@ _KEYS = (
     " bic boundary mle_exists empty_mass maxima active_constraints certificate"
 )
 
-_FEW_RECORDS = 200_000  # distinct ones; with more, a summary does not look for misfits
+FEW_RECORDS = 200_000  # distinct ones; with more, a summary does not look for misfits
 
 # The bootstrap test fits again, so whoever makes a result hands it in.
 Calibrate = Callable[[Solution], ModelTest]
@@ -67,11 +68,6 @@ class Fit(Result):
         n_iter: Its iterations.
         converged: True only if every check of `certificate` passes.
         certificate: The evidence that this is the maximum.
-        deviance: `2 sum(n log(n/m))`.
-        nominal_df: The number of independent constraints.
-        empty_mass: The fitted count on cells where nothing was observed.
-        maxima: The deviance that each of several `starts` reached, or NaN where it did not
-            converge.
     """
 
     table: Table
@@ -81,10 +77,6 @@ class Fit(Result):
     n_iter: int
     converged: bool
     certificate: Certificate
-    deviance: float
-    nominal_df: int
-    empty_mass: float
-    maxima: tuple[float, ...]
     _solution: Solution
     _calibrate: Calibrate
 
@@ -97,13 +89,35 @@ class Fit(Result):
             model=problem.model,
             sampling=problem.sampling.scheme,
             **attributes(solution.convergence, "method n_iter converged certificate"),
-            **attributes(solution, "deviance nominal_df empty_mass maxima"),
         )
 
     @property
     def levels(self) -> dict[str, Levels]:
         """The labels along each axis of `margin` and the other arrays."""
         return self.table.levels
+
+    @property
+    def deviance(self) -> float:
+        """`2 sum(n log(n/m))`. With blanks it is NaN where the saturated fit is out of reach."""
+        return self._solution.classical.deviance
+
+    @property
+    def nominal_df(self) -> int:
+        """The number of independent constraints."""
+        return self._solution.nominal_df
+
+    @property
+    def empty_mass(self) -> float:
+        """The fitted count on cells where nothing was observed."""
+        return self._solution.empty_mass
+
+    @property
+    def maxima(self) -> tuple[float, ...]:
+        """The deviance that each of several `starts` reached, or NaN where it did not converge.
+
+        A fit that has no deviance gives `-2 loglik`.
+        """
+        return self._solution.maxima
 
     @property
     def df(self) -> int:
@@ -149,7 +163,7 @@ class Fit(Result):
     @property
     def bic(self) -> float:
         """Schwarz's criterion, `-2 loglik + n_parameters log(total)`, with the offset of `aic`."""
-        return self._solution.criterion(math.log(self._solution.problem.data.total))
+        return self._solution.criterion(math.log(self._solution.table.total))
 
     @property
     def boundary(self) -> bool:
@@ -200,7 +214,7 @@ class Fit(Result):
         solution = self._solution
         axes = solution.checked_axes(names or solution.manifest, copies=5)
         fitted = solution.fitted.margin(axes)
-        raw = solution.table.cells.margin(axes) - fitted
+        raw = solution.table.counts_in(axes) - fitted
         return raw if kind == "raw" else standardised(raw, fitted)
 
     def parameters(self, errors: str = "expected") -> Estimates:
@@ -292,6 +306,26 @@ class Fit(Result):
             backend
         )
 
+    def conditional_probabilities(self, data: Any, *names: str) -> Floats:
+        """Return, for each record, the distribution of some variables given its answers.
+
+        The records run along the first axis, and then come the variables named. One that a record
+        has answered has all its mass on that answer.
+
+        Args:
+            data: Records, as `Table.from_records` takes them. They may have blanks.
+        """
+        if not names:
+            raise ModelError("Name a variable, as in conditional_probabilities(data, 'income')")
+        return posterior_of(self._solution, data, names)
+
+    def most_likely(self, data: Any, *, backend: str = "pandas") -> Any:
+        """Return a dataframe of the records, with the jointly most likely values of the unknowns.
+
+        Those are the blanks and the latent variables, so a hidden Markov chain gives Viterbi's path.
+        """
+        return completed_frame(self._solution, data, None).native(backend)
+
     def plot(self, kind: str = "all", *names: str) -> Any:
         """Return a matplotlib figure of the fit.
 
@@ -352,7 +386,7 @@ class Fit(Result):
         tests = solution.tests()
         doubtful = [name for name in tests if doubt_of_test(solution, name.split()[0].lower())]
         parts: list[Part] = [Tests(tests, below=criteria, doubtful=doubtful)]
-        if test.pvalue < 0.05 and solution.table.n_observed <= _FEW_RECORDS:
+        if test.pvalue < 0.05 and solution.table.n_observed <= FEW_RECORDS:
             parts.append(WorstMargins(partial(cheap_misfits, solution)))
         parts += [*self._parts(), ParameterTable(cheap_parameters(solution))]
         parts.append(margins_of(solution, solution.modelled_margins()))

@@ -5,8 +5,9 @@ from typing import Any
 
 from ..solutions.base import Solution
 from ..solutions.graph import GraphSolution
-from ..solutions.latent import LatentSolution
+from ..solutions.latent_design import LatentDesignSolution
 from ..solutions.loglinear import JointSolution, LoglinearSolution
+from ..solutions.network import NetworkSolution
 from ..solutions.relational import RelationalSolution
 from .fit import Calibrate, Fit
 from .graph import GraphFit, LatentGraphFit, LoglinearGraphFit, graphs_of
@@ -20,7 +21,8 @@ _RESULTS: dict[type[Solution], Callable[[Any, Table, Calibrate], Fit]] = {
     JointSolution: LoglinearFit,
     RelationalSolution: RelationalFit,
     GraphSolution: GraphFit,
-    LatentSolution: LatentFit,
+    LatentDesignSolution: LatentFit,
+    NetworkSolution: LatentFit,
 }
 _WITH_GRAPH: dict[object, type[Fit]] = {
     Fit: GraphFit,

@@ -1,82 +1,108 @@
-"""The fit of a log-linear model to data with latent variables, missing answers, or both."""
+"""The fit of a parametric model with latent variables or missing answers, or of a chain."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from sparsemarg_kernels.jit import Floats, Ints
+from sparsemarg_kernels.jit import Floats
 
-from ..errors import DataError, ModelError, unknown
-from ..io.columns import named_columns, read_column
-from ..io.records import require_equal_lengths
-from ..margins.cells import code_type, sort_keys
-from ..problems.completions import Completions
-from ..report.description import attributes
+from ..arguments import as_names
+from ..errors import ModelError, unknown
+from ..models.markov import HiddenMarkov
+from ..models.names import Names
+from ..report.description import Part, attributes
+from ..report.profile import Profile, plot_profile
 from ..solutions.latent import LatentSolution
-from ..tables.levels import numbers_in, shown
-from .fit import Calibrate, Fit
-from .table import Table
+from ..tables.levels import Levels
+from .fit import FEW_RECORDS, Fit
+from .records import posterior_of
 
 
 class LatentFit(Fit):
-    """A fit with latent variables, or of a log-linear model with missing answers.
+    """A fit with latent variables, of a Markov chain, or of a log-linear model with blanks."""
 
-    Attributes:
-        n_identified: How many combinations of the parameters the data determine, near the fit.
-    """
-
-    n_identified: int
     _solution: LatentSolution
 
-    def __init__(self, solution: LatentSolution, table: Table, calibrate: Calibrate) -> None:
-        super().__init__(solution, table, calibrate)
-        self._hold(n_identified=solution.n_identified)
+    @property
+    def n_identified(self) -> int:
+        """How many combinations of the parameters the data determine, near the fit."""
+        return self._solution.n_identified
 
     @property
     def identified(self) -> bool:
         """Whether no other parameters nearby give the observed variables the same distribution."""
         return self.n_identified == self.n_parameters
 
+    @property
+    def entropy(self) -> float:
+        """How well the records tell the classes apart: 1 if perfectly, and 0 if not at all.
+
+        It is one less the mean entropy of a record's classes over its greatest value, as in Mplus.
+        """
+        return 1 - self._solution.entropy
+
+    def conditional(self, name: str) -> Floats:
+        """Return the fitted distribution of a variable given its parents, whose axes come first.
+
+        That is the sizes of the classes for a latent class variable, the response probabilities
+        for an item, and the transition matrix for a wave of a chain or for its state.
+        """
+        table = self._solution.table
+        if len(names := as_names(name)) != 1:
+            raise ModelError(f"conditional takes the name of one variable, not {name!r}")
+        family = table.array_axes([*self._solution.parents_of(names[0]), *names], copies=4)
+        joint = self._solution.fitted.margin(family)
+        return joint / joint.sum(axis=-1, keepdims=True)
+
     def class_probabilities(self, data: Any, *names: str) -> Floats:
         """Return, for each record, the probabilities of the latent classes given its answers.
 
         The records run along the first axis, and then come the latent variables, or those named.
+        With no name, a hidden Markov chain has an axis for the waves, and then one for the states.
         """
-        problem, shape, n = self._solution.problem, self.table.shape, self._solution.n_manifest
+        latent, terms = self._latent(), self._solution.problem.terms
         for name in names:
-            if name not in problem.latent:
-                raise ModelError(unknown(name, problem.latent, "latent variable"))
-        if not problem.latent:
-            raise ModelError(f"'{self.model}' has no latent variable")
-        records = self._records_of(data)
-        completions = Completions(shape, records, np.ones(len(records)))
-        shares = self._solution.expectation(completions).posterior(self._solution.theta)[0]
-        axes = problem.table.axes(names) or list(range(n, len(shape)))
-        sizes = [shape[axis] for axis in axes]
-        classes = sort_keys(sizes, completions.codes.take(axes, axis=1))
-        places = completions.owner * math.prod(sizes) + classes
-        sums: Any = np.bincount(places, shares, len(records) * math.prod(sizes))
-        return sums.reshape(-1, *sizes)
+            if name not in latent:
+                raise ModelError(unknown(name, latent, "latent variable"))
+        if not names and any(isinstance(term, HiddenMarkov) for term in terms):
+            return np.stack([posterior_of(self._solution, data, [x]) for x in latent], axis=1)
+        return posterior_of(self._solution, data, names or latent)
 
-    def _records_of(self, data: Any) -> Ints:
-        raw = named_columns(data, self._solution.manifest if isinstance(data, np.ndarray) else None)
-        columns = {}
-        for name in self._solution.manifest:
-            if name not in raw:
-                raise DataError(unknown(name, list(raw), "column"))
-            column, levels = read_column(name, raw[name]), self.levels[name]
-            columns[name] = numbers_in((*levels, None), column.labels)[column.index]
-            if (columns[name] < 0).any():
-                stray = column.labels[column.index[columns[name].argmin()]]
-                raise DataError(f"{name} holds {stray!r}, not among its levels {shown(levels)}")
-        require_equal_lengths({name: len(codes) for name, codes in columns.items()})
-        shape = self.table.shape
-        records = np.tile(
-            np.array(shape, code_type([c + 1 for c in shape])), (len(columns[name]), 1)
-        )
-        records[:, : len(columns)] = np.transpose(list(columns.values()))
-        return records
+    def plot(self, kind: str = "all", *names: str) -> Any:
+        """Return a matplotlib figure of the fit.
+
+        Args:
+            kind: "profile", each item's distribution within each class; "margins", "residuals" or
+                "convergence", as in `Fit.plot`; or "all", which is the profile if there is one.
+            names: The items of the profile, or the margin to show.
+        """
+        if kind == "profile" or (kind == "all" and not names and self._profile.items):
+            self._latent()
+            self._solution.table.axes(names)
+            return plot_profile(str(self.model), self._profile.of(names))
+        return super().plot(kind, *names)
+
+    def _latent(self) -> Names:
+        if not (latent := self._solution.problem.latent):
+            raise ModelError(f"'{self.model}' has no latent variable")
+        return latent
+
+    @property
+    def _profile(self) -> Profile:
+        solution, table = self._solution, self._solution.table
+        latent, items = solution.problem.latent, dict[str, tuple[Levels, Floats]]()
+        for name in solution.indicators:
+            if solution.parents_of(name) == latent[:1]:
+                items[name] = table.levels[name], LatentFit.conditional(self, name)
+        if not latent:
+            return Profile("", (), np.empty(0), items, math.nan)
+        sizes = solution.fitted.margin(table.axes(latent[:1])) / table.total
+        entropy = self.entropy if table.n_observed <= FEW_RECORDS else math.nan
+        return Profile(latent[0], table.levels[latent[0]], sizes, items, entropy)
+
+    def _parts(self) -> list[Part]:
+        return [self._profile] if self._solution.problem.latent else []
 
     def _values(self) -> dict[str, Any]:
         return super()._values() | attributes(self, "identified n_identified")

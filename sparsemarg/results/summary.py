@@ -78,7 +78,7 @@ def compared(
 ) -> MarginTable:
     """Return the first cells of a margin, up to `most`, observed beside fitted."""
     table, ordered = solution.table, tuple(sorted(axes))
-    observed, fitted = (x.margin(axes).ravel()[:most] for x in (table.cells, solution.fitted))
+    observed, fitted = (of(axes).ravel()[:most] for of in (table.counts_in, solution.fitted.margin))
     of_fitted = of_residuals = np.full(len(observed), np.nan)
     if with_errors:
         cells = Stack(table.shape, [ordered]).places(axes).ravel()[:most]

@@ -20,7 +20,7 @@ from ..models.base import Model
 from ..problems import empty
 from ..problems.base import Problem, Sampling
 from ..problems.graph import GraphProblem
-from ..problems.incomplete import LatentProblem, MissingProblem
+from ..problems.incomplete import LatentProblem, MissingProblem, NetworkProblem
 from ..problems.loglinear import JointProblem, LoglinearProblem
 from ..problems.lowering import lower
 from ..problems.marginal import MarginalProblem
@@ -32,11 +32,13 @@ from ..results.table import Table, as_table, crosstab_of
 from ..solutions.base import Solution
 from ..solutions.certificate import Convergence, Settings
 from ..solutions.graph import GraphSolution
-from ..solutions.latent import LatentSolution
+from ..solutions.incomplete import LikelihoodSolution
+from ..solutions.latent_design import LatentDesignSolution
 from ..solutions.loglinear import JointSolution, LoglinearSolution
 from ..solutions.marginal import MarginalSolution
 from ..solutions.missing import MissingSolution
 from ..solutions.moments import MomentSolution
+from ..solutions.network import NetworkSolution
 from ..solutions.relational import RelationalSolution
 from ..solvers.resampling import bootstrap_test
 from ..tables.crosstab import Crosstab, IncompleteCrosstab
@@ -173,6 +175,14 @@ def _loglinear(content: Content, problem: LoglinearProblem) -> dict[str, Any]:
     return found
 
 
+def _of_saturated(solution: LikelihoodSolution) -> Content:
+    return {"saturated": solution.saturated_loglik}
+
+
+def _saturated(content: Content, _: Problem) -> dict[str, Any]:
+    return {"saturated": content["saturated"]}
+
+
 class _Kind(NamedTuple):
     """How one kind of fit is saved.
 
@@ -217,6 +227,19 @@ _KINDS = {
         keyed("zeros theta adjustment_factor loglik_with_constant"),
     ),
     "factorised fit": _Kind(GraphProblem, GraphSolution, keyed("n_constraints", fitted="counts")),
-    "latent fit": _Kind(LatentProblem, LatentSolution, keyed("theta inside logliks saturated")),
+    "latent fit": _Kind(
+        LatentProblem,
+        LatentDesignSolution,
+        keyed("theta inside logliks"),
+        _of_saturated,
+        _saturated,
+    ),
+    "network fit": _Kind(
+        NetworkProblem,
+        NetworkSolution,
+        keyed("point logliks least_information"),
+        _of_saturated,
+        _saturated,
+    ),
     "fit with missing answers": _Kind(MissingProblem, MissingSolution, keyed("m saturated")),
 }

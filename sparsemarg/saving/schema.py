@@ -18,8 +18,9 @@ from ..models.general import General
 from ..models.graphs import Graph
 from ..models.homogeneity import Homogeneous
 from ..models.independences import Independences
-from ..models.latent import Latent, LocalIndependence
+from ..models.latent import ClassRegression, Latent, LocalIndependence
 from ..models.loglinear import Loglinear
+from ..models.markov import HiddenMarkov, Markov
 from ..models.mll import MLLParameterization
 from ..models.pieces import DesignColumns, Offset, ZeroCells
 from ..models.relational import Relational
@@ -65,6 +66,9 @@ RECORDS = {
     "graph": _record(Graph, "kind nodes arrows lines"),
     "latent": _record(Latent, "name levels"),
     "local independence": _record(LocalIndependence, "cause items"),
+    "class regression": _record(ClassRegression, "cause items formula"),
+    "markov": _record(Markov, "waves order tied"),
+    "hidden markov": _record(HiddenMarkov, "waves states tied"),
     # Coefficients
     "sum": _record(Sum, "terms constant"),
     "element": _record(Element, "whole which"),

@@ -17,6 +17,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 from ..arguments import one_of
 from ..errors import ModelError, collected, warn
 from ..factors.distribution import Distribution
+from ..factors.evidence import Evidence
 from ..inference.chisquare import ChiSquareTest, as_float
 from ..inference.covariance import variances_of
 from ..inference.criteria import Criterion
@@ -69,6 +70,16 @@ class Solution(ABC):
         return self.table.names
 
     @property
+    def responses(self) -> Names:
+        """The variables that the likelihood is of."""
+        return self.manifest
+
+    @property
+    def classical(self) -> "Solution":
+        """The solution that the deviance and the likelihood are of, which may be another."""
+        return self
+
+    @property
     @abstractmethod
     def fitted(self) -> Distribution:
         """The fitted counts."""
@@ -77,9 +88,17 @@ class Solution(ABC):
         """Return the fitted counts of the observed cells, for another fit to start from."""
         raise ModelError("Only a maximum-likelihood fit of complete data can serve as a start")
 
+    def product_for(self, records: Ints, columns: Any) -> tuple[Evidence, Floats]:
+        """Return the E step of some records under the fit, and the entries of its factors.
+
+        `columns` are the data that the records were coded from.
+        """
+        shape = self.table.shape
+        return Evidence.of_factors(shape, self.fitted.as_factors(), records)
+
     def exact_margin(self, axes: Sequence[int]) -> Floats:
         """Return a fitted margin with zero for each empty cell that tends to it."""
-        m, observed = self.fitted.margin(axes), self.table.cells.margin(axes)
+        m, observed = self.fitted.margin(axes), self.table.counts_in(axes)
         return np.where((m < VANISHING * self.table.unit) & (observed == 0), 0.0, m)
 
     def doubt_of_margin(self, axes: Sequence[int]) -> str | None:
@@ -132,6 +151,12 @@ class Solution(ABC):
         return self.convergence.maxima
 
     @property
+    def starts_at_best(self) -> tuple[int, int]:
+        """How many starts reached this maximum, and how many there were."""
+        most = self.deviance + 1e-6 * (1 + self.deviance)
+        return sum(deviance <= most for deviance in self.maxima), len(self.maxima)
+
+    @property
     def active(self) -> Ints:
         """The rows of the inequalities that hold as equalities."""
         return np.empty(0, np.int64)
@@ -149,6 +174,11 @@ class Solution(ABC):
     def wald_test(self) -> ChiSquareTest:
         """The Wald test of the model, whose statistic is NaN where it is undefined."""
         return ChiSquareTest(math.nan, self.df)
+
+    @property
+    def n_effective(self) -> float:
+        """The number of records that the variance of the constraints is estimated from."""
+        return self.table.total
 
     @property
     def score_test(self) -> ChiSquareTest:

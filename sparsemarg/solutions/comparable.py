@@ -22,9 +22,14 @@ def require_comparable(fits: Sequence[Solution]) -> None:
             raise ModelError(f"method={method!r} gives no likelihood; use its Wald tests")
         if not _same_data(problem.data, first.data):
             raise DataError(f"{both} are of different tables; fit both to the same one")
+        if not math.isclose(fit.table.total, fits[0].table.total):
+            raise DataError(
+                f"{both} are of different records, since those with a blank covariate are left"
+                " out; make the table without them"
+            )
         if set(problem.sampling.strata) != set(first.sampling.strata):
             raise ModelError("The fits have different strata; fit both under the same sampling")
-        if odd := set(fit.manifest) ^ set(fits[0].manifest):
+        if odd := set(fit.responses) ^ set(fits[0].responses):
             raise ModelError(
                 f"{both} differ in their variables, since a latent model leaves out those that it"
                 f" does not mention; make the table without {listing(sorted(odd))}"

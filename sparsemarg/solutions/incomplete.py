@@ -6,7 +6,7 @@ fit shares it. Their standard errors are from the observed information.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -17,11 +17,12 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from ..errors import listing
 from ..inference.linearisation import Linearisation
-from ..margins.cells import tabulate
+from ..margins.cells import Cells, tabulate
 from ..margins.stack import Axes
 from ..memory import require
 from ..models.names import Names
 from ..problems.incomplete import IncompleteProblem
+from ..tables.completed import CompletedCrosstab
 from ..tables.crosstab import Crosstab
 from .base import Solution
 
@@ -29,19 +30,18 @@ from .base import Solution
 @dataclass(frozen=True, eq=False)
 class IncompleteSolution(Solution, ABC):
     problem: IncompleteProblem
-    saturated: float | None  # the greatest `sum(n log q)` with no model, if that is in reach
 
-    @property
     @abstractmethod
-    def posterior(self) -> tuple[Floats, Floats]:
-        """Each completion's share of its record, and each record's log probability."""
+    def completed(self, axes: Sequence[int]) -> Floats:
+        """Return a margin of the data, with each record shared out as the fit shares it."""
+
+    @abstractmethod
+    def completed_cells(self) -> Cells:
+        """Return every cell that has a share of some record."""
 
     @cached_property
     def table(self) -> Crosstab:
-        records, template = self.problem.records, self.problem.table
-        weights = np.nan_to_num(self.posterior[0], nan=1.0) * records.counts[records.owner]
-        cells = tabulate(template.shape, records.codes, weights)
-        return Crosstab(template.levels, cells, template.dropped)
+        return CompletedCrosstab(self.problem.table, self.completed, self.completed_cells)
 
     @property
     def n_manifest(self) -> int:
@@ -61,26 +61,6 @@ class IncompleteSolution(Solution, ABC):
         records = self.problem.records
         is_complete = ~records.unknown[:, : self.n_manifest].any(axis=1)
         return max(float(records.counts[is_complete].sum()), 1e-9) / self.table.total
-
-    @cached_property
-    def loglik(self) -> float:
-        return float(self.problem.records.counts @ self.posterior[1])
-
-    @property
-    def deviance(self) -> float:
-        return math.nan if self.saturated is None else max(2 * (self.saturated - self.loglik), 0.0)
-
-    @cached_property
-    def empty_mass(self) -> float:
-        if self.has_blanks:
-            return math.nan
-        return max(1 - float(np.exp(self.posterior[1]).sum()), 0.0) * self.table.total
-
-    @cached_property
-    def pearson(self) -> float:
-        n = self.problem.records.counts
-        m = np.exp(np.maximum(self.posterior[1], -600)) * self.table.total
-        return float(((n - m) ** 2 / m).sum()) + self.empty_mass
 
     def observed_linearisation(self) -> Linearisation:
         return self.linearisation
@@ -112,8 +92,8 @@ class IncompleteSolution(Solution, ABC):
                 " counts are completed by the fit."
             )
             yield from self._on_pairs_apart()
-        if math.isnan(self.deviance):
-            yield "The saturated fit is out of reach, so there is no deviance; compare loglik."
+        if left := [name for name in self.problem.data.names if name not in self.table.axis]:
+            yield f"The model does not mention {listing(left)}, so the fit is of the others alone."
 
     def _on_pairs_apart(self) -> Iterator[str]:
         names, axes = self.manifest, range(self.n_manifest)
@@ -129,3 +109,62 @@ class IncompleteSolution(Solution, ABC):
             f"No record has all the variables{which}. The data cannot identify the joint"
             " distribution of variables that are never seen together, beyond what the model says."
         )
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodSolution(IncompleteSolution, ABC):
+    """The maximum of the likelihood of incomplete records.
+
+    Attributes:
+        saturated: The greatest `sum(n log q)` with no model, or `None` if that is out of reach; or
+            a function that works it out, which is called on first use.
+    """
+
+    saturated: float | Callable[[], float | None] | None
+
+    @property
+    @abstractmethod
+    def record_logs(self) -> Floats:
+        """Each record's log probability."""
+
+    @abstractmethod
+    def logs_at(self, codes: Ints) -> Floats:
+        """Return the logarithms of the fitted counts of some cells, up to a constant."""
+
+    def completed_cells(self) -> Cells:
+        records = self.problem.records
+        listed = records.completions
+        with np.errstate(all="ignore"):  # a fit that failed may have overflowed
+            shares = np.nan_to_num(listed.shares(self.logs_at(listed.codes)), nan=1.0)
+        return tabulate(records.shape, listed.codes, shares * records.counts[listed.owner])
+
+    @cached_property
+    def loglik(self) -> float:
+        return float(self.problem.records.counts @ self.record_logs)
+
+    @cached_property
+    def saturated_loglik(self) -> float | None:
+        return self.saturated() if callable(self.saturated) else self.saturated
+
+    @property
+    def deviance(self) -> float:
+        best = self.saturated_loglik
+        return math.nan if best is None else max(2 * (best - self.loglik), 0.0)
+
+    @cached_property
+    def empty_mass(self) -> float:
+        if self.has_blanks:
+            return math.nan
+        return max(1 - float(np.exp(self.record_logs).sum()), 0.0) * self.table.total
+
+    @cached_property
+    def pearson(self) -> float:
+        if self.has_blanks:
+            return math.nan
+        m = np.exp(np.maximum(self.record_logs, -600)) * self.table.total
+        return float(((self.problem.records.counts - m) ** 2 / m).sum()) + self.empty_mass
+
+    def notes(self) -> Iterator[str]:
+        yield from super().notes()
+        if math.isnan(self.deviance):
+            yield "The saturated fit is out of reach, so there is no deviance; compare loglik."

@@ -16,12 +16,13 @@ from ..factors.distribution import StoredTable
 from ..inference.linearisation import Linearisation
 from ..inference.observed import observed_information
 from ..inference.sparseness import Sparseness, constraint_sparseness
-from ..margins.cells import DenseCells, SparseCells, decode
+from ..linalg import Sparse
+from ..margins.cells import Cells, DenseCells, SparseCells, decode, sort_keys
 from ..margins.stack import along_axes
 from ..memory import require
 from ..problems.incomplete import MissingProblem
 from ..problems.rank import Rank
-from .incomplete import IncompleteSolution
+from .incomplete import LikelihoodSolution
 
 _VANISHING = 1e-6  # of one observation, or of the mean count
 
@@ -29,7 +30,7 @@ _DISTINCT = 0.3  # share of the records; past it, blanks are mostly explained aw
 
 
 @dataclass(frozen=True, eq=False)
-class MissingSolution(IncompleteSolution):
+class MissingSolution(LikelihoodSolution):
     problem: MissingProblem
     m: Floats  # every cell, flat
 
@@ -38,10 +39,18 @@ class MissingSolution(IncompleteSolution):
         return StoredTable(DenseCells(self.problem.table.shape, self.m))
 
     @cached_property
-    def posterior(self) -> tuple[Floats, Floats]:
-        records = self.problem.records
+    def record_logs(self) -> Floats:
         with np.errstate(all="ignore"):  # a fit that failed may have overflowed
-            return records.posterior(np.log(self.m[records.membership().indices] / self.m.sum()))
+            return np.log(self._membership @ self.m / self.m.sum())
+
+    def logs_at(self, codes: Ints) -> Floats:
+        return np.log(self.m[sort_keys(self.table.shape, codes)])
+
+    def completed(self, axes: Sequence[int]) -> Floats:
+        return self._completed.margin(axes)
+
+    def completed_cells(self) -> Cells:
+        return self._completed.listed()
 
     def exact_margin(self, axes: Sequence[int]) -> Floats:
         return np.where((m := self.fitted.margin(axes)) < self._tiny, 0.0, m)
@@ -110,7 +119,7 @@ class MissingSolution(IncompleteSolution):
         problem, live = self.problem, np.flatnonzero(self.m > self._tiny)
         cells = SparseCells(self.table.shape, decode(self.table.shape, live), self.m[live])
         rows, records = np.union1d(self._rank.kept, self.active), problem.records
-        membership = records.membership()[:, live]
+        membership = self._membership[:, live]
         return observed_information(problem.marginal, rows, cells, membership, records.counts)
 
     @property
@@ -126,6 +135,16 @@ class MissingSolution(IncompleteSolution):
         if self.errors_are_cheap:
             doubts = map(self.doubt_of_margin, map(self.table.axes, self.modelled_margins()[:12]))
             yield from (f"{doubt}." for doubt in islice(filter(None, doubts), 3))
+
+    @property
+    def _membership(self) -> Sparse:
+        return self.problem.records.membership
+
+    @cached_property
+    def _completed(self) -> DenseCells:
+        A, n = self._membership, self.problem.records.counts
+        m = np.maximum(np.nan_to_num(self.m), 1e-200)
+        return DenseCells(self.table.shape, m * ((n / (A @ m)) @ A))
 
     @cached_property
     def _rank(self) -> Rank:

@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
-import numpy as np
-
 from ..errors import TooLargeError, counted, in_figures, listing
 from ..inference.chisquare import NEGLIGIBLE
 from ..models.loglinear import Loglinear
@@ -27,9 +25,9 @@ def notes_on(fit: Solution) -> list[str]:
 
 def _on_convergence(fit: Solution) -> Iterator[str]:
     yield from on_failure(fit.convergence.failure)
-    if fit.maxima:
-        best = np.count_nonzero(np.array(fit.maxima) <= fit.deviance + 1e-6 * (1 + fit.deviance))
-        yield f"{best} of {len(fit.maxima)} starts reached this maximum, and none a higher one."
+    if (starts := fit.starts_at_best)[1] > 1:
+        advice = " Another may be higher still; try more, with starts=." * (starts[0] == 1)
+        yield f"{starts[0]} of {starts[1]} starts reached this maximum, and none a higher one.{advice}"
 
 
 def _on_the_data(fit: Solution) -> Iterator[str]:
@@ -61,7 +59,7 @@ def _on_unused_levels(fit: Solution) -> Iterator[str]:
     if not (fit.boundary and 0 < fit.df == fit.nominal_df):
         return
     for axis in fit.problem.axes[:100]:
-        name, unseen = fit.table.names[axis], fit.table.cells.margin([axis]) == 0
+        name, unseen = fit.table.names[axis], fit.table.counts_in([axis]) == 0
         with suppress(TooLargeError):
             if unseen.any() and (unseen := unseen & (fit.exact_margin([axis]) == 0)).any():
                 yield (

@@ -12,6 +12,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from ..factors import sampling
 from ..factors.distribution import Density, Distribution
+from ..factors.factor import Factor
 from ..inference.goodness import Goodness, goodness_of_fit
 from ..inference.sparseness import Sparseness, table_sparseness
 from ..margins.cells import SparseCells, code_type
@@ -86,6 +87,10 @@ class _Extended(Distribution):
         rest = np.maximum(inner - observed.margin(modelled), 0.0) * self._has_empty_mass
         share = 1 / prod(self.shape[axis] for axis in axes if axis not in modelled)
         return arrange(observed.margin(ordered) + share * widen(rest, modelled, ordered), axes)
+
+    def as_factors(self) -> list[Factor]:
+        is_whole = len(self._problem.axes) == len(self.shape)
+        return self._density.as_factors() if is_whole else super().as_factors()
 
     def on_observed(self) -> SparseCells:
         problem, cells = self._problem, self._problem.cells.listed()

@@ -23,7 +23,7 @@ def replicate(fit: Solution, rng: np.random.Generator) -> Crosstab:
         return _by_cells(fit, rng)
     kept = len(fit.manifest)
     table, strata = fit.table, fit.problem.strata or ()
-    totals = table.cells.collapse(strata).listed()
+    totals = fit.problem.table.cells.collapse(strata).listed()
     poisson = fit.problem.strata is None  # a relational fit need not have the observed total
     wanted = rng.poisson(fit.fitted.margin([]).reshape(1)) if poisson else np.rint(totals.counts)
     wanted, size = wanted.astype(np.float64), max(_BATCH // len(table.shape), 1)
@@ -49,7 +49,7 @@ def _by_cells(fit: Solution, rng: np.random.Generator) -> Crosstab:
     if fit.problem.strata is None:
         counts = rng.poisson(m)
     else:
-        totals = np.rint(fit.table.cells.margin(strata)).astype(np.int64).ravel()
+        totals = np.rint(fit.table.counts_in(strata)).astype(np.int64).ravel()
         rows = m.reshape(len(totals), -1)
         counts = rng.multinomial(totals, rows / np.maximum(rows.sum(1, keepdims=True), 1e-300))
     counts = counts.reshape(m.shape).transpose(np.argsort(order))

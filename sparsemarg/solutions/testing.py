@@ -142,7 +142,7 @@ def _chosen(fit: Solution) -> ModelTest:
 def _classical(fit: Solution, kind: str, reason: str) -> ModelTest:
     if kind == "f":
         (statistic, q), n = astuple(fit.wald_test), fit.table.total
-        left = n - q - (fit.table.cells.collapse(fit.problem.strata or ()).n_observed - 1)
+        left = n - q - (fit.problem.table.cells.collapse(fit.problem.strata or ()).n_observed - 1)
         hotelling = statistic * left / (n * q) if q and left > 0 else math.nan
         return ModelTest(hotelling, q, kind, reason, left if left > 0 else None)
     if kind in ("wald", "score"):

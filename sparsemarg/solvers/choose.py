@@ -12,7 +12,7 @@ from ..errors import ModelError, SparsemargError, collected
 from ..models.base import Model
 from ..problems.base import Problem, Sampling
 from ..problems.graph import GraphProblem
-from ..problems.incomplete import IncompleteProblem, LatentProblem, MissingProblem
+from ..problems.incomplete import IncompleteProblem, LatentProblem, MissingProblem, NetworkProblem
 from ..problems.loglinear import JointProblem, LoglinearProblem
 from ..problems.lowering import lower
 from ..problems.marginal import MarginalProblem
@@ -70,7 +70,7 @@ def solve_again(like: Solution, data: Crosstab) -> Solution:
     """Fit the model of a solution to other data, with its settings and with no warnings."""
     method, tol, max_iter = like.convergence.settings
     with collected():
-        control = Control(tol, max_iter, None, method)
+        control = Control(tol, max_iter, None, method, starts=like.starts_at_best[1] or None)
         return solve(data, like.problem.model, like.problem.sampling, control)
 
 
@@ -93,6 +93,7 @@ SOLVERS = (
     Solver(JointProblem, ("auto", "newton"), joint.solve),
     Solver(RelationalProblem, ("auto", "ipf", "newton"), relational.solve, relational.check),
     Solver(GraphProblem, ("auto",), partial(graph.solve, solve_part=solve)),
+    Solver(NetworkProblem, ("auto", "newton"), incomplete.solve_network, _no_start),
     Solver(LatentProblem, ("auto", "newton"), incomplete.solve_latent, _no_start),
     Solver(MissingProblem, ("auto", "lagrangian"), incomplete.solve_missing, _no_start),
 )

@@ -82,6 +82,10 @@ class Crosstab:
     def margin(self, *names: Any) -> Floats:
         return self._cells.margin(self.array_axes(names))
 
+    def counts_in(self, axes: Sequence[int]) -> Floats:
+        """Return the counts summed over all other axes."""
+        return self.cells.margin(axes)
+
     def coded(self) -> "Crosstab":
         """Return the same counts with `MISSING` as a last level of every variable."""
         levels = {name: followed_by(own, MISSING) for name, own in self.levels.items()}

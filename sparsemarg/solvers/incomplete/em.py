@@ -17,7 +17,7 @@ from ...factors.ipf import proportional_fitting
 from ...factors.representations import representation_for
 from ...problems.incomplete import LatentProblem
 from ...problems.likelihood import EStep, JointLikelihood
-from ...solutions.latent import LatentSolution
+from ...solutions.latent_design import LatentDesignSolution
 from ..control import Control
 from ..loglinear.joint import maximise
 from ..loglinear.sqp import SQP
@@ -28,7 +28,7 @@ _SETTLED = 1e-7  # gain in a cycle, for each observation
 _FINISHED = 3  # the most starts that are taken to the end, where EM alone can rank them
 
 
-def solve(problem: LatentProblem, control: Control, starts: int) -> LatentSolution:
+def solve(problem: LatentProblem, control: Control, starts: int) -> LatentDesignSolution:
     """Return the best of several random starts. Its saturated likelihood is left for the caller."""
     likelihood = JointLikelihood(problem.joint, problem.records)
     solver, rng = SQP(likelihood, control), generator(control.seed)
@@ -37,7 +37,7 @@ def solve(problem: LatentProblem, control: Control, starts: int) -> LatentSoluti
     with np.errstate(all="ignore"):  # a step that overflows is rejected
         em = _EM(problem, likelihood)
         begun = sorted((em.run(rng, control.max_iter) for _ in range(starts)), key=lambda x: -x[0])
-        is_ranked = em.can_scale and len(solver.constraints) == problem.marginal.n_fixed
+        is_ranked = em.can_scale and len(solver.constraints) == problem.joint.marginal.n_fixed
         logliks, finished = [], list[tuple[float, float, str | None]]()
         for value, theta, cycles in begun:
             same = [end for start, end, _ in finished if is_ranked and start - value < 0.01]
@@ -49,7 +49,9 @@ def solve(problem: LatentProblem, control: Control, starts: int) -> LatentSoluti
             why = maximise(solver, _EXTRA)
             logliks.append(np.nan if why else likelihood.loglik(solver.theta))
             ended = solver.convergence(why)
-            found = LatentSolution(problem, ended, None, solver.theta, solver.inside, np.empty(0))
+            found = LatentDesignSolution(
+                problem, ended, None, np.empty(0), solver.theta, solver.inside
+            )
             finished.append((value, logliks[-1], why))
             if (not why and logliks[-1] >= np.nanmax(logliks)) or len(finished) == 1:
                 best = found

@@ -20,11 +20,11 @@ from ...margins.operators import Operator, ScatterOperator
 from ...models.base import Block, Layout, Model, Term, terms_of
 from ...models.constraints import Rows
 from ...models.names import Names
-from ...problems.completions import Completions
 from ...problems.empty import EmptyCells
 from ...problems.incomplete import margins_of_cells
 from ...problems.marginal import MarginalProblem, lower_marginal
 from ...problems.rank import Rank
+from ...problems.records import Records
 from ...solutions.certificate import Convergence
 from ...tables.crosstab import Crosstab
 from ..control import Control
@@ -67,11 +67,9 @@ class _Listed:
         return float((self.empty.cost + self.empty.effects @ w).min()), True
 
 
-def solve(
-    plain: MarginalProblem, records: Completions, control: Control
-) -> tuple[Floats, Convergence]:
+def solve(plain: MarginalProblem, records: Records, control: Control) -> tuple[Floats, Convergence]:
     """Return the fitted count of every cell, and how the solver ended."""
-    A, rank, lifted = records.membership(), Rank(plain), _lift(plain, records)
+    A, rank, lifted = records.membership, Rank(plain), _lift(plain, records)
     layout, size = lifted.layout, lifted.stack.size
     # A record's count is measured against its pattern's share of the total, so that z is near one.
     pattern = records.patterns[1]
@@ -98,11 +96,11 @@ def solve(
     return run.at.nu[: len(empty)], control.ended("lagrangian", run.verdict.certificate, failure)
 
 
-def _lift(plain: MarginalProblem, records: Completions) -> MarginalProblem:
+def _lift(plain: MarginalProblem, records: Records) -> MarginalProblem:
     size, table = len(records.counts), plain.table
     levels = {_RECORD: tuple(range(size)), _SUM: tuple(range(size)), _TOTAL: (0,), **table.levels}
     shape, numbers = tuple(map(len, levels.values())), np.arange(size)
-    codes = np.column_stack([numbers, numbers, 0 * numbers, records.records * ~records.unknown])
+    codes = np.column_stack([numbers, numbers, 0 * numbers, records.codes * ~records.unknown])
     cells = SparseCells(shape, codes.astype(code_type(shape)), records.counts)
     template = Crosstab(levels, cells, has_counts=False)
     wider = lower_marginal(template, Model(*terms_of(plain.model), _Tie()), plain.sampling)

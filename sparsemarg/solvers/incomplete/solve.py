@@ -1,7 +1,9 @@
 """The fit of incomplete data, with the saturated likelihood that its deviance is measured from."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -11,22 +13,22 @@ from sparsemarg_kernels.jit import Floats
 from ...errors import TooLargeError
 from ...models.base import Model, Unrestricted
 from ...problems.base import Sampling
-from ...problems.completions import Completions
-from ...problems.incomplete import IncompleteProblem, LatentProblem, MissingProblem
-from ...problems.marginal import lower_marginal
+from ...problems.incomplete import IncompleteProblem, LatentProblem, MissingProblem, NetworkProblem
+from ...problems.marginal import MarginalProblem, lower_marginal
+from ...problems.records import Records
+from ...solutions.certificate import Convergence
 from ...solutions.latent import LatentSolution
 from ...solutions.missing import MissingSolution
 from ...tables.crosstab import Crosstab
 from ..control import Control
-from . import em, lifted
+from . import em, lifted, network
 
-STARTS = 20  # for a model with latent variables
 _MOST_CELLS = 500_000  # for a saturated fit that serves only the deviance
 _MOST_RECORDS = 4000
 
 
 def solve_missing(problem: MissingProblem, control: Control) -> MissingSolution:
-    m, ended = lifted.solve(problem.marginal, problem.records, control)
+    m, ended = _maximise(problem.marginal, problem.records, control)
     is_free = len(problem.marginal.constraints) == problem.marginal.n_fixed
     best = _loglik(problem.records, m) if is_free else _saturated(problem, control)
     if best is None and ended.converged:
@@ -35,28 +37,46 @@ def solve_missing(problem: MissingProblem, control: Control) -> MissingSolution:
 
 
 def solve_latent(problem: LatentProblem, control: Control) -> LatentSolution:
-    found = em.solve(problem, control, (control.starts or STARTS) if problem.latent else 1)
+    found = em.solve(problem, control, (control.starts or network.STARTS) if problem.latent else 1)
+    return replace(found, saturated=_on_first_use(problem, control))
+
+
+def solve_network(problem: NetworkProblem, control: Control) -> LatentSolution:
+    return network.solve(problem, control, _on_first_use(problem, control))
+
+
+def _on_first_use(problem: IncompleteProblem, control: Control) -> Callable[[], float | None]:
+    return partial(_saturated_if_small, problem, Control(control.tol, control.max_iter))
+
+
+def _saturated_if_small(problem: IncompleteProblem, control: Control) -> float | None:
+    records, kept = problem.records, len(problem.table.shape) - len(problem.latent)
+    is_large = prod(records.shape[:kept]) > _MOST_CELLS or len(records.counts) > _MOST_RECORDS
     with suppress(TooLargeError):
-        return replace(found, saturated=_saturated(problem, control))
-    return found
+        if not (is_large and records.unknown[:, :kept].any()):
+            return _saturated(problem, control)
+    return None
 
 
 def _saturated(problem: IncompleteProblem, control: Control) -> float | None:
     """Return the greatest `sum(n log q)` over all distributions of the observed variables."""
-    records, kept = problem.records, len(problem.table.shape) - len(problem.latent)
-    shape, counts = records.shape[:kept], records.counts
-    if not records.unknown[:, :kept].any():
-        return float(counts @ np.log(counts / counts.sum()))
-    is_large = prod(shape) > _MOST_CELLS or len(counts) > _MOST_RECORDS
-    if isinstance(problem, LatentProblem) and is_large:
-        return None
-    records = Completions(shape, np.ascontiguousarray(records.records[:, :kept]), counts)
+    kept = len(problem.table.shape) - len(problem.latent)
+    records = problem.records.first(kept) if problem.latent else problem.records
+    if not records.unknown.any():
+        return float(records.counts @ np.log(records.counts / records.counts.sum()))
     levels = problem.table.levels_of(range(kept))
     table = Crosstab.of(levels, problem.table.cells.collapse(range(kept)))
     free = lower_marginal(table, Model(Unrestricted(table.names[:1])), Sampling())
-    m, ended = lifted.solve(free, records, Control(control.tol, max(control.max_iter, 200), None))
+    m, ended = _maximise(free, records, Control(control.tol, max(control.max_iter, 200), None))
     return _loglik(records, m) if ended.converged else None
 
 
-def _loglik(records: Completions, m: Floats) -> float:
-    return float(records.counts @ np.log(records.membership() @ m / m.sum()))
+def _maximise(
+    marginal: MarginalProblem, records: Records, control: Control
+) -> tuple[Floats, Convergence]:
+    """Return the fitted count of every cell, and how the solver ended."""
+    return lifted.solve(marginal, records, control)
+
+
+def _loglik(records: Records, m: Floats) -> float:
+    return float(records.counts @ np.log(records.membership @ m / m.sum()))

@@ -1,0 +1,321 @@
+"""The solution of a product of conditional distributions, with any latent variables or blanks."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sparsemarg_kernels.jit import Floats, Ints
+
+from .. import linalg
+from ..errors import counted, listing
+from ..factors.circuit import Scope
+from ..factors.evidence import Evidence
+from ..factors.factored import Conditional, FactoredTable
+from ..inference.delta import lowered, values_and_jacobian
+from ..inference.intervals import IntervalRule
+from ..inference.linearisation import DenseInformation, Linearisation
+from ..inference.parameters import ParameterVector
+from ..inference.quadratic import Residuals
+from ..inference.residuals import independence_residuals
+from ..margins.cells import DenseCells, SparseCells, code_type, decode, sort_keys
+from ..margins.stack import Axes, Stack
+from ..memory import require
+from ..models.base import Functional
+from ..models.coefficients.base import functional_of
+from ..models.coefficients.named import probability
+from ..models.latent import ClassRegression
+from ..models.names import Names
+from ..models.network import NetworkTerm, Node
+from ..problems.incomplete import NetworkProblem
+from ..problems.information import NetworkExpansion
+from .latent import FLAT, LatentSolution, rank_of_scores
+
+VANISHED = 1e-7  # a fitted count, as a share of one observation
+_MOST_RANKED = 2500  # parameters; with more, the information at the fit must show identification
+_CHEAP = 10**9  # multiplications in the information, which a summary may spend
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkSolution(LatentSolution):
+    problem: NetworkProblem
+    point: Floats
+    least_information: float  # a lower bound on the share of it that is not missing
+
+    @property
+    def evidence(self) -> Evidence:
+        if "evidence" not in self.cache:
+            self.cache["evidence"] = self.problem.evidence()
+        return self.cache["evidence"]
+
+    @cached_property
+    def values(self) -> Floats:
+        return self.problem.network.values(self.point)
+
+    @property
+    def families(self) -> Sequence[Axes]:
+        nodes = self.problem.network.nodes
+        return [tuple(self.table.axes(x.parents + x.children)) for x in nodes if x.tie is None]
+
+    @cached_property
+    def fitted(self) -> FactoredTable:
+        network, conditionals = self.problem.network, list[Conditional]()
+        for node, scope in list(zip(network.nodes, network.scopes))[bool(network.covariates) :]:
+            table = network.table_of(self.values, scope).transpose(np.argsort(scope.variables))
+            is_first = not (conditionals or network.covariates)
+            cells = DenseCells(table.shape, table.ravel() * (self.table.total if is_first else 1))
+            parents = tuple(sorted(self.table.axes(node.parents)))
+            conditionals.append(Conditional(tuple(sorted(scope.variables)), parents, cells))
+        if network.covariates:
+            return _Mixture(self.table.shape, [self._classes_by_covariates, *conditionals])
+        return FactoredTable(self.table.shape, conditionals)
+
+    @cached_property
+    def boundary(self) -> bool:
+        counts = self._expected[0][: self.problem.network.n_free]
+        return bool((counts < 10 * VANISHED * self.problem.unit).any())
+
+    @cached_property
+    def dimensions(self) -> tuple[int, int]:
+        network, size = self.problem.network, self.problem.network.n_parameters
+        is_informed = self.least_information > 0
+        is_seen = not self.problem.latent and all(
+            self.seen_together(scope.variables) for scope in network.scopes
+        )
+        if is_seen or (is_informed and not self.boundary) or not self.convergence.converged:
+            return size, size
+        if size > _MOST_RANKED:
+            return size, min(size - (not is_informed), self.n_free_cells)
+        # A point nearby, in general position.
+        rng, free = np.random.default_rng(0), self.point[: network.n_free]
+        free = free + 0.3 * rng.uniform(0.2, 1, len(free)) / network.totals(np.ones(len(free)))
+        point = np.concatenate([free / network.totals(free), self.point[network.n_free :]])
+        values, records = network.values(point), self.possible_records(size)
+        if network.covariates:  # the same answers, under a few patterns of the covariates
+            records = np.tile(records, (1 + 20 * size // len(records), 1))
+            patterns = rng.integers(network.shape[-1], size=len(records), dtype=np.uint32)
+            records = np.column_stack([records, patterns])
+        basis = NetworkExpansion(network, self.evidence, point, values, 0.0).basis
+        return size, rank_of_scores(self.evidence.of(records).by_record(values)[0], basis)
+
+    @cached_property
+    def linearisation(self) -> Linearisation:
+        values, directions = linalg.spectrum(self._local.information)
+        is_flat = values < FLAT
+        if not self.boundary:
+            is_flat[: self.n_parameters - self.n_identified] = True
+
+        def scores_of(codes: Ints) -> Floats:
+            means = self.evidence.of(self.unobserved(codes)).by_record(self.values)[0]
+            return means @ self._local.basis
+
+        return Linearisation(
+            self.fitted,
+            lambda axes: self._jacobians([axes]),
+            DenseInformation.along(directions, values, is_flat),
+            self.problem.strata,
+            scores_of=scores_of,
+            jacobians=self._jacobians,
+        )
+
+    @property
+    def generators(self) -> Sequence[Names]:
+        return [node.parents + node.children for node in self.problem.network.nodes]
+
+    def parents_of(self, name: str) -> Names:
+        if not self._lists_nodes or name not in self.table.axis:
+            return super().parents_of(name)
+        return next((node.parents for node in self._nodes if name in node.children), ())
+
+    def declared(self) -> list[Functional]:
+        """Return each table of a chain once; or else the classes, and the indicators in them."""
+        if not self._lists_nodes:
+            return super().declared()
+        first = {node.tie: node for node in reversed(self._nodes)}
+        shown = [node for node in self._nodes if node.tie is None or first[node.tie] is node]
+        return [functional_of(probability(node.children, node.parents)) for node in shown]
+
+    def parameters(self, errors: str) -> ParameterVector:
+        """Return the declared probabilities, after any coefficients of the classes' logits."""
+        found, network = super().parameters(errors), self.problem.network
+        if not (network.covariates and network.n_coefficients):
+            return found
+        cause, information = self.problem.latent[0], self.linearisation.information
+        names = [
+            f"{cause}[{label}]|{column}"
+            for label in self.table.levels[cause][1:]
+            for column in network.covariates.formulas.names
+        ]
+        local, n_later = self._local, len(self.table.levels[cause]) - 1
+        T = np.einsum("ij,kl->kjil", network.covariates.whitener, np.eye(n_later))
+        T = T.reshape(len(names), -1)
+        rows = np.pad(T @ local.to_coefficients, [(0, 0), (len(local) - len(names), 0)])
+        stack, whole = lowered(self.table, self.declared())
+        G = values_and_jacobian(whole.form, self.fitted.stacked(stack.margins), stack)[1]
+        covariance = information.inverse_form(np.vstack([rows, G @ self._jacobians(stack.margins)]))
+        covariance[len(names) :, len(names) :] = found.covariance
+        assert isinstance(information, DenseInformation)
+        is_open = np.flatnonzero(np.abs(rows @ information.flat).max(axis=1, initial=0) > 1e-6)
+        covariance[is_open], covariance[:, is_open] = np.nan, np.nan
+        values = np.concatenate([T @ self.point[network.n_free :], found.values])
+        rules = [IntervalRule()] * len(names) + list(found.rules)
+        return ParameterVector([*names, *found.names], values, covariance, rules)
+
+    def residuals(self) -> Iterator[Residuals]:
+        network = self.problem.network
+        if not (self.problem.latent or any(node.tie is not None for node in network.nodes)):
+            families = [(one.variables, one.parents) for one in self.fitted.conditionals]
+            yield from independence_residuals(self.problem, families, self.problem.records.unknown)
+        elif not network.covariates:
+            yield from super().residuals()
+
+    def shows(self, names: Names) -> bool:
+        return super().shows(names) and self.table.size_of(names) <= 10**4
+
+    @property
+    def errors_are_cheap(self) -> bool:
+        size = self.n_parameters
+        return self.convergence.converged and size <= 1000 and size * self.evidence.work <= _CHEAP
+
+    # With covariates, the likelihood is conditional on them.
+
+    @property
+    def responses(self) -> Names:
+        given = self.problem.network.nodes[0].parents
+        return tuple(name for name in self.manifest if name not in given)
+
+    @cached_property
+    def n_free_cells(self) -> int:
+        if not (covariates := self.problem.network.covariates):
+            return super().n_free_cells
+        return len(covariates.X) * (self.table.size_of(self.responses) - 1)
+
+    @cached_property
+    def record_logs(self) -> Floats:
+        logs = super().record_logs
+        if not (covariates := self.problem.network.covariates):
+            return logs
+        return logs + np.log(covariates.patterns.counts / self.table.total)[covariates.of_records]
+
+    @property
+    def deviance(self) -> float:
+        if not (covariates := self.problem.network.covariates) or self.saturated_loglik is None:
+            return super().deviance
+        n = covariates.patterns.counts
+        return max(2 * (self.saturated_loglik - n @ np.log(n / n.sum()) - self.loglik), 0.0)
+
+    @property
+    def criteria_are_absolute(self) -> bool:
+        return bool(self.problem.network.covariates) or super().criteria_are_absolute
+
+    def logs_at(self, codes: Ints) -> Floats:
+        if covariates := self.problem.network.covariates:
+            numbers = replace(covariates.patterns, counts=np.arange(len(covariates.X)) * 1.0)
+            patterns = numbers.at(codes.take(np.intp(covariates.axes), axis=1))
+            codes = np.column_stack([codes, patterns.astype(np.uint32)])
+        return super().logs_at(codes)
+
+    def product_for(self, records: Ints, columns: Any) -> tuple[Evidence, Floats]:
+        network = self.problem.network
+        if not network.covariates:
+            return super().product_for(records, columns)
+        X = network.covariates.formulas.matrix(columns)
+        prior = network.prior(linalg.product(X, network.covariates.whitener.T), self.point)
+        records = np.column_stack([records, np.arange(len(records), dtype=np.uint32)])
+        evidence = Evidence((*self.table.shape, len(records)), network.scopes, records)
+        return evidence, np.concatenate([self.point[: network.n_free], prior.ravel()])
+
+    def doubts(self) -> Iterator[str]:
+        yield from super().doubts()
+        if (lost := self.problem.data.total - self.table.total) > 1e-9 * self.table.total:
+            names = listing(self.problem.network.nodes[0].parents)
+            yield f"{counted(round(lost), 'record')} with a blank in {names} had to be left out"
+
+    def notes(self) -> Iterator[str]:
+        if any(isinstance(term, ClassRegression) for term in self.problem.terms):
+            yield "The likelihood is conditional on the covariates."
+        if self.least_information < 0 and self.n_identified == self.n_parameters:
+            yield (
+                "The likelihood is nearly flat along some parameters at this fit, which these data"
+                " hardly determine."
+            )
+        yield from super().notes()
+
+    @property
+    def _lists_nodes(self) -> bool:
+        """Whether the user's model is stated by its conditional distributions."""
+        return any(isinstance(term, NetworkTerm) for term in self.problem.terms)
+
+    @property
+    def _nodes(self) -> list[Node]:
+        """The nodes, with the classes taken over all the covariates."""
+        first, *others = self.problem.network.nodes
+        return [first._replace(parents=()), *others]
+
+    @cached_property
+    def _local(self) -> NetworkExpansion:
+        least = VANISHED * self.problem.unit
+        network, counts = self.problem.network, self._expected[0]
+        return NetworkExpansion(network, self.evidence, self.point, counts, least)
+
+    @cached_property
+    def _classes_by_covariates(self) -> Conditional:
+        """The fitted counts of each pattern of the covariates in each class."""
+        network = self.problem.network
+        assert network.covariates is not None
+        patterns, prior = (
+            network.covariates.patterns,
+            network.table_of(self.values, network.scopes[0]),
+        )
+        (n, k), shape = prior.shape, (*patterns.shape, prior.shape[1])
+        codes = np.column_stack([np.repeat(patterns.codes, k, axis=0), np.tile(np.arange(k), n)])
+        counts = (prior * patterns.counts[:, None]).ravel()
+        cells = SparseCells(shape, codes.astype(code_type(shape)), counts)
+        return Conditional((*network.covariates.axes, network.scopes[0].variables[1]), (), cells)
+
+    def _jacobians(self, margins: Sequence[Axes]) -> Floats:
+        """Return the derivatives of margins by the coordinates, each cell taken as a record."""
+        network, shape, asked = (
+            self.problem.network,
+            self.table.shape,
+            Stack(self.table.shape, margins),
+        )
+        require(24 * asked.size * network.n_free, "These standard errors", "ask for fewer")
+        records = np.tile(np.array(shape, self.problem.records.codes.dtype), (asked.size, 1))
+        for i, axes in enumerate(asked.margins):
+            records[asked.span(i), list(axes)] = decode(
+                asked.shape_of(axes), np.arange(asked.sizes[i])
+            )
+        scopes, values, basis = list(network.scopes), self.values, self._local.basis
+        if network.covariates:  # their patterns are summed into the margin that is asked for
+            root, used = self._classes_by_covariates, {axis for axes in margins for axis in axes}
+            assert isinstance(root.table, SparseCells)
+            kept = [i for i, a in enumerate(root.variables) if a in used or a == root.variables[-1]]
+            sizes, shares = (
+                [root.table.shape[i] for i in kept],
+                root.table.counts / self.table.total,
+            )
+            cell = sort_keys(sizes, root.table.codes.take(kept, axis=1))
+            sums = np.bincount(cell, shares, math.prod(sizes))
+            pooling = linalg.selection(cell, shares / sums[cell], len(sums)).T
+            scopes[0] = Scope(tuple(root.variables[i] for i in kept), network.n_free)
+            values = np.concatenate([values[: network.n_free], sums])
+            basis = sparse.vstack([basis[: network.n_free], pooling @ basis[network.n_free :]])
+        means, logs = Evidence(shape, scopes, records).by_record(values)
+        rows = (means @ basis) * (self.table.total * np.exp(logs))[:, None]
+        return rows[np.concatenate([asked.places(axes).ravel() for axes in margins])]
+
+
+class _Mixture(FactoredTable):
+    """A factored table whose first conditional lists patterns of covariates, with the class last."""
+
+    def margin(self, axes: Sequence[int]) -> Floats:
+        root, *others = self.conditionals
+        assert isinstance(root.table, SparseCells)
+        kept = [i for i, a in enumerate(root.variables) if a in axes or a == root.variables[-1]]
+        pooled = Conditional(tuple(root.variables[i] for i in kept), (), root.table.collapse(kept))
+        return FactoredTable(self.shape, [pooled, *others]).margin(axes)

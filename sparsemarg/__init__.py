@@ -10,6 +10,7 @@ from .api.estimate import estimate
 from .api.fit import fit
 from .api.fit_many import fit_many
 from .api.gee import gee
+from .api.impute import impute
 from .api.lasso_path import lasso_path
 from .api.mle_exists import mle_exists
 from .api.parameterization import Parameterization
@@ -111,6 +112,7 @@ __all__ = [
     "goodman_kruskal_tau",
     "hidden_markov",
     "homogeneous",
+    "impute",
     "independences",
     "independent",
     "kappa",

@@ -1,5 +1,8 @@
 """`chi_bar_square`: likelihood-ratio tests for a model with inequalities."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from ..arguments import generator, whole_number
@@ -10,10 +13,15 @@ from ..models.coefficients.comparisons import Binding
 from ..results.comparisons import ChiBarSquare
 from ..results.fit import Fit, solution_of
 from ..results.kinds import fit_of
+from ..results.table import as_table
 from ..solutions.marginal import MarginalSolution
+from ..solutions.missing import MissingSolution
+from ..solutions.working import WorkingSolution
 from ..solvers.choose import solve
 from ..solvers.control import Control
 from ..solvers.resampling import bootstrap_test
+
+_Bounded = MarginalSolution | MissingSolution | WorkingSolution
 
 
 def chi_bar_square(fit: Fit, draws: int = 10_000, *, seed: int | None = 0) -> ChiBarSquare:
@@ -23,37 +31,41 @@ def chi_bar_square(fit: Fit, draws: int = 10_000, *, seed: int | None = 0) -> Ch
     inequalities have where they all hold as equalities.
     """
     found = solution_of(fit) if isinstance(fit, Fit) else None
-    if not isinstance(found, MarginalSolution) or not len(found.problem.constraints.bounded):
+    if not isinstance(found, _Bounded) or not any(x.is_inequality for x in found.problem.terms):
         raise ModelError("chi_bar_square takes the fit of a model with inequalities")
     draws, rng, null = whole_number("draws", draws, 1), generator(seed), _null_solution(found)
     for one in (found, null):
         if failure := one.convergence.failure:
             raise SparsemargError(f"The fit of '{one.problem.model}' has not converged: {failure}")
-    if "deviance" not in found.sparseness.holds:
+    if isinstance(found, WorkingSolution):  # Wald's distances stand for the deviances
+        problem, at_null = found.estimated, null.distance
+        nearest = replace(found, mu=null.mu).nearest(problem, problem.observed)
+        kind, covariance, at_fit = "wald", nearest.covariance, nearest.distance
+    else:
+        kind, covariance = "deviance", null.inequality_covariance(found.problem)
+        at_null, at_fit = null.deviance, found.deviance
+    if kind not in found.sparseness.holds:
         warn(
             f"The chi-bar-square approximation may be poor: {found.sparseness.why}. Use test() on"
             " the model with equalities, or fewer inequalities"
         )
-    weights = mixture_weights(null.inequality_covariance(found.problem), draws, rng)
-    df = np.arange(len(weights))
+    df = np.arange(len(weights := mixture_weights(covariance, draws, rng)))
     return ChiBarSquare(
-        fit_of(null, fit.table, bootstrap_test),
-        mixture_test(max(null.deviance - fit.deviance, 0.0), df, weights, draws),
-        mixture_test(fit.deviance, np.maximum(null.df - df, 0), weights, draws),
+        fit_of(null, as_table(found.problem.data), bootstrap_test),
+        mixture_test(max(at_null - at_fit, 0.0), df, weights, draws),
+        mixture_test(at_fit, np.maximum(null.df - df, 0), weights, draws),
         weights,
     )
 
 
-def _null_solution(found: MarginalSolution) -> MarginalSolution:
-    """Return the solution in which every inequality holds as an equality."""
-    problem = found.problem
+def _null_solution(found: _Bounded) -> Any:
+    """Return the solution of the same kind in which every inequality holds as an equality."""
+    problem, method = found.problem, "gee" if isinstance(found, WorkingSolution) else "lagrangian"
     model = Model(*(Binding(term) if term.is_inequality else term for term in problem.terms))
     try:
         with collected():
-            null = solve(problem.data, model, problem.sampling, Control(method="lagrangian"))
+            return solve(problem.data, model, problem.sampling, Control(method=method))
     except ModelError as error:
         raise ModelError(
             f"The inequalities cannot all hold as equalities, so use pvalue or bootstrap. {error}"
         ) from None
-    assert isinstance(null, MarginalSolution)
-    return null

@@ -1,6 +1,5 @@
 """`compare`: likelihood-ratio tests between nested fits."""
 
-import math
 from contextlib import suppress
 from itertools import pairwise
 from typing import Any
@@ -13,16 +12,21 @@ from ..inference.projection import binding
 from ..inference.sparseness import cell_sparseness
 from ..models.base import Model, terms_of
 from ..models.latent import Latent
+from ..models.network import NetworkTerm
 from ..problems.graph import GraphProblem
 from ..problems.loglinear import JointProblem, LoglinearProblem
 from ..report.layout import shortened
 from ..results.comparisons import Comparison
 from ..results.fit import Fit, solution_of
+from ..results.latent import LatentFit
 from ..results.table import Table
 from ..solutions.base import Solution
 from ..solutions.comparable import require_comparable
 from ..solutions.incomplete import IncompleteSolution
+from ..solutions.latent import LatentSolution
 from ..solutions.marginal import MarginalSolution
+from ..solutions.missing import MissingSolution
+from ..solutions.network import NetworkSolution
 from ..solutions.parametric import FEW_CELLS
 from ..solvers.choose import solve_again
 from ..tables.levels import numbers_in
@@ -39,20 +43,21 @@ def compare(*fits: Fit) -> Comparison:
             "compare takes two or more fits from `fit`, as in compare(fit1, fit2); regressions"
             " have Wald tests"
         )
-    require_comparable(list(map(solution_of, fits)))
+    require_comparable([solution_of(fit).classical for fit in fits])
     for fit in fits:
         if any(term.is_inequality for term in terms_of(fit.model)):
             raise ModelError(f"'{fit.model}' has inequalities; test it with chi_bar_square")
-    ordered = sorted(fits, key=lambda fit: fit.nominal_df)
-    solutions = list(map(solution_of, ordered))
+    are_latent = all(isinstance(fit, LatentFit) for fit in fits)
+    ordered = sorted(fits, key=lambda fit: -fit.n_parameters if are_latent else fit.nominal_df)
+    solutions = [solution_of(fit).classical for fit in ordered]
     for larger, smaller in pairwise(solutions):
         _require_nested(larger, smaller)
     counts = _restrictions(solutions)
 
     def test(larger: int, smaller: int) -> ChiSquareTest:
         a, b = solutions[larger], solutions[smaller]
-        gap = b.deviance - a.deviance
-        gap = 2 * (a.loglik - b.loglik) if math.isnan(gap) else gap
+        is_incomplete = isinstance(a, IncompleteSolution) or isinstance(b, IncompleteSolution)
+        gap = 2 * (a.loglik - b.loglik) if is_incomplete else b.deviance - a.deviance
         return ChiSquareTest(max(gap, 0.0), max(counts[smaller] - counts[larger], 0))
 
     whole, steps = test(0, -1), tuple(test(i, i + 1) for i in range(len(fits) - 1))
@@ -81,6 +86,8 @@ def _restrictions(fits: list[Solution]) -> list[int]:
             unused = {}
     if unused:
         warn(f"{listing(unused)} has unused levels, whose parameters are counted; leave them out")
+    if all(isinstance(fit, LatentSolution) for fit in fits):
+        return [-fit.n_identified for fit in fits if isinstance(fit, LatentSolution)]
     if all(isinstance(fit, MarginalSolution | IncompleteSolution) for fit in fits):
         return [fit.df for fit in fits]  # which allows for empty strata, and for what is identified
     return [fit.n_restrictions for fit in fits]
@@ -93,6 +100,11 @@ def _doubt(larger: Solution, smaller: Solution, df: int) -> str | None:
     why, problem = smaller.sparseness.why, larger.problem
     is_parametric = type(problem) in (LoglinearProblem, GraphProblem)
     margins = larger.modelled_margins() if is_parametric else []
+    if isinstance(larger, NetworkSolution) and larger.responses == smaller.responses:
+        counts = larger.counts_under(smaller)
+        if "deviance" in (judged := cell_sparseness(counts, df)).holds:
+            return None
+        why = f"in the tables of '{shortened(problem.model, 40)}', {judged.why}"
     if margins and all(larger.table.size_of(names) <= FEW_CELLS for names in margins):
         judged = cell_sparseness(
             smaller.fitted.stacked(map(tuple, map(larger.table.axes, margins))), df
@@ -109,6 +121,12 @@ def _doubt(larger: Solution, smaller: Solution, df: int) -> str | None:
 
 def _require_nested(larger: Solution, smaller: Solution) -> None:
     (outer, ours), (inner, theirs) = ((x.problem.model, x.table.levels) for x in (larger, smaller))
+    if isinstance(larger, NetworkSolution) and isinstance(smaller, NetworkSolution):
+        ours = {
+            name: own for name, own in ours.items() if name in theirs or name not in larger.manifest
+        }
+        if ours == theirs and larger.problem.network.contains(smaller.problem.network):
+            return
     if isinstance(larger, IncompleteSolution) and ours != theirs:
         raise ModelError(
             f"'{outer}' and '{inner}' differ in their variables or classes, so their likelihood"
@@ -120,7 +138,7 @@ def _require_nested(larger: Solution, smaller: Solution) -> None:
                 f"'{outer}' and '{inner}' give {name} different levels; give the table all its"
                 " levels with levels=..., and fit both again"
             )
-    is_marginal = isinstance(larger, MarginalSolution)
+    is_marginal = isinstance(larger, MarginalSolution | MissingSolution)
     if not (_meets if is_marginal else _lies_in)(larger, smaller):
         raise ModelError(
             f"The models are not nested: the fit of '{inner}' does not satisfy '{outer}'. Compare"
@@ -135,7 +153,7 @@ def _require_nested(larger: Solution, smaller: Solution) -> None:
 
 def _meets(larger: Any, smaller: Solution) -> bool:
     """Return whether the smaller model's fit meets the larger, marginal model's constraints."""
-    problem = larger.problem
+    problem = getattr(larger.problem, "marginal", larger.problem)
     mu = smaller.fitted.stacked(problem.outer(problem.stack).margins)
     zero = mu < 1e-4 * problem.unit
     rows, safe = binding(problem.constraints, mu, zero), np.where(zero, 1e-300, mu)
@@ -155,6 +173,10 @@ def _lies_in(larger: Solution, smaller: Solution) -> bool:
     levels = larger.table.levels_of(outer.axes)
     counts = smaller.fitted.margin(larger.table.array_axes(list(levels), copies=6))
     table = Table.from_array(counts, list(levels), levels)
-    model = Model(*(term for term in outer.terms if not isinstance(term, Latent)))
+    if any(isinstance(term, NetworkTerm) and term.stands_alone for term in outer.terms):
+        return False
+    stated = (term for term in outer.terms if not isinstance(term, Latent))
+    parts = (x.expanded(larger.table) if isinstance(x, NetworkTerm) else [x] for x in stated)
+    model = Model(*(term for part in parts for term in part))
     again = fit_to(table, model, sampling=outer.sampling.scheme, strata=outer.sampling.strata)
     return again.deviance < 1e-6 * larger.table.unit + 1e-12 * table.total

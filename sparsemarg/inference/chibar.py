@@ -41,6 +41,20 @@ def mixture_weights(covariance: Floats, draws: int, rng: np.random.Generator) ->
     return np.bincount(rank - np.array(faces), minlength=rank + 1) / draws
 
 
+def cone_multipliers(values: Floats, covariance: Floats) -> Floats:
+    """Return `lam >= 0` such that `values + covariance lam` is the nearest point with none below 0.
+
+    The squared distance to it, in the metric of the covariance, is `-lam @ values`.
+    """
+    from scipy.optimize import nnls
+
+    lam, varies = np.zeros(len(values)), np.flatnonzero(covariance.diagonal() > 0)
+    if len(varies):
+        T = linalg.whitener(covariance[np.ix_(varies, varies)], 1e-11)
+        lam[varies] = nnls(linalg.inverse(T).T, -T @ values[varies], maxiter=30 * len(varies))[0]
+    return lam
+
+
 def mixture_test(statistic: float, df: "np.ndarray", weights: Floats, draws: int) -> ChiBarTest:
     tails = np.array(
         [ChiSquareTest(statistic, int(k)).pvalue if k else float(statistic < 1e-7) for k in df]

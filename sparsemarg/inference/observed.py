@@ -34,7 +34,7 @@ def observed_information(
     """
     root = sparse.diags_array(np.sqrt(m := fitted.counts))
     A, M = records @ root, problem.outer(problem.stack).incidence(fitted.codes).T @ root
-    if (np.diff(records.indptr) == 1).all():  # complete records: the cells are the coordinates
+    if len(m) < len(n) / 2 or (np.diff(records.indptr) == 1).all():  # the cells will serve
         require(
             60 * len(m) ** 2, f"The observed information of {len(m):,} cells", "use the expected"
         )

@@ -15,6 +15,7 @@ from ..models.constraints import Constraints
 from ..models.forms import SmoothFunction
 from ..problems.echelon import isolate
 from ..problems.marginal import MarginalProblem
+from .chibar import cone_multipliers
 from .linearisation import Information, Linearisation
 
 NEXT_TO_NOTHING = 1e-100  # stands for a zero cell where derivatives are taken
@@ -100,6 +101,27 @@ def constrained(
     return Linearisation(
         estimate, jacobian, information, problem.strata, is_dual=True, statistics=stack.margins
     )
+
+
+class ConeProjection:
+    """The nearest margins to `y`, in the metric of `V`, that meet equalities and inequalities.
+
+    The constraints are the independent `rows` and every inequality, taken to be linear about `mu`.
+
+    Attributes:
+        covariance: That of the inequalities, where the equalities hold.
+        active: The rows of the inequalities that hold as equalities at the nearest margins.
+        distance: The squared distance to them.
+    """
+
+    def __init__(self, every: Constraints, rows: Ints, mu: Floats, y: Floats, V: Sparse) -> None:
+        equal, safe = Projection(every.take(rows), mu, mu == 0, V), np.maximum(mu, NEXT_TO_NOTHING)
+        J, h = every.jacobian(safe)[every.bounded], equal.h + equal.J @ (y - mu)
+        values = every.value(safe)[every.bounded] + J @ (y - mu - V @ equal.pull(y - mu))
+        self.covariance = (J @ V @ J.T).toarray() - equal.inverse_form(J @ V)
+        lam = cone_multipliers(values, self.covariance)
+        self.active: Ints = every.bounded[lam > 0]
+        self.distance = max(float(h @ equal.solve(h) - lam @ values), 0.0)
 
 
 def limit_values(form: SmoothFunction, mu: Floats) -> Floats:

@@ -73,7 +73,7 @@ def _linear_residuals(problem: MarginalProblem, rows: Ints, mu: Floats) -> Resid
     per_cell = None if is_large else across @ spread
 
     def contributions(which: Ints) -> Matrix:
-        cells = stack.incidence(records.codes[which])
+        cells = problem.indicators(records, which)
         if not is_sparse:
             require(48 * len(which) * stack.size, "Testing this model", "use smaller margins")
         found = cells @ across @ spread if per_cell is None else cells @ per_cell
@@ -81,7 +81,8 @@ def _linear_residuals(problem: MarginalProblem, rows: Ints, mu: Floats) -> Resid
             found = linalg.as_dense(found) - means[stratum[which]] @ spread
         return found if is_sparse else linalg.as_dense(found)
 
-    is_sparse = is_large and means is None and _seldom_meet(stack, records, across, spread)
+    is_plain = means is None and isinstance(problem.sample, StoredTable)
+    is_sparse = is_large and is_plain and _seldom_meet(stack, records, across, spread)
     expected = y - (at_zero + J @ y) @ spread
     names = _names(problem, stack.margins)
     scale = ratio(np.ones(1), np.sqrt(mu))
@@ -298,7 +299,7 @@ def _stratum_means(
     if all(set(problem.sampling.strata) <= set(term.given) for term, _ in problem.blocks):
         is_zero = np.abs(at_zero) <= 1e-9 * (abs(J) @ problem.observed) / problem.table.total
         return 0 * stratum, None if is_zero.all() else -at_zero[None]
-    sums = (StoredTable(records).cross(strata, stack) @ J.T).toarray()
+    sums = (problem.sample.cross(strata, stack) @ J.T).toarray()
     means = ratio(sums, records.margin(strata).reshape(-1, 1))
     return stratum, means - sums.sum(axis=0) / problem.table.total - at_zero
 

@@ -13,7 +13,7 @@ import numpy as np
 from sparsemarg_kernels.jit import Floats, Ints
 
 from ..errors import counted, in_figures
-from ..factors.distribution import Distribution, StoredTable
+from ..factors.distribution import Distribution
 from ..margins.cells import Cells
 from ..margins.stack import Axes
 from ..problems.marginal import MarginalProblem
@@ -35,24 +35,23 @@ class Sparseness:
         return cls(frozenset(kind for kind, is_so in holds.items() if is_so), why)
 
 
-def constraint_sparseness(
-    problem: MarginalProblem, cells: Cells, rows: Ints, mu: Floats
-) -> Sparseness:
-    """Judge the tests of these constraints, whose fitted margins are `mu`, on the counts `cells`.
+def constraint_sparseness(problem: MarginalProblem, rows: Ints, mu: Floats) -> Sparseness:
+    """Judge the tests of these constraints, whose fitted margins are `mu`.
 
     The statistics estimate the covariance of `q` constraints from `n` records, which moves them by
     about `q^2 / n`. A constraint that only `k` records bear on moves them by about `1 / k` more.
     """
-    rows, n = rows[rows >= problem.n_fixed], float(cells.counts.sum())
+    rows, n = rows[rows >= problem.n_fixed], problem.table.total
     live = np.delete(mu, problem.empty_strata(mu == 0))
     rows = np.setdiff1d(rows, problem.vacuous_rows(problem.empty_strata(mu == 0)))
-    q, data = max(len(rows), 1), StoredTable(cells)
+    q, data = max(len(rows), 1), problem.sample
     with np.errstate(all="ignore"):
         J = problem.constraints.jacobian(np.where(mu > 0, mu, NEXT_TO_NOTHING))[rows]
         y, largest = data.stacked(problem.stack.margins), abs(J).max(axis=1).toarray().ravel()
         variances = (J @ data.gram(problem.stack)).multiply(J).sum(axis=1) - (J @ y) ** 2 / n
         bearing = np.fmax(variances / largest**2, np.abs(J @ (y - mu)) / largest)
-    rare = (1 / np.fmax(bearing, 1.0)).sum()
+    share, n = problem.n_effective / n, problem.n_effective
+    rare, live = (1 / np.fmax(bearing * share, 1.0)).sum(), live * share
     if 4 * q >= len(live):  # nearly every cell is constrained, even those that no row names
         rare = max(rare, (1 / np.maximum(live, 1.0)).sum() * min(q / len(live), 1.0))
     wide, unit = q * q / n, math.sqrt(2 * q)

@@ -7,7 +7,6 @@ import numpy as np
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
-from ..factors.distribution import StoredTable
 from ..margins.cells import Cells
 from ..models.family import Family
 from ..problems.marginal import MarginalProblem
@@ -33,7 +32,7 @@ def wald_of_constraints(
         return undefined
     if constraints.smooth and not np.isfinite(limit_values(constraints.smooth, mu)).all():
         return undefined
-    V = StoredTable(problem.cells).gram(problem.stack)
+    V = problem.sample.gram(problem.stack)
     projection = Projection(constraints, mu, zero, V)
     lam = projection.solve(h := projection.h + projection.J @ (y - mu))
     # The step that the statistic measures must meet every linear constraint, not just those kept.

@@ -1,7 +1,7 @@
 """Linear algebra. Every matrix factorisation in the package is done here."""
 
 from .cholesky import Breakdown, Factoriser, Solve, backend, definite_solve, whitener
-from .dense import LU, Tangent, inverse, least_squares, orthonormal, spectrum
+from .dense import LU, Tangent, inverse, inverses, least_squares, orthonormal, spectrum
 from .iterative import conjugate_gradients, largest_eigenpair
 from .matrices import (
     Matrix,
@@ -10,6 +10,7 @@ from .matrices import (
     Triplets,
     as_dense,
     congruence,
+    gram,
     left_times,
     product,
     right_times,
@@ -45,9 +46,11 @@ __all__ = [
     "conjugate_gradients",
     "definite_solve",
     "first_dependence",
+    "gram",
     "identifiable",
     "independent_rows",
     "inverse",
+    "inverses",
     "largest_eigenpair",
     "least_squares",
     "left_null_space",

@@ -29,6 +29,14 @@ def inverse(square: Floats) -> Floats:
     return LU(square).solve(np.eye(len(square)))
 
 
+def inverses(squares: Floats) -> Floats:
+    """Return the inverse of each of a stack of small definite matrices."""
+    try:
+        return np.linalg.inv(squares)
+    except np.linalg.LinAlgError:
+        raise Breakdown from None
+
+
 def orthonormal(columns: Floats) -> Floats:
     """Return an orthonormal basis for the span of independent columns."""
     if not np.isfinite(columns).all():

@@ -39,6 +39,12 @@ def product(a: Floats, b: Floats) -> Floats:
     return blas.dgemm(1.0, b.T, a.T).T if a.size and b.size else a @ b
 
 
+def gram(rows: Floats) -> Floats:
+    """Return `rows' rows`, in half the time of a general product."""
+    upper = blas.dsyrk(1.0, rows.T) if rows.size else rows.T @ rows
+    return upper + np.triu(upper, 1).T
+
+
 def stack_rows(matrices: Sequence[Sparse], width: int) -> Sparse:
     """Stack sparse matrices, padded to `width`, without the overhead of `scipy.sparse.vstack`."""
     ends, filled = [np.zeros(1, np.int32)], 0

@@ -182,7 +182,15 @@ class Graph(Shorthand):
         return f"chain_graph({inner}; type {self.kind})"
 
     def _parents(self, nodes: Names) -> Names:
-        return tuple(dict.fromkeys(a for a, b in self.arrows if b in nodes))
+        into = sorted(i for name in nodes for i in self._arrows_into.get(name, ()))
+        return tuple(dict.fromkeys(self.arrows[i][0] for i in into))
+
+    @cached_property
+    def _arrows_into(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for i, (_, child) in enumerate(self.arrows):
+            found.setdefault(child, []).append(i)
+        return found
 
     def _with_neighbours(self, nodes: Iterable[str]) -> set[str]:
         inside = set(nodes)

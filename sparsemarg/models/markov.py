@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..arguments import whole_number
-from ..errors import ModelError, SparsemargError, counted
+from ..errors import ModelError, counted
 from ..tables.crosstab import Crosstab
 from ..tables.levels import Levels
 from .base import Model
@@ -120,7 +120,7 @@ class HiddenMarkov(_Chain):
 
 def _checked(model: str, waves: Sequence[Any], tied: object) -> tuple[Names, ...]:
     if tied not in (True, False):
-        raise SparsemargError(f"tied must be True or False, not {tied!r}")
+        raise ModelError(f"tied must be True or False, not {tied!r}")
     if len(waves) == 1 and not isinstance(waves[0], str) and isinstance(waves[0], Iterable):
         waves = list(waves[0])  # one list of them all
     named = tuple(map(as_margin, waves))

@@ -7,7 +7,9 @@ statement = "assoc" margin "=" "assoc" margin {"=" "assoc" margin}
           | generator {generator} ["in" margin]
           | ready-made call
           | graph "(" path {"," path} ")"
-          | "latent" "(" name "," number ")" | "latent_class" "(" number {"," name} ")"
+          | "latent" "(" name "," number ")"
+          | ("latent_class" | "hidden_markov") "(" number {"," wave} {option} ")"
+          | "markov" "(" wave {"," wave} {option} ")"
           | sum ("=" | ">=" | "<=") sum {("=" | ">=" | "<=") sum}
 path      = name {("->" | "<->") name}
 sum       = ["-"] product {("+" | "-") product}
@@ -15,6 +17,7 @@ product   = number | [number ["*"]] coefficient call
 call      = "(" names {option} ["|" margin] {option} ")"
 option    = ("," | ";") name "=" value | ";" name
 value     = name | number | "[" number {"," number} "]" | "{" value ":" value {"," ...} "}"
+wave      = name | "(" names ")"
 generator = "[" {name [","]} "]"
 margin    = names | "(" names ")"
 names     = name {"," name}
@@ -48,7 +51,8 @@ from .graphs import bidirected, dag, path_model
 from .homogeneity import homogeneous
 from .latent import latent, latent_class
 from .loglinear import loglinear
-from .names import BARE_NAME, Names
+from .markov import hidden_markov, markov
+from .names import BARE_NAME, Names, as_given
 from .relational import aitchison_silvey
 from .square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
 
@@ -70,6 +74,8 @@ _COEFFICIENTS: dict[str, _Maker] = {
 } | {"probability": lambda *names, given=(): named.probability(names, given)}
 _GRAPHS: dict[str, _Maker] = {make.__name__: make for make in (dag, path_model, bidirected)}
 # The option that a word alone stands for, as in `kappa(A,B; linear)`.
+_WITH_WAVES: dict[str, _Maker] = {x.__name__: x for x in (latent_class, markov, hidden_markov)}
+_WAVE_OPTIONS = "order", "tied", "covariates"
 _BARE_OPTIONS = "weights", "item", "logits"
 _MOST_DIGITS = 18  # of a number of classes; `int` refuses thousands
 _RELATIONS: dict[str, _Maker] = {"=": equal, ">=": at_least, "<=": at_most}
@@ -140,11 +146,8 @@ class _Parser:
                     "A latent variable has a name and its number of classes: latent(X, 2)"
                 )
             return latent({words[0]: int(words[1])})
-        if self._at_call({"latent_class": latent_class}):
-            self._tokens.pop()
-            if not _is_count((words := self._margin())[0]):
-                raise ModelError("latent_class takes a number of classes, and then any items")
-            return latent_class(int(words[0]), words[1:])
+        if self._at_call(_WITH_WAVES):
+            return self._waves()
         if self._at_comparison():
             return self._comparison()
         if self._at_association():
@@ -249,6 +252,51 @@ class _Parser:
                 break
             self._tokens.pop()
         return float(number[0])
+
+    def _waves(self) -> Model:
+        """Read a call of `latent_class`, `markov` or `hidden_markov`."""
+        name, arguments, options = self._tokens.pop().text, list[Any](), dict[str, Any]()
+        self._expect("(", "'('")
+        known = [
+            key for key in _WAVE_OPTIONS if key in inspect.signature(_WITH_WAVES[name]).parameters
+        ]
+        while not (arguments or options) or self._accept(","):
+            if self._tokens[-1].kind == "(":
+                arguments.append(self._margin())
+            elif self._tokens[-2].kind != "=":
+                arguments.append(self._expect(_NAME, "a variable's name"))
+            elif (key := self._word()) not in known or key in options:
+                raise ModelError(
+                    f"{name} takes {listing(known)}, each at most once, and not {key!r}"
+                )
+            else:
+                self._tokens.pop()
+                options[key] = self._wave_option(key)
+        self._expect(")", "',' or ')'")
+        if name != "markov":
+            if not (arguments and isinstance(arguments[0], str) and _is_count(arguments[0])):
+                raise ModelError(f"{name} takes a number of classes, and then any items")
+            arguments[0] = int(arguments[0])
+        if name == "latent_class":
+            arguments[1:] = [[x for one in arguments[1:] for x in as_given(one)]]
+        return _WITH_WAVES[name](*arguments, **options)
+
+    def _wave_option(self, key: str) -> Any:
+        if key == "covariates":  # a formula, in quotation marks
+            start = self._tokens[-1].position
+            mark = self._expect(
+                self._tokens[-1].kind if self._tokens[-1].kind in "'\"" else '"',
+                "a formula in quotation marks",
+            )
+            while self._tokens[-1].kind not in (mark, _END):
+                self._tokens.pop()
+            stop = self._tokens[-1].position
+            self._expect(mark, f"a closing {mark}")
+            return self._text[start + 1 : stop]
+        word = self._word()
+        if key == "order":
+            return int(word) if _is_count(word) else word
+        return {"true": True, "false": False}.get(word.lower(), word) if key == "tied" else word
 
     def _graph(self) -> Model:
         make, neighbours = _GRAPHS[self._tokens.pop().text], dict[str, list[str]]()

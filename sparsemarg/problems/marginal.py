@@ -11,7 +11,10 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import limits
 from ..errors import in_figures, listing
+from ..factors.distribution import Distribution, StoredTable
 from ..factors.junction import JunctionTree
+from ..linalg import Matrix
+from ..margins.cells import SparseCells
 from ..margins.operators import Operator, operator
 from ..margins.stack import Stack
 from ..memory import require
@@ -56,6 +59,20 @@ class MarginalProblem(Problem):
     def observed(self) -> Floats:
         """The observed margins, stacked."""
         return self.operator.margins(self.cells.counts)
+
+    @property
+    def sample(self) -> Distribution:
+        """The data, as far as their margins and the covariances of those are needed."""
+        return StoredTable(self.cells)
+
+    @property
+    def n_effective(self) -> float:
+        """The number of records that those covariances are estimated from."""
+        return self.table.total
+
+    def indicators(self, records: SparseCells, which: Ints) -> Matrix:
+        """Return what some of the listed `records` each add to the stacked margins."""
+        return self.stack.incidence(records.codes[which])
 
     @cached_property
     def sources(self) -> Ints:

@@ -156,6 +156,25 @@ class Network:
         shape = n_columns, self.n_coefficients // n_columns, *point.shape[1:]
         return point[self.n_free :].reshape(shape)
 
+    def contains(self, other: "Network") -> bool:
+        """Return whether the tables of this network can be any that those of `other` can."""
+        theirs, ties = {node.children: node for node in other.nodes}, dict[Hashable, object]()
+        for node in self.nodes:
+            inner = theirs.get(node.children)
+            if inner is None or not set(inner.parents) <= set(node.parents):
+                return False
+            shape = inner.tie, [node.parents.index(name) for name in inner.parents]
+            if node.tie is not None and (
+                inner.tie is None or ties.setdefault(node.tie, shape) != shape
+            ):
+                return False
+        if not self.covariates or not other.covariates:
+            return not (other.covariates and len(other.covariates.X) > 1)
+        ours, inner_X = (x.standardised[x.of_records] for x in (self.covariates, other.covariates))
+        if len(ours) != len(inner_X) or self.covariates.axes != other.covariates.axes:
+            return set(other.covariates.formulas.names) <= set(self.covariates.formulas.names)
+        return np.allclose(ours @ linalg.least_squares(ours, inner_X), inner_X, atol=1e-6)
+
     def relabelled(self, point: Floats, orders: Mapping[int, Ints]) -> Floats:
         """Return the same point with the levels of some latent axes taken in these orders."""
         moved = point.copy()

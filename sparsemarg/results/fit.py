@@ -132,14 +132,12 @@ class Fit(Result):
     @property
     def pvalue(self) -> float:
         """The chi-square p-value of the deviance, on `df`. It warns where `test` should be used."""
-        return self._checked(leading_kind(self._solution), self._solution.leading_test[1]).pvalue
+        return self._leading_test().pvalue
 
     @property
     def log_pvalue(self) -> float:
         """The natural logarithm of `pvalue`, which does not underflow."""
-        return self._checked(
-            leading_kind(self._solution), self._solution.leading_test[1]
-        ).log_pvalue
+        return self._leading_test().log_pvalue
 
     @property
     def pearson(self) -> float:
@@ -149,7 +147,7 @@ class Fit(Result):
     @property
     def loglik(self) -> float:
         """The log-likelihood `sum(n log pi)`; for relational intensities, `sum(n log m - m)`."""
-        return self._solution.loglik
+        return self._solution.classical.loglik
 
     @property
     def aic(self) -> float:
@@ -158,12 +156,12 @@ class Fit(Result):
         The offset is left out where it would cost the digits, or cannot be had. The difference of
         two fits' criteria is exact either way.
         """
-        return self._solution.criterion(2.0)
+        return self._solution.classical.criterion(2.0)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, `-2 loglik + n_parameters log(total)`, with the offset of `aic`."""
-        return self._solution.criterion(math.log(self._solution.table.total))
+        return self._solution.classical.criterion(math.log(self._solution.table.total))
 
     @property
     def boundary(self) -> bool:
@@ -354,19 +352,31 @@ class Fit(Result):
 
         Its `test` is the one to act on. It warns where its `pvalue` is not.
         """
-        self._checked(leading_kind(self._solution), self._solution.leading_test[1])
+        self._leading_test()
         return super().to_dict()
 
     def __repr__(self) -> str:
         if not self.converged:
             name, classical = self._solution.leading_test
-            name = name if math.isnan(self.deviance) else "deviance"
+            name = name if math.isnan(self._solution.deviance) else "deviance"
             return f"<Fit of {self.model}: {name} {classical}{warning_text(False)}>"
         if (test := self.test()).kind == "none":
-            return f"<Fit of {self.model}: loglik {self.loglik:.4f}; no test holds, see test()>"
+            loglik = self._solution.loglik
+            figure = f"loglik {loglik:.4f}; " * (not math.isnan(loglik))
+            return f"<Fit of {self.model}: {figure}no test holds, see test()>"
         names = {"f": "F", "pearson": "Pearson", "wald": "Wald", "score": "Score (sandwich)"}
         name = names.get(test.kind, test.kind + " test" * (test.kind != "deviance"))
         return f"<Fit of {self.model}: {name} {figures_text(test)}>"
+
+    def _leading_test(self) -> ChiSquareTest:
+        """Return the test that `pvalue` is of, with a warning if its distribution does not hold."""
+        solution = self._solution.classical
+        test = solution.leading_test[1]
+        if not math.isnan(test.statistic) and (
+            doubt := doubt_of_test(solution, leading_kind(solution))
+        ):
+            warn(doubt)
+        return test
 
     def _checked(self, kind: str, test: ChiSquareTest) -> ChiSquareTest:
         """Return a classical test, with a warning if its distribution does not hold."""
@@ -380,7 +390,9 @@ class Fit(Result):
 
     def _describe(self) -> Description:
         solution, test = self._solution, self.test()
-        criteria = criteria_text(self.loglik, self.aic, self.bic)
+        criteria = (
+            "" if math.isnan(solution.loglik) else criteria_text(self.loglik, self.aic, self.bic)
+        )
         if criteria and solution.criteria_are_absolute:
             criteria += f" (from -2 loglik, with {counted(self.n_parameters, 'parameter')})"
         tests = solution.tests()
@@ -403,8 +415,8 @@ class Fit(Result):
             "test": self.test(),
             "model": str(self.model),
             **attributes(self, _KEYS),
-            **attributes(solution.leading_test[1], "pvalue log_pvalue"),
-            "criteria_are_absolute": solution.criteria_are_absolute,
+            **attributes(solution.classical.leading_test[1], "pvalue log_pvalue"),
+            "criteria_are_absolute": solution.classical.criteria_are_absolute,
             "strata": solution.problem.sampling.strata,
             **attributes(solution, "wald_test score_test"),
             "table": attributes(table, "names shape n_cells n_observed total")

@@ -62,7 +62,7 @@ class LatentFit(Fit):
         With no name, a hidden Markov chain has an axis for the waves, and then one for the states.
         """
         latent, terms = self._latent(), self._solution.problem.terms
-        for name in names:
+        for name in map(str, names):
             if name not in latent:
                 raise ModelError(unknown(name, latent, "latent variable"))
         if not names and any(isinstance(term, HiddenMarkov) for term in terms):

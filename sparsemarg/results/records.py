@@ -26,11 +26,13 @@ def posterior_of(fit: Solution, data: Any, names: Sequence[Any]) -> Floats:
     return found.reshape(len(found), *(fit.table.shape[axis] for axis in axes))
 
 
-def completed_frame(fit: Solution, data: Any, rng: np.random.Generator | None) -> Frame:
+def completed_frame(
+    fit: Solution, data: Any, rng: np.random.Generator | None, with_latent: bool = True
+) -> Frame:
     """Return the records with their unknowns drawn by `rng`, or else at their most likely."""
     evidence, values = _evidence_of(fit, data)
     _require_possible(evidence.by_record(values, np.empty(0, int))[1] > -np.inf)
-    names = [x for x in fit.table.names if x in fit.responses or x not in fit.manifest]
+    names = [*fit.responses, *fit.table.names[len(fit.manifest) :] * with_latent]
     codes = evidence.completed(values, rng).take(fit.table.axes(names), axis=1)
     return Frame({name: fit.table.levels[name] for name in names}, codes, {})
 
@@ -39,7 +41,7 @@ def _evidence_of(fit: Solution, data: Any) -> tuple[Evidence, Floats]:
     is_bare = isinstance(data, np.ndarray) and data.ndim == 2
     is_whole = is_bare and data.shape[1] == len(fit.problem.data.names)
     names = fit.problem.data.names if is_whole else fit.manifest
-    raw = named_columns(data, names if is_bare else None)
+    raw = named_columns(data, names if is_bare else None, lambda _: fit.manifest)
     return fit.product_for(_coded(fit, raw), raw)
 
 

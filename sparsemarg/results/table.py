@@ -12,6 +12,7 @@ from ..io.counting import Options
 from ..io.frames import Frame
 from ..tables.crosstab import Crosstab, IncompleteCrosstab
 from ..tables.levels import Label, Levels, followed_by
+from .blanks import Blanks
 
 
 class Table:
@@ -105,6 +106,19 @@ class Table:
     def to_array(self) -> Floats:
         """Return all the counts, an axis for each variable. Refused if too large to hold."""
         return self.margin(*self.names)
+
+    def blanks(self) -> Blanks:
+        """Describe the missing answers of a table that was made with `missing="ignorable"`.
+
+        Returns:
+            Their shares and patterns, and a `test()` that they are completely at random.
+        """
+        if dropped := self._crosstab.dropped:
+            raise DataError(
+                f"This table has no blanks, for {dropped:,} rows that had some were dropped; make"
+                " it with missing='ignorable'"
+            )
+        return Blanks(self._crosstab)
 
     def to_frame(self, *names: str, backend: str = "pandas") -> Any:
         """Return a dataframe of labels and `count`, for a margin's cells or the observed cells.

@@ -6,6 +6,7 @@ and runs no solver.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from ..models.base import Model
 from ..problems import empty
 from ..problems.base import Problem, Sampling
 from ..problems.graph import GraphProblem
-from ..problems.incomplete import LatentProblem, MissingProblem, NetworkProblem
+from ..problems.incomplete import LatentProblem, MissingProblem, NetworkProblem, WorkingProblem
 from ..problems.loglinear import JointProblem, LoglinearProblem
 from ..problems.lowering import lower
 from ..problems.marginal import MarginalProblem
@@ -40,9 +41,11 @@ from ..solutions.missing import MissingSolution
 from ..solutions.moments import MomentSolution
 from ..solutions.network import NetworkSolution
 from ..solutions.relational import RelationalSolution
+from ..solutions.working import WorkingSolution
+from ..solvers.incomplete.solve import saturated_fit
 from ..solvers.resampling import bootstrap_test
 from ..tables.crosstab import Crosstab, IncompleteCrosstab
-from ..tables.levels import MISSING, Alphabetical, Levels, in_default_order
+from ..tables.levels import MISSING, Alphabetical, Levels, Unstated, in_default_order
 from .schema import keyed
 
 Content = dict[str, Any]
@@ -99,7 +102,7 @@ def _of_table(table: Crosstab) -> Content:
         content = dict(kind="incomplete table", levels=table.levels, cells=table.coded().cells)
     else:
         content = dict(kind="table", levels=table.levels, cells=table.cells, dropped=table.dropped)
-    marked = tuple(name for name, own in table.levels.items() if isinstance(own, Alphabetical))
+    marked = tuple(name for name, own in table.levels.items() if isinstance(own, Unstated))
     if marked or _seemingly_alphabetical(table.levels):
         content["alphabetical"] = marked
     return content
@@ -240,6 +243,14 @@ _KINDS = {
         keyed("point logliks least_information"),
         _of_saturated,
         _saturated,
+    ),
+    "working fit": _Kind(
+        WorkingProblem,
+        WorkingSolution,
+        keyed("mu", active="active_rows"),
+        deserialised=lambda content, problem: {
+            "likelihood": partial(saturated_fit, problem, Settings(*content["settings"]))
+        },
     ),
     "fit with missing answers": _Kind(MissingProblem, MissingSolution, keyed("m saturated")),
 }

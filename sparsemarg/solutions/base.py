@@ -200,6 +200,10 @@ class Solution(ABC):
     def sparseness(self) -> Sparseness:
         """Which of the classical tests hold on this table."""
 
+    def assumption(self, kind: str) -> str | None:
+        """Return what a test of this kind assumes of any blanks."""
+        return None
+
     def residuals(self) -> Iterator[Residuals]:
         """Yield uncorrelated sets of residuals, on which the model can be tested at any size."""
         return iter(())

@@ -19,7 +19,10 @@ def require_comparable(fits: Sequence[Solution]) -> None:
             raise SparsemargError(f"The fit of '{problem.model}' has not converged")
         if math.isnan(fit.loglik):
             method = fit.convergence.method
-            raise ModelError(f"method={method!r} gives no likelihood; use its Wald tests")
+            raise ModelError(
+                f"The fit of '{problem.model}', by method={method!r}, gives no likelihood; use its"
+                " test(), or Wald tests"
+            )
         if not _same_data(problem.data, first.data):
             raise DataError(f"{both} are of different tables; fit both to the same one")
         if not math.isclose(fit.table.total, fits[0].table.total):

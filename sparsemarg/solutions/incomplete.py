@@ -70,6 +70,20 @@ class IncompleteSolution(Solution, ABC):
         of_fitted = super().variances(axes, cells)[0]
         return of_fitted, np.zeros(len(of_fitted))
 
+    def assumption(self, kind: str) -> str | None:
+        on = "given answers" if kind == "deviance" else "earlier answers"
+        return f"blanks depend only on {on}" if self.has_blanks else None
+
+    def redrawn(self, rows: Ints, rng: np.random.Generator) -> Ints:
+        """Return complete records from the fit, given what sampling fixed of some of its own."""
+        if not (strata := self.problem.strata):
+            return self.fitted.draw(len(rows), rng)
+        records = self.problem.records
+        given = np.tile(np.array(records.shape, records.codes.dtype), (len(rows), 1))
+        given[:, strata] = records.codes[np.ix_(rows, strata)]
+        evidence, values = self.product_for(given, None)
+        return evidence.completed(values, rng)
+
     def seen_together(self, axes: Sequence[int]) -> bool:
         return not self.problem.records.patterns[0][:, list(axes)].any(axis=1).all()
 

@@ -102,7 +102,7 @@ class MarginalSolution(Solution):
     @cached_property
     def sparseness(self) -> Sparseness:
         rows = np.union1d(self.rank.kept, self.problem.constraints.bounded)
-        return constraint_sparseness(self.problem, self.problem.cells, rows, self.mu * ~self._zero)
+        return constraint_sparseness(self.problem, rows, self.mu * ~self._zero)
 
     def residuals(self) -> Iterator[Residuals]:
         if not len(self.problem.constraints.bounded):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 
@@ -11,26 +11,28 @@ import numpy as np
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
-from ..errors import TooLargeError, listing
+from ..errors import ModelError, TooLargeError, listing
 from ..factors.distribution import StoredTable
+from ..inference.covariance import covariance_of
 from ..inference.linearisation import Linearisation
 from ..inference.observed import observed_information
-from ..inference.sparseness import Sparseness, constraint_sparseness
+from ..inference.sparseness import Sparseness
 from ..linalg import Sparse
 from ..margins.cells import Cells, DenseCells, SparseCells, decode, sort_keys
 from ..margins.stack import along_axes
 from ..memory import require
 from ..problems.incomplete import MissingProblem
-from ..problems.rank import Rank
+from ..problems.marginal import MarginalProblem
+from .blanks import BlanksSolution
 from .incomplete import LikelihoodSolution
 
 _VANISHING = 1e-6  # of one observation, or of the mean count
 
-_DISTINCT = 0.3  # share of the records; past it, blanks are mostly explained away cell by cell
+_DISTINCT = 0.2  # share of the records; past it, blanks are mostly explained away cell by cell
 
 
 @dataclass(frozen=True, eq=False)
-class MissingSolution(LikelihoodSolution):
+class MissingSolution(LikelihoodSolution, BlanksSolution):
     problem: MissingProblem
     m: Floats  # every cell, flat
 
@@ -66,13 +68,13 @@ class MissingSolution(LikelihoodSolution):
         )
 
     @property
-    def nominal_df(self) -> int:
-        return self._rank.nominal_df
+    def stacked(self) -> Floats:
+        return self._mu * (self._mu > self._tiny)
 
     @cached_property
     def df(self) -> int:
         """The number of independent constraints that the patterns of answers can test."""
-        marginal, rows = self.problem.marginal, np.union1d(self._rank.kept, self.active)
+        marginal, rows = self.problem.marginal, np.union1d(self.rank.kept, self.active)
         if all(map(self.seen_together, marginal.outer(marginal.stack).margins)):
             return len(rows) - marginal.n_fixed
         shape = self.table.shape
@@ -94,15 +96,24 @@ class MissingSolution(LikelihoodSolution):
 
     @cached_property
     def sparseness(self) -> Sparseness:
-        """The rule for complete records, if the partly answered ones seldom stand alone."""
-        marginal, n = self.problem.marginal, self.table.total
+        """The rule for complete records. The deviance also needs blanks seldom to stand alone."""
+        found, n = super().sparseness, self.table.total
         if (distinct := len(self.problem.records.counts)) > _DISTINCT * n:
-            return Sparseness.of(
-                f"{distinct:,} different records among {n:,.10g}, some with blanks"
+            why = f"{distinct:,} different records among {n:,.10g}, some with blanks"
+            return Sparseness(
+                found.holds - {"deviance"}, why if "wald" in found.holds else found.why
             )
-        rows = np.union1d(self._rank.kept, marginal.constraints.bounded)
-        cells = self.table.cells.collapse(marginal.axes)
-        return constraint_sparseness(marginal, cells, rows, self._mu * (self._mu > self._tiny))
+        return found if self._is_estimable else Sparseness.of(found.why, deviance=True)
+
+    def inequality_covariance(self, other: MissingProblem) -> Floats:
+        """Return the covariance here of another problem's inequalities, under its equalities."""
+        marginal, mu = other.marginal, np.maximum(self._mu, self._tiny)
+        rows = np.delete(np.arange(len(marginal.constraints)), marginal.constraints.bounded)
+        at = replace(self._linearised(marginal, rows), holds_total=False)
+        J = marginal.constraints.jacobian(mu)[marginal.constraints.bounded]
+        if np.isnan(covariance := covariance_of(at, marginal.outer(marginal.stack), J)).any():
+            raise ModelError("The records do not identify the inequalities; use method='gee'")
+        return covariance
 
     @property
     def active(self) -> Ints:
@@ -110,17 +121,14 @@ class MissingSolution(LikelihoodSolution):
         slack = constraints.value(self._mu) / constraints.scales(self._mu, self._tiny)
         return constraints.bounded[slack[constraints.bounded] < 1e-6]
 
-    @property
-    def active_names(self) -> list[str]:
-        return list(map(self.problem.marginal.name_of, self.active))
-
     @cached_property
     def linearisation(self) -> Linearisation:
-        problem, live = self.problem, np.flatnonzero(self.m > self._tiny)
+        return self._linearised(self.problem.marginal, np.union1d(self.rank.kept, self.active))
+
+    def _linearised(self, marginal: MarginalProblem, rows: Ints) -> Linearisation:
+        live, counts = np.flatnonzero(self.m > self._tiny), self.problem.records.counts
         cells = SparseCells(self.table.shape, decode(self.table.shape, live), self.m[live])
-        rows, records = np.union1d(self._rank.kept, self.active), problem.records
-        membership = self._membership[:, live]
-        return observed_information(problem.marginal, rows, cells, membership, records.counts)
+        return observed_information(marginal, rows, cells, self._membership[:, live], counts)
 
     @property
     def errors_are_cheap(self) -> bool:
@@ -147,12 +155,9 @@ class MissingSolution(LikelihoodSolution):
         return DenseCells(self.table.shape, m * ((n / (A @ m)) @ A))
 
     @cached_property
-    def _rank(self) -> Rank:
-        return Rank(self.problem.marginal)
-
-    @cached_property
     def _mu(self) -> Floats:
-        return self.m @ self.problem.margins_of_cells
+        marginal = self.problem.marginal
+        return self.fitted.stacked(marginal.outer(marginal.stack).margins)
 
     @property
     def _tiny(self) -> float:

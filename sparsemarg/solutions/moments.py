@@ -99,7 +99,7 @@ class MomentSolution(Solution):
 
     @cached_property
     def sparseness(self) -> Sparseness:
-        return constraint_sparseness(self.problem, self.problem.cells, self._rank.kept, self.mu)
+        return constraint_sparseness(self.problem, self._rank.kept, self.mu)
 
     def residuals(self) -> Iterator[Residuals]:
         problem = self.problem

@@ -33,6 +33,7 @@ from ..models.names import Names
 from ..models.network import NetworkTerm, Node
 from ..problems.incomplete import NetworkProblem
 from ..problems.information import NetworkExpansion
+from .base import Solution
 from .latent import FLAT, LatentSolution, rank_of_scores
 
 VANISHED = 1e-7  # a fitted count, as a share of one observation
@@ -173,6 +174,14 @@ class NetworkSolution(LatentSolution):
         elif not network.covariates:
             yield from super().residuals()
 
+    def counts_under(self, other: Solution) -> Floats:
+        """Return the counts that another fit of the same variables gives this one's free tables."""
+        network, counts = self.problem.network, np.zeros(self.problem.network.n_free)
+        for node, scope in list(zip(network.nodes, network.scopes))[bool(network.covariates) :]:
+            axes = other.table.axes(node.parents + node.children)
+            network.table_of(counts, scope)[...] += other.exact_margin(axes)
+        return counts
+
     def shows(self, names: Names) -> bool:
         return super().shows(names) and self.table.size_of(names) <= 10**4
 
@@ -228,6 +237,13 @@ class NetworkSolution(LatentSolution):
         records = np.column_stack([records, np.arange(len(records), dtype=np.uint32)])
         evidence = Evidence((*self.table.shape, len(records)), network.scopes, records)
         return evidence, np.concatenate([self.point[: network.n_free], prior.ravel()])
+
+    def redrawn(self, rows: Ints, rng: np.random.Generator) -> Ints:
+        if not self.problem.network.covariates:
+            return super().redrawn(rows, rng)
+        given, answers = self.evidence.records[rows], self.table.axes(self.responses)
+        given[:, answers] = np.take(self.table.shape, answers)
+        return self.evidence.of(given).completed(self.values, rng)
 
     def doubts(self) -> Iterator[str]:
         yield from super().doubts()

@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from sparsemarg_kernels.jit import Ints
+from sparsemarg_kernels.jit import Floats, Ints
 
 from ..errors import DataError
 from ..margins.cells import DenseCells, SparseCells, tabulate
-from ..tables.crosstab import Crosstab
+from ..memory import require
+from ..tables.crosstab import Crosstab, IncompleteCrosstab
+from ..tables.levels import MISSING, Levels, followed_by
 from ..tables.tally import Tally, streamed
 from .base import Solution
+from .incomplete import IncompleteSolution
 
 _BATCH = 1 << 23  # answers that are drawn at once
 _LISTED = 1 << 22  # cells
@@ -19,6 +22,9 @@ _LISTED = 1 << 22  # cells
 
 def replicate(fit: Solution, rng: np.random.Generator) -> Crosstab:
     """Draw a table from the fit, with the totals that the sampling fixed, rounded."""
+    if isinstance(fit.problem.data, IncompleteCrosstab) or fit.responses != fit.manifest:
+        assert isinstance(fit, IncompleteSolution)
+        return _like_the_records(fit, rng)
     if fit.table.n_cells <= _LISTED and fit.table.total > 4 * fit.table.n_cells:
         return _by_cells(fit, rng)
     kept = len(fit.manifest)
@@ -39,6 +45,23 @@ def replicate(fit: Solution, rng: np.random.Generator) -> Crosstab:
 
     cells = streamed(batches()).cells.collapse(range(kept))
     return Crosstab(table.levels_of(range(kept)), cells.packed())
+
+
+def _like_the_records(fit: IncompleteSolution, rng: np.random.Generator) -> Crosstab:
+    """Draw new answers for each record, which keeps its blanks, its stratum and its covariates."""
+    records, kept = fit.problem.records, len(fit.manifest)
+    times = np.floor(records.counts + rng.random(len(records.counts))).astype(np.int64)
+    require(int(times.sum()) * (60 + 4 * kept), "Drawing these records", "use test() instead")
+    rows = np.repeat(np.arange(len(times)), times)
+    codes = fit.redrawn(rows, rng)[:, :kept].astype(records.codes.dtype)
+    codes = np.where(records.unknown[rows, :kept], records.codes[rows, :kept], codes)
+    return with_blanks(fit.table.levels_of(range(kept)), codes, None)
+
+
+def with_blanks(levels: dict[str, Levels], codes: Ints, counts: Floats | None) -> Crosstab:
+    """Return the table of records in which the code past the last level is a blank."""
+    coded = {name: followed_by(own, MISSING) for name, own in levels.items()}
+    return Crosstab.of(coded, tabulate(tuple(map(len, coded.values())), codes, counts))
 
 
 def _by_cells(fit: Solution, rng: np.random.Generator) -> Crosstab:

@@ -11,6 +11,7 @@ from ..errors import TooLargeError, counted, in_figures
 from ..inference.chisquare import ChiSquareTest, ModelTest
 from ..inference.quadratic import QuadraticForm, combined
 from ..models.names import Names
+from ..problems.incomplete import MissingProblem
 from ..problems.marginal import MarginalProblem
 from ..tables.levels import Label
 from .base import Solution
@@ -36,7 +37,10 @@ class Misfit(NamedTuple):
 def default_test(fit: Solution) -> ModelTest:
     """Return a test that holds its size for this table and model, or says that there is none."""
     if "test" not in fit.cache:
-        fit.cache["test"] = _chosen(fit)
+        test = _chosen(fit)
+        if test.kind != "none" and test.df and (assumption := fit.assumption(test.kind)):
+            test = replace(test, reason=f"{test.reason} It assumes that {assumption}.")
+        fit.cache["test"] = test
     return fit.cache["test"]
 
 
@@ -134,14 +138,14 @@ def _chosen(fit: Solution) -> ModelTest:
     has_pearson = "pearson" in holds and not math.isnan(on_cells.statistic)
     if has_pearson and (fit.df <= _FEW_DF or fit.table.n_observed > _MOST_RECORDS):
         return on_cells
-    is_marginal = isinstance(fit.problem, MarginalProblem)
+    is_marginal = isinstance(fit.problem, MarginalProblem | MissingProblem)
     on_margins = _on_margins(fit, "rao-scott" if is_marginal else "margins", why)
     return on_cells if has_pearson and on_margins.kind == "none" else on_margins
 
 
 def _classical(fit: Solution, kind: str, reason: str) -> ModelTest:
     if kind == "f":
-        (statistic, q), n = astuple(fit.wald_test), fit.table.total
+        (statistic, q), n = astuple(fit.wald_test), fit.n_effective
         left = n - q - (fit.problem.table.cells.collapse(fit.problem.strata or ()).n_observed - 1)
         hotelling = statistic * left / (n * q) if q and left > 0 else math.nan
         return ModelTest(hotelling, q, kind, reason, left if left > 0 else None)
@@ -170,7 +174,7 @@ def _on_margins(fit: Solution, kind: str, why: str) -> ModelTest:
         if n_left_out
         else counted(n_margins, "margin")
     )
-    what = "constrains" if isinstance(fit.problem, MarginalProblem) else "predicts"
+    what = "constrains" if isinstance(fit.problem, MarginalProblem | MissingProblem) else "predicts"
     reason = (
         f"{why}, so this is Pearson's statistic on the {which} that the model {what}, matched to a"
         " chi-square."

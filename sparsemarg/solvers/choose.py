@@ -12,7 +12,13 @@ from ..errors import ModelError, SparsemargError, collected
 from ..models.base import Model
 from ..problems.base import Problem, Sampling
 from ..problems.graph import GraphProblem
-from ..problems.incomplete import IncompleteProblem, LatentProblem, MissingProblem, NetworkProblem
+from ..problems.incomplete import (
+    IncompleteProblem,
+    LatentProblem,
+    MissingProblem,
+    NetworkProblem,
+    WorkingProblem,
+)
 from ..problems.loglinear import JointProblem, LoglinearProblem
 from ..problems.lowering import lower
 from ..problems.marginal import MarginalProblem
@@ -96,4 +102,5 @@ SOLVERS = (
     Solver(NetworkProblem, ("auto", "newton"), incomplete.solve_network, _no_start),
     Solver(LatentProblem, ("auto", "newton"), incomplete.solve_latent, _no_start),
     Solver(MissingProblem, ("auto", "lagrangian"), incomplete.solve_missing, _no_start),
+    Solver(WorkingProblem, ("auto", "gee"), incomplete.solve_working, _no_start),
 )

@@ -5,23 +5,37 @@ take `V`, `J` and `h` at the observed margins `y`, and so need no iteration. GEE
 with `V` that of a working table.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
+
+from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
 from ..errors import ModelError
-from ..inference.projection import Projection
+from ..inference.estimated import EstimatedProblem
+from ..inference.projection import ConeProjection, Projection
 from ..inference.wald import wald_of_constraints
+from ..linalg import Sparse
+from ..problems.incomplete import WorkingProblem
 from ..problems.marginal import MarginalProblem
 from ..problems.rank import Rank
-from ..solutions.certificate import Certificate
+from ..solutions.base import Solution
+from ..solutions.certificate import Certificate, Convergence
 from ..solutions.moments import MomentSolution, working_table
+from ..solutions.working import WorkingSolution, working_covariance
 from .control import Control
 
 
 def solve(problem: MarginalProblem, control: Control) -> MomentSolution:
     kept = Rank(problem).kept
     if control.method == "gee":
-        return _estimating_equations(problem, kept, control)
+        stack = problem.stack
+        ended, mu, _ = estimating_equations(
+            problem, kept, lambda mu: working_table(stack, mu).gram(stack), control
+        )
+        return MomentSolution(problem, ended, mu)
     if np.isnan(wald_of_constraints(problem, kept, 0).statistic):
         raise ModelError(
             "Zeros in the data leave weighted least squares undefined; use maximum likelihood,"
@@ -31,24 +45,41 @@ def solve(problem: MarginalProblem, control: Control) -> MomentSolution:
     return MomentSolution(problem, control.ended("gsk", certificate, None), problem.observed)
 
 
-def _estimating_equations(
-    problem: MarginalProblem, kept: "np.ndarray", control: Control
-) -> MomentSolution:
-    """Solve the GEE by Fisher scoring, shortening steps that grow or would empty a cell."""
-    y, stack, constraints = problem.observed, problem.stack, problem.constraints.take(kept)
+def solve_working(
+    problem: WorkingProblem, control: Control, likelihood: Callable[[], Solution | None]
+) -> WorkingSolution:
+    """Solve the GEE on margins that a working model estimates from records with blanks."""
+    estimated = EstimatedProblem.of(problem)
+    metric = partial(working_covariance, estimated)
+    ended, mu, active = estimating_equations(estimated, Rank(estimated).kept, metric, control)
+    solution = WorkingSolution(problem, ended, mu, active, likelihood)
+    solution.cache["estimated"] = estimated
+    return solution
+
+
+def estimating_equations(
+    problem: MarginalProblem, kept: Ints, metric: Callable[[Floats], Sparse], control: Control
+) -> tuple[Convergence, Floats, Ints]:
+    """Solve the GEE by Fisher scoring, shortening steps that grow or would empty a cell.
+
+    `metric` gives `V` at some margins. Returns how it ended, the margins, and the active rows.
+    """
+    y, stack, every, active = problem.observed, problem.stack, problem.constraints, kept[:0]
     uniform = np.repeat(problem.table.total / np.array(stack.sizes), stack.sizes)
     mu, length, change, violation = 0.99 * y + 0.01 * uniform, 1.0, np.inf, np.inf
     why = "it reached max_iter"
     while True:
-        V = working_table(stack, mu).gram(stack)
+        V = metric(mu)
         try:
             with np.errstate(all="ignore"):
+                if len(every.bounded):
+                    active = ConeProjection(every, kept, mu, y, V).active
+                constraints = every.take(np.union1d(kept, active)).as_equalities()
                 step = y - mu - V @ Projection(constraints, mu, mu == 0, V).pull(y - mu)
         except linalg.Breakdown:
             why = "its system could not be factorised"
             break
-        every = problem.constraints
-        violation = float(np.abs(every.value(mu) / every.scales(mu, problem.slack)).max())
+        violation = float(np.abs(every.violations(mu) / every.scales(mu, problem.slack)).max())
         before, change = change, float((np.abs(step) / (mu + problem.slack)).max())
         if max(violation, change) <= control.tol or control.exhausted:
             break
@@ -63,6 +94,4 @@ def _estimating_equations(
     )
     certificate = Certificate(violation, change, None, None, True, False, control.tol)
     converged = max(violation, change) <= control.tol
-    return MomentSolution(
-        problem, control.ended("gee", certificate, None if converged else failure), mu
-    )
+    return control.ended("gee", certificate, None if converged else failure), mu, active

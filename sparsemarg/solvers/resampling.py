@@ -8,12 +8,16 @@ import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
+from .. import linalg
 from ..errors import ConvergenceWarning, DataError, SparsemargError, warn
 from ..inference.chisquare import ModelTest, ResampledTest
+from ..inference.estimated import EstimatedProblem
+from ..margins.cells import sort_keys
+from ..problems.records import Records
 from ..solutions.base import Solution
 from ..solutions.simulation import replicate
 from ..solutions.testing import default_test, test_of_kind
-from ..tables.crosstab import IncompleteCrosstab
+from ..solutions.working import WorkingSolution
 from .choose import solve_again
 
 _REPLICATES = 199
@@ -23,11 +27,7 @@ def require_drawable(fit: Solution) -> None:
     """Raise unless tables like the data can be drawn from this solution."""
     if not fit.convergence.converged:
         raise SparsemargError(f"The fit of '{fit.problem.model}' has not converged")
-    if isinstance(fit.problem.data, IncompleteCrosstab):
-        raise SparsemargError(
-            "A fit does not say how answers go missing, so it cannot draw such data"
-        )
-    if math.isnan(fit.deviance):
+    if math.isnan(fit.loglik) and not isinstance(fit, WorkingSolution):
         method = fit.convergence.method
         raise SparsemargError(f"method={method!r} gives no distribution to draw tables from")
     if fit.table.total < 1.5:
@@ -54,6 +54,27 @@ def replicated(
     return found
 
 
+def resampled_distances(fit: WorkingSolution, streams: Sequence[np.random.Generator]) -> Floats:
+    """Return the distance from the model of the margins that each stream's records give.
+
+    The records are resampled within any strata, and their margins moved so that the fit is true.
+    """
+    records, found = fit.problem.records, np.full(len(streams), np.nan)
+    strata = np.intp(fit.problem.strata or ())
+    stratum = sort_keys(np.take(records.shape, strata).tolist(), records.codes.take(strata, 1))
+    groups = np.split(order := np.argsort(stratum), np.flatnonzero(np.diff(stratum[order])) + 1)
+    for i, rng in enumerate(streams):
+        counts = np.zeros(len(stratum))
+        for rows in groups:
+            total = records.counts[rows].sum()
+            counts[rows] = rng.multinomial(round(total), records.counts[rows] / total)
+        drawn = Records(records.shape, records.codes[counts > 0], counts[counts > 0])
+        with suppress(SparsemargError, linalg.Breakdown), np.errstate(all="ignore"):
+            again = EstimatedProblem.of(fit.problem, drawn)
+            found[i] = fit.nearest(again, again.observed - fit.estimated.observed + fit.mu).distance
+    return found
+
+
 def monte_carlo_pvalue(observed: float, replicates: Floats) -> tuple[float, int]:
     """Return the share of statistics at least as large, our own among them, and how many count."""
     done = replicates[~np.isnan(replicates)]
@@ -74,6 +95,11 @@ def bootstrap_test(fit: Solution) -> ModelTest:
         return test
     streams = np.random.default_rng(0).spawn(_REPLICATES)
     kind = test.kind
+    if isinstance(fit, WorkingSolution):
+        distances = resampled_distances(fit, streams)
+        pvalue, n = monte_carlo_pvalue(fit.distance, distances)
+        reason = f"It was asked for: the Wald test, against {n:,} samples of the records."
+        return ResampledTest(fit.distance, fit.df, "bootstrap", reason, None, pvalue)
     surprises = replicated(lambda again: -test_of_kind(again, kind).log_pvalue, [fit], streams)
     pvalue, n = monte_carlo_pvalue(-test.log_pvalue, surprises)
     reason = f"It was asked for: the {kind} test, against {n:,} tables drawn from the fit."

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from math import prod
 
@@ -10,21 +10,30 @@ import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
-from ...errors import TooLargeError
+from ...errors import TooLargeError, warn
 from ...models.base import Model, Unrestricted
 from ...problems.base import Sampling
-from ...problems.incomplete import IncompleteProblem, LatentProblem, MissingProblem, NetworkProblem
+from ...problems.incomplete import (
+    IncompleteProblem,
+    LatentProblem,
+    MissingProblem,
+    NetworkProblem,
+    WorkingProblem,
+)
 from ...problems.marginal import MarginalProblem, lower_marginal
 from ...problems.records import Records
-from ...solutions.certificate import Convergence
+from ...solutions.certificate import Convergence, Settings
 from ...solutions.latent import LatentSolution
 from ...solutions.missing import MissingSolution
+from ...solutions.working import WorkingSolution
 from ...tables.crosstab import Crosstab
+from .. import moments
 from ..control import Control
-from . import em, lifted, network
+from . import em, lifted, network, support
 
 _MOST_CELLS = 500_000  # for a saturated fit that serves only the deviance
 _MOST_RECORDS = 4000
+_MOST_LISTED = 3 * 10**7  # cells or completions, for the deviance of a marginal model
 
 
 def solve_missing(problem: MissingProblem, control: Control) -> MissingSolution:
@@ -34,6 +43,25 @@ def solve_missing(problem: MissingProblem, control: Control) -> MissingSolution:
     if best is None and ended.converged:
         ended = replace(ended, failure="the saturated fit, for the deviance, has not converged")
     return MissingSolution(problem, ended, best, m)
+
+
+def solve_working(problem: WorkingProblem, control: Control) -> WorkingSolution:
+    settings = Settings(control.method, control.tol, control.max_iter)
+    return moments.solve_working(problem, control, partial(saturated_fit, problem, settings))
+
+
+def saturated_fit(problem: WorkingProblem, settings: Settings) -> MissingSolution | None:
+    """Return the fit by the saturated likelihood, if that was not declined and is within reach."""
+    records = problem.records
+    if settings.method == "gee" or max(prod(records.shape), records.ways.sum()) > _MOST_LISTED:
+        return None
+    listed = MissingProblem(**{x.name: getattr(problem, x.name) for x in fields(problem)})
+    with suppress(TooLargeError):
+        found = solve_missing(listed, Control(settings.tol, settings.max_iter))
+        if found.convergence.converged:
+            return found
+        warn(f"The deviance is unknown, for its fit has not converged: {found.convergence.failure}")
+    return None
 
 
 def solve_latent(problem: LatentProblem, control: Control) -> LatentSolution:
@@ -75,6 +103,10 @@ def _maximise(
     marginal: MarginalProblem, records: Records, control: Control
 ) -> tuple[Floats, Convergence]:
     """Return the fitted count of every cell, and how the solver ended."""
+    if support.serves(marginal, records):
+        m, ended = support.solve(marginal, records, control.afresh())
+        if ended.converged or ended.n_iter >= control.max_iter:
+            return m, ended
     return lifted.solve(marginal, records, control)
 
 

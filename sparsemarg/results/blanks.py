@@ -1,0 +1,128 @@
+"""The description of a table's blanks."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import counted, listing
+from ..inference.blanks import blank_residuals
+from ..inference.chisquare import ModelTest
+from ..inference.quadratic import QuadraticForm
+from ..io.frames import Frame
+from ..models.names import Names
+from ..problems.incomplete import records_of
+from ..problems.records import Records
+from ..report.description import Description
+from ..report.layout import Section, label_text, shortened
+from ..report.parts import more
+from ..solutions.testing import no_test
+from ..tables.crosstab import Crosstab
+from .base import Result
+
+_MOST_SHOWN = 12
+
+
+class Blanks(Result):
+    """The missing answers of a table, as `Table.blanks` returns them.
+
+    Attributes:
+        shares: For each variable, the share of the records in which it is blank.
+        complete: The share of the records that have no blank.
+        n_patterns: How many different sets of variables are blank together, none included.
+        monotone: Whether the variables have an order in which a blank is followed only by blanks,
+            as under dropout.
+    """
+
+    shares: dict[str, float]
+    complete: float
+    n_patterns: int
+    monotone: bool
+    _names: Names
+    _records: Records
+    _patterns: "np.ndarray"
+    _counts: "np.ndarray"
+
+    def __init__(self, table: Crosstab) -> None:
+        records = records_of(table)
+        patterns, which = records.patterns
+        counts = np.bincount(which, records.counts)
+        order, shares = np.argsort(-counts, kind="stable"), counts @ patterns / table.total
+        self._hold(
+            shares=dict(zip(table.names, shares.tolist())),
+            complete=float(counts[~patterns.any(axis=1)].sum() / table.total),
+            n_patterns=len(counts),
+            monotone=bool((np.diff(patterns[:, np.argsort(shares)].astype(np.int8)) >= 0).all()),
+            _names=table.names,
+            _records=records,
+            _patterns=patterns[order],
+            _counts=counts[order],
+        )
+
+    def test(self) -> ModelTest:
+        """Test that the blanks are completely at random, and so say nothing of the given answers.
+
+        If that is rejected, dropping the incomplete records may bias a fit. No test can tell
+        whether blanks depend on the missing answers themselves.
+        """
+        return self._test
+
+    def to_frame(self, *, backend: str = "pandas") -> Any:
+        """Return a dataframe of the patterns, commonest first, with their `count` and `share`.
+
+        Each variable has a column that says "given" or "blank".
+        """
+        levels = dict.fromkeys(self._names, ("given", "blank"))
+        figures = {"count": self._counts.copy(), "share": self._counts / self._counts.sum()}
+        return Frame(levels, self._patterns.astype(np.uint8), figures).native(backend)
+
+    @cached_property
+    def _test(self) -> ModelTest:
+        residuals = blank_residuals(self._records, self._names)
+        if residuals is None or not (test := QuadraticForm(residuals).moments().matched()).df:
+            return no_test("No variable has blanks that the answers to another could bear on.")
+        which = counted(len(residuals.margins), "pair") + " of variables"
+        which += f", of {len(residuals.margins) + residuals.n_left_out:,}," * bool(
+            residuals.n_left_out
+        )
+        reason = (
+            f"It is Pearson's statistic for blanks against answers in {which} matched to a"
+            " chi-square. A small p-value says that the blanks are not completely at random."
+        ).replace("variables matched", "variables, matched")
+        return ModelTest(test.statistic, test.df, "margins", reason)
+
+    def _describe(self) -> Description:
+        total, test = float(self._counts.sum()), self.test()
+        lacking = sorted((x for x in self.shares if self.shares[x]), key=lambda x: -self.shares[x])
+        facts = {
+            "Records": f"{total:,.10g}, of which {self.complete:.1%} have no blank",
+            "Patterns": f"{self.n_patterns:,}"
+            + ", as under dropout" * (self.monotone and bool(lacking)),
+            "Test": str(test),
+        }
+        by_variable = [(label_text(x), *_figures(self.shares[x] * total, total)) for x in lacking]
+        blank = [[self._names[a] for a in np.flatnonzero(x)] for x in self._patterns[:1000]]
+        by_pattern = [
+            (shortened(label_text(listing(names)), 60) or "none", *_figures(count, total))
+            for names, count in zip(blank[:_MOST_SHOWN], self._counts)
+        ]
+        sections = [
+            Section(
+                [("Variable", "Blank", "Share"), *by_variable[:_MOST_SHOWN]],
+                below=more(len(lacking) - _MOST_SHOWN),
+            ),
+            Section(
+                [("Blank together", "Records", "Share"), *by_pattern],
+                below=more(self.n_patterns - _MOST_SHOWN),
+            ),
+        ]
+        values = {
+            **{key: getattr(self, key) for key in ("shares", "complete", "n_patterns", "monotone")},
+            "test": test,
+            "patterns": [{"blank": x, "count": n} for x, n in zip(blank, self._counts.tolist())],
+        }
+        return Description(facts, sections * bool(lacking), values.copy)
+
+
+def _figures(count: float, total: float) -> tuple[str, str]:
+    return f"{count:,.10g}", f"{count / total:.1%}"

@@ -14,7 +14,7 @@ Arrays of floats hold lanes, which `lanes` explains.
 import numpy as np
 
 from .jit import Floats, Ints, kernel
-from .lanes import Width, any_below, larger, load, splat, store
+from .lanes import Width, any_below, entry, larger, load, splat, store
 
 Wiring = tuple[Ints, Ints, Ints]  # nodes, bases and offsets
 
@@ -35,14 +35,17 @@ def collect(
     tiny, small = splat(1e-300, width), splat(_SMALL, width)
     slot, term, base = len(values) // len(width) - _n_slots(nodes), 0, 0
     for node in range(len(nodes)):
-        at, n_slots, n_terms, n_inputs = _row(nodes, node)
+        at, n_slots = entry(nodes, 4 * node), entry(nodes, 4 * node + 1)
+        n_terms, n_inputs = entry(nodes, 4 * node + 2), entry(nodes, 4 * node + 3)
         top = zero
         for s in range(slot, slot + n_slots):
             total = zero
             for t in range(term, term + n_terms):
                 value = one
                 for k in range(n_inputs):
-                    value = value * load(values, _input(bases, base, offsets, at, k), width)
+                    value = value * load(
+                        values, (entry(bases, base + k) + entry(offsets, at + k)), width
+                    )
                 store(shares, t, value)
                 total, at = larger(total, value) if best else total + value, at + n_inputs
             inverse = one / larger(total, tiny)
@@ -64,22 +67,11 @@ def collect(
 
 
 @kernel
-def _row(nodes: Ints, node: int) -> tuple[int, int, int, int]:
-    at, n_slots, n_terms, n_inputs = nodes[node, 0], nodes[node, 1], nodes[node, 2], nodes[node, 3]
-    return np.int64(at), np.int64(n_slots), np.int64(n_terms), np.int64(n_inputs)  # type: ignore[return-value]
-
-
-@kernel
 def _n_slots(nodes: Ints) -> int:
     count = 0
     for node in range(len(nodes)):
         count += nodes[node, 1]
     return count
-
-
-@kernel
-def _input(bases: Ints, base: int, offsets: Ints, at: int, k: int) -> int:
-    return bases[np.uint64(base + k)] + offsets[np.uint64(at + k)]  # unsigned: no wrapping round
 
 
 @kernel
@@ -93,14 +85,15 @@ def _in_logs(
 ) -> float:
     """Do the work of `collect` for one node and lane without underflow; return its log scale."""
     (nodes, bases, offsets), (node, base, slot, term), (lane, width) = wiring, place, lane_of
-    at, n_slots, n_terms, n_inputs = _row(nodes, node)
+    at, n_slots = entry(nodes, 4 * node), entry(nodes, 4 * node + 1)
+    n_terms, n_inputs = entry(nodes, 4 * node + 2), entry(nodes, 4 * node + 3)
     slots, scale = range(slot * width + lane, (slot + n_slots) * width, width), -np.inf
     for s in slots:
         terms, top, total = range(term * width + lane, (term + n_terms) * width, width), -1e300, 0.0
         for t in terms:
             log, part = 0.0, 1.0
             for k in range(n_inputs):
-                factor = values[_input(bases, base, offsets, at, k) * width + lane]
+                factor = values[(entry(bases, base + k) + entry(offsets, at + k)) * width + lane]
                 if part * factor < _SMALL:
                     log, part = log + np.log(part), 1.0
                 part *= factor
@@ -136,7 +129,8 @@ def distribute(
     nodes, bases, offsets = wiring
     slot, term, base = len(flows) // len(width), len(shares) // len(width), len(bases)
     for node in range(len(nodes) - 1, -1, -1):
-        at, n_slots, n_terms, n_inputs = _row(nodes, node)
+        at, n_slots = entry(nodes, 4 * node), entry(nodes, 4 * node + 1)
+        n_terms, n_inputs = entry(nodes, 4 * node + 2), entry(nodes, 4 * node + 3)
         slot, term, base = slot - n_slots, term - n_slots * n_terms, base - n_inputs
         if n_slots == 1:
             store(flows, slot, splat(weights[node], width))
@@ -145,7 +139,7 @@ def distribute(
             for t in range(term + s * n_terms, term + (s + 1) * n_terms):
                 flow = arriving * load(shares, t, width)
                 for k in range(n_inputs):
-                    i = _input(bases, base, offsets, at, k)
+                    i = entry(bases, base + k) + entry(offsets, at + k)
                     store(flows, i, load(flows, i, width) + flow)
                 at += n_inputs
 
@@ -169,20 +163,24 @@ def differentiate(
     zero = splat(0.0, width)
     slot, term, base = len(flows) - _n_slots(nodes), 0, 0
     for node in range(len(nodes)):
-        at, n_slots, n_terms, n_inputs = _row(nodes, node)
+        at, n_slots = entry(nodes, 4 * node), entry(nodes, 4 * node + 1)
+        n_terms, n_inputs = entry(nodes, 4 * node + 2), entry(nodes, 4 * node + 3)
         for s in range(slot, slot + n_slots):
             mean = zero
             for t in range(term, term + n_terms):
                 change = zero
                 for k in range(n_inputs):
-                    change = change + load(changes, _input(bases, base, offsets, at, k), width)
+                    change = change + load(
+                        changes, (entry(bases, base + k) + entry(offsets, at + k)), width
+                    )
                 store(gaps, t, change)
                 mean, at = mean + splat(shares[t], width) * change, at + n_inputs
             store(changes, s, mean)
             term += n_terms
         slot, base = slot + n_slots, base + n_inputs
     for node in range(len(nodes) - 1, -1, -1):
-        at, n_slots, n_terms, n_inputs = _row(nodes, node)
+        at, n_slots = entry(nodes, 4 * node), entry(nodes, 4 * node + 1)
+        n_terms, n_inputs = entry(nodes, 4 * node + 2), entry(nodes, 4 * node + 3)
         slot, term, base = slot - n_slots, term - n_slots * n_terms, base - n_inputs
         for s in range(n_slots):
             flow, mean = splat(flows[slot + s], width), load(changes, slot + s, width)
@@ -190,7 +188,7 @@ def differentiate(
             for t in range(term + s * n_terms, term + (s + 1) * n_terms):
                 change = splat(shares[t], width) * (arriving + flow * (load(gaps, t, width) - mean))
                 for k in range(n_inputs):
-                    i = _input(bases, base, offsets, at, k)
+                    i = entry(bases, base + k) + entry(offsets, at + k)
                     store(out, i, load(out, i, width) + change)
                 at += n_inputs
 
@@ -206,11 +204,12 @@ def by_record(
     nodes, bases, offsets = wiring
     slot, term, base = len(flows) - _n_slots(nodes), 0, 0
     for node in range(len(nodes)):
-        at, n_slots, n_terms, n_inputs = _row(nodes, node)
+        at, n_slots = entry(nodes, 4 * node), entry(nodes, 4 * node + 1)
+        n_terms, n_inputs = entry(nodes, 4 * node + 2), entry(nodes, 4 * node + 3)
         for t in range(n_slots * n_terms):
             flow = flows[slot + t // n_terms] * shares[term + t]
             for k in range(n_inputs):
-                i = _input(bases, base, offsets, at + t * n_inputs, k)
+                i = entry(bases, base + k) + entry(offsets, at + t * n_inputs + k)
                 if i < len(columns) and columns[i] >= 0:
                     out[owners[node], columns[i]] += flow
         slot, term, base = slot + n_slots, term + n_slots * n_terms, base + n_inputs
@@ -227,7 +226,8 @@ def choose(wiring: Wiring, shares: Floats, points: Floats, is_reached: Ints) -> 
     chosen = np.zeros(len(nodes), np.int64)
     slot, term, base = len(is_reached), len(shares), len(bases)
     for node in range(len(nodes) - 1, -1, -1):
-        at, n_slots, n_terms, n_inputs = _row(nodes, node)
+        at, n_slots = entry(nodes, 4 * node), entry(nodes, 4 * node + 1)
+        n_terms, n_inputs = entry(nodes, 4 * node + 2), entry(nodes, 4 * node + 3)
         slot, term, base = slot - n_slots, term - n_slots * n_terms, base - n_inputs
         first, left = 0, points[node] if len(points) else np.inf
         for s in range(n_slots):
@@ -239,5 +239,10 @@ def choose(wiring: Wiring, shares: Floats, points: Floats, is_reached: Ints) -> 
             if left < 0:
                 break
         for k in range(n_inputs):
-            is_reached[_input(bases, base, offsets, at + (first + chosen[node]) * n_inputs, k)] = 1
+            is_reached[
+                (
+                    entry(bases, base + k)
+                    + entry(offsets, at + (first + chosen[node]) * n_inputs + k)
+                )
+            ] = 1
     return chosen

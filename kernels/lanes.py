@@ -79,6 +79,14 @@ def _any_below(_: Any, a: Any, b: Any) -> Any:
     return types.boolean(a, b), generate
 
 
+def _entry(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = _pointer(context, builder, signature, arguments, _Lanes(1))
+        return context.cast(builder, builder.load(pointer), array.dtype, types.intp)
+
+    return types.intp(array, index), generate
+
+
 def _define(operation: Any, instruction: str) -> None:
     """Give lanes an arithmetic operator, which acts on each float."""
 
@@ -91,6 +99,7 @@ def _define(operation: Any, instruction: str) -> None:
 
 register_model(_Lanes)(_model)
 load, store, splat, larger, any_below = map(intrinsic, (_load, _store, _splat, _larger, _any_below))
+entry = intrinsic(_entry)  # of contiguous integers, without Numba's test for a negative index
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")

@@ -28,5 +28,5 @@ def rank(*fits: Fit, by: str = "bic") -> Ranking:
     fits = tuple(given.values() if isinstance(given, Mapping) else given)
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
         raise SparsemargError("rank takes fits from `fit`, as in rank(fit1, fit2)")
-    require_comparable(list(map(solution_of, fits)))
+    require_comparable([solution_of(fit).classical for fit in fits])
     return Ranking(tuple(sorted(fits, key=lambda fit: getattr(fit, by))), by)

@@ -9,7 +9,7 @@ from ..atomic import require_writable
 from ..io.counting import Options
 from ..io.files import tabulate_file
 from ..models.base import Model, terms_of
-from ..models.latent import Latent
+from ..models.latent import ClassRegression, Latent
 from ..models.text import as_model
 from ..report import plots
 from ..results.table import as_table
@@ -113,6 +113,8 @@ def _named(model: Model, strata: list[str]) -> set[str] | None:
     for term in terms_of(model):
         if isinstance(term, Latent):
             latent.add(term.name)
+        elif isinstance(term, ClassRegression):  # its formula is read against the columns
+            return None
         elif margins := [*term.margins(), *term.shown()]:
             named.update(*margins)
         else:

@@ -115,7 +115,7 @@ class Circuit:
         for *_, patterns, length in layers:
             wiring.fill_offsets(*patterns, offsets[at : (at := at + length)])
         nodes, bases, weights = (np.concatenate([x[i] for x in layers]) for i in range(3))
-        self.wiring: Wiring = nodes, bases, offsets
+        self.wiring: Wiring = np.ascontiguousarray(nodes), bases, offsets
         self.weights: Floats = weights
         self.owners: Ints = np.zeros(len(nodes), np.int32)
         if counts is None:

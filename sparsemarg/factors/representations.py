@@ -138,10 +138,6 @@ class TableRepresentation(Representation):
     def table(self, theta: Floats) -> JunctionTable:
         return JunctionTable(self.stack.shape, self.cliques(theta))
 
-    @abstractmethod
-    def tilted_gram(self, theta: Floats, tilt: Floats) -> Matrix:
-        """Return `M diag(m * M' tilt) M'`, the derivative of `gram` along `tilt`."""
-
     def _group_logs(self, theta: Floats) -> list[Floats]:
         """Return `M' theta` as a term on each group, with every margin counted once."""
         theta, seen = np.where(self.zero_margins, -np.inf, theta), set()
@@ -187,6 +183,7 @@ class ProductRepresentation(TableRepresentation):
         return self._gram_of(self._product(theta).whole().counts)
 
     def tilted_gram(self, theta: Floats, tilt: Floats) -> Matrix:
+        """Return `M diag(m * M' tilt) M'`, the derivative of `gram` along `tilt`."""
         weights = self._product(theta).whole().counts
         self._operator.broadcast(tilt, pull := np.empty(len(weights)))
         return self._gram_of(weights * pull)
@@ -250,11 +247,6 @@ class TreeRepresentation(TableRepresentation):
             (axes, DenseCells(self.stack.shape_of(axes), values))
             for axes, values in zip(self.groups, self._all_groups())
         ]
-
-    def tilted_gram(self, theta: Floats, tilt: Floats) -> Matrix:
-        """Differentiate `gram` along `tilt` by a difference; its error only slows convergence."""
-        step = 1e-3 / max(np.abs(tilt).max(), 1e-3)
-        return (self.gram(theta + step * tilt) - self.gram(theta)) / step
 
     def gram(self, theta: Floats) -> Matrix:
         V = self.table(theta).gram(self.stack)

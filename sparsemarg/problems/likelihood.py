@@ -16,7 +16,7 @@ from sparsemarg_kernels.jit import Floats
 from .. import linalg
 from ..factors.circuit import Scope
 from ..factors.evidence import Evidence
-from ..factors.representations import representation_for
+from ..factors.representations import ProductRepresentation, TreeRepresentation, representation_for
 from ..margins.operators import operator
 from ..margins.stack import Stack
 from ..memory import require
@@ -25,6 +25,7 @@ from .rank import Rank
 from .records import Records
 
 _RIDGE = 1e-13
+_MOST_WORK = 10**9  # clique cells times margin cells, for moments by the E step's kernel
 
 REDUNDANT = 1e-6  # share of a constraint's standard deviation that is left within the model
 
@@ -78,9 +79,16 @@ class EStep:
         return counts[: self._size], float(logs + self._total * scale)
 
     def missing(self, theta: Floats, directions: Floats) -> Floats:
-        padded = np.pad(directions, [(0, self.evidence.size - self._size), (0, 0)])
-        found = self.evidence.covariance_times(self.scaled(theta)[0], padded)
-        return linalg.product(directions.T, found[: self._size])
+        return linalg.product(directions.T, self.covariance(theta, directions))
+
+    def covariance(self, theta: Floats, directions: Floats | None = None) -> Floats:
+        """Return the covariance of the stacked margins given the records, times any columns."""
+        padded = np.eye(
+            self.evidence.size, self._size if directions is None else directions.shape[1]
+        )
+        if directions is not None:
+            padded[: self._size] = directions
+        return self.evidence.covariance_times(self.scaled(theta)[0], padded)[: self._size]
 
 
 @dataclass(frozen=True)
@@ -112,6 +120,11 @@ class JointLikelihood:
         self.rank = Rank(joint.marginal)
         self.constraints = joint.marginal.constraints.take(self.rank.kept)
         self.representation = representation_for(self.stack, joint.family.base)
+        # Under a record that is all blanks, the E step gives the moments of the model itself.
+        blank = Records(self.stack.shape, np.array([self.stack.shape], np.uint32), np.ones(1))
+        is_tree = isinstance(self.representation, TreeRepresentation)
+        is_quick = is_tree and self.representation.tree.stack.size * self.stack.size <= _MOST_WORK
+        self._prior = EStep(joint, blank, self.stack) if is_quick else None
         self.evidence: SufficientStatistics
         if records is None:
             self.evidence = Complete(operator(joint.cells, self.stack).margins(joint.cells.counts))
@@ -125,11 +138,28 @@ class JointLikelihood:
         )
         self.level = self.representation.level(self.total)  # the `theta` of a constant
         self.uniform = self.margins(self.level) / self.total
-        V = linalg.as_dense(self.representation.gram(self.level))
+        V = self.gram(self.level)
         self.columns = columns[linalg.independent_rows(linalg.congruence(columns, V))]
 
     def margins(self, theta: Floats) -> Floats:
-        return self.representation.margins(theta)
+        if self._prior is None:
+            return self.representation.margins(theta)
+        shares, log_total = self._prior.expected(theta)
+        return shares * np.exp(log_total)
+
+    def gram(self, theta: Floats) -> Floats:
+        """Return `M diag(m) M'` at `theta`."""
+        if self._prior is None:
+            return linalg.as_dense(self.representation.gram(theta))
+        shares, log_total = self._prior.expected(theta)
+        return np.exp(log_total) * (self._prior.covariance(theta) + np.outer(shares, shares))
+
+    def tilted_gram(self, theta: Floats, tilt: Floats, V: Floats) -> linalg.Matrix:
+        """Return the derivative along `tilt` of `V`, which is `gram(theta)`."""
+        if isinstance(self.representation, ProductRepresentation):
+            return self.representation.tilted_gram(theta, tilt)
+        step = (1e-3 if self._prior is None else 1e-6) / max(np.abs(tilt).max(), 1e-3)
+        return (self.gram(theta + step * tilt) - V) / step  # its error only slows convergence
 
     def violations(self, mu: Floats) -> Floats:
         """Return the value of each independent constraint, at margins over `stack`."""
@@ -160,7 +190,7 @@ class JointLikelihood:
     ) -> Expansion:
         """Expand the Lagrangian for the margins `target`. `newton` deducts missing information."""
         constraints, columns, own = self.constraints, self.columns, mu[self.joint.places]
-        V, J = linalg.as_dense(self.representation.gram(theta)), constraints.jacobian(own)
+        V, J = self.gram(theta), constraints.jacobian(own)
         T = linalg.whitener(linalg.congruence(columns, V), _RIDGE)
         G = linalg.product(T, columns @ V[:, self.joint.places]).T  # d mu
 
@@ -174,7 +204,7 @@ class JointLikelihood:
         if len(lam) == 1:  # the total's multiplier tilts every cell alike
             H += lam[0] * np.eye(len(T))
         elif lam.any():
-            H += whitened(self.representation.tilted_gram(theta, self.joint.select.T @ (J.T @ lam)))
+            H += whitened(self.tilted_gram(theta, self.joint.select.T @ (J.T @ lam), V))
             H += constraints.curvature(own, lam).between(G)
         deviations = np.sqrt(
             linalg.congruence(J, V[np.ix_(self.joint.places, self.joint.places)]).diagonal()

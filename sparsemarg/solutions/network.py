@@ -87,7 +87,8 @@ class NetworkSolution(LatentSolution):
         is_seen = not self.problem.latent and all(
             self.seen_together(scope.variables) for scope in network.scopes
         )
-        if is_seen or (is_informed and not self.boundary) or not self.convergence.converged:
+        is_clear = is_informed and (not self.boundary or self.n_free_cells > 1000 * size)
+        if is_seen or is_clear or not self.convergence.converged:
             return size, size
         if size > _MOST_RANKED:
             return size, min(size - (not is_informed), self.n_free_cells)

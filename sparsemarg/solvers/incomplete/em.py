@@ -1,8 +1,9 @@
 """Incomplete data under a log-linear design, with any marginal constraints.
 
-Each start is run by EM, with proportional fitting as the M step and Varadhan and Roland's squared
-extrapolation. Then `loglinear.sqp` takes over: first as the constrained M step of EM,
-and then as Newton's method, with the information that Louis's formula leaves.
+A decomposable design takes its starts from `relaxed`. Any other runs each by EM, with proportional
+fitting as the M step and Varadhan and Roland's squared extrapolation. Then `loglinear.sqp` takes
+over: first as the constrained M step of EM, and then as Newton's method, with the information that
+Louis's formula leaves.
 """
 
 from dataclasses import replace
@@ -21,6 +22,7 @@ from ...solutions.latent_design import LatentDesignSolution
 from ..control import Control
 from ..loglinear.joint import maximise
 from ..loglinear.sqp import SQP
+from .relaxed import relaxed_starts
 
 _EXTRA = 1e-4  # of the total, spread evenly: it keeps EM off the boundary
 _CYCLES = 60
@@ -35,15 +37,24 @@ def solve(problem: LatentProblem, control: Control, starts: int) -> LatentDesign
     if not np.isfinite(likelihood.evidence.expected(solver.theta)[1]):
         raise ModelError("Some record can lie only in cells that are structural zeros")
     with np.errstate(all="ignore"):  # a step that overflows is rejected
-        em = _EM(problem, likelihood)
-        begun = sorted((em.run(rng, control.max_iter) for _ in range(starts)), key=lambda x: -x[0])
-        is_ranked = em.can_scale and len(solver.constraints) == problem.joint.marginal.n_fixed
+        if (relaxed := relaxed_starts(problem, starts, rng, control.max_iter)) is None:
+            em, is_free = (
+                _EM(problem, likelihood),
+                len(solver.constraints) == solver.problem.n_fixed,
+            )
+            relaxed = (
+                [em.run(rng, control.max_iter) for _ in range(starts)],
+                em.can_scale and is_free,
+            )
+        begun, is_ranked = sorted(relaxed[0], key=lambda start: -start[0]), relaxed[1]
         logliks, finished = [], list[tuple[float, float, str | None]]()
         for value, theta, cycles in begun:
             same = [end for start, end, _ in finished if is_ranked and start - value < 0.01]
-            is_behind = len(finished) >= _FINISHED or value < begun[0][0] - 10
+            is_behind = len(finished) >= _FINISHED or value < np.nanmax([-np.inf, *logliks]) - 10
             if same or (is_ranked and is_behind and any(not why for *_, why in finished)):
-                logliks.append(same[0] if same else likelihood.loglik(theta))
+                logliks.append(
+                    same[0] if same else min(likelihood.loglik(theta), np.nanmax(logliks) - 0.01)
+                )
                 continue
             solver.control, solver.theta = control.afresh(n_iter=cycles), theta
             why = maximise(solver, _EXTRA)

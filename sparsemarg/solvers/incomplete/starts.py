@@ -4,6 +4,8 @@ Points lie in columns, and one pass of the E step serves eight. The extrapolatio
 roots of the probabilities, so that it cannot leave their range.
 """
 
+from itertools import cycle, permutations
+
 import numpy as np
 
 from sparsemarg_kernels.jit import Floats
@@ -12,7 +14,7 @@ from ...factors.evidence import Evidence
 from ...problems.network import Network
 
 _EXTRA = 1e-5  # of one observation, in each cell: it keeps a start off the boundary
-_SETTLED = 2e-4  # a cycle's gain in log-likelihood
+_SETTLED = 2e-3  # a cycle's gain in log-likelihood
 _HOPE = 40  # cycles at its present gain, in which a start must be able to catch the best
 _TRIAL = 5  # cycles before any start is given up
 
@@ -89,9 +91,16 @@ def random_points(network: Network, n_latent: int, count: int, rng: np.random.Ge
 
 
 def race(
-    network: Network, evidence: Evidence, points: Floats, unit: float, most: int
+    network: Network,
+    evidence: Evidence,
+    points: Floats,
+    unit: float,
+    most: int,
+    best: float = -np.inf,
 ) -> tuple[Floats, Floats, int]:
     """Run each start until it settles or has no hope, for at most `most` cycles.
+
+    It has hope while it might catch the others, and `best`.
 
     Returns:
         The points, their log-likelihoods, and the number of cycles.
@@ -105,6 +114,35 @@ def race(
         em.cycle(*state)
         gains[going], cycles = np.maximum(state[2] - logliks[going], gains[going] / 3), cycles + 1
         points[:, going], counts[:, going], logliks[going], longest[going] = state
-        has_hope = (logliks + _HOPE * gains > logliks.max() - 2 * unit) | (cycles < _TRIAL)
+        has_hope = (logliks + _HOPE * gains > max(logliks.max(), best) - 2 * unit) | (
+            cycles < _TRIAL
+        )
         going = going[(has_hope & (gains > _SETTLED * unit))[going]]
     return points, logliks, cycles
+
+
+def reseeded(
+    network: Network, n_latent: int, point: Floats, count: int, rng: np.random.Generator
+) -> Floats:
+    """Return starts in which one class of `point` is given up, and another is split at random."""
+    points = np.repeat(point[:, None], count, axis=1)
+    n_axes = len(network.shape) - bool(network.covariates)
+    latent = range(n_axes - n_latent, n_axes)
+    scopes = {x.start: x for x in network.scopes if x.start < network.n_free}.values()
+    moves = rng.permutation(list(permutations(range(min(network.shape[a] for a in latent)), 2)))
+    for column, (lost, split) in zip(points.T, cycle(moves)):
+        moved = column.copy()
+        for scope in scopes:
+            table = network.table_of(moved, scope)
+            for i, axis in enumerate(scope.variables):
+                if axis in latent:
+                    classes = np.moveaxis(table, i, 0)
+                    classes[lost] = classes[split]
+                    noise = np.exp(0.5 * rng.standard_normal(classes[lost].shape))
+                    classes[lost], classes[split] = classes[lost] * noise, classes[lost] / noise
+            if len(scope.variables) == 2 and min(scope.variables) in latent:
+                table[..., lost, split] *= 0.1  # states last
+                table[..., split, lost] *= 0.1
+        free = moved[: network.n_free] + 0.02 / network.totals(np.ones(network.n_free))
+        column[: network.n_free], column[network.n_free :] = free / network.totals(free), 0.0
+    return points

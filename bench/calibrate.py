@@ -31,8 +31,13 @@ def rejections(setting, seeds):
         warnings.simplefilter("ignore")
         for fit in map(setting.fit, seeds):
             kinds[fit.test().kind] += 1
-            pvalues.append((fit.test().pvalue, fit.pvalue))
-    return kinds, *(np.array(pvalues) < 0.05).mean(axis=0)
+            is_slow = (
+                "completed" in repr(fit.table) and fit.table.n_cells > 10**5
+            )  # the saturated fit
+            pvalues.append((fit.test().pvalue, math.nan if is_slow else fit.pvalue))
+    return kinds, *np.where(
+        np.isnan(pvalues).all(axis=0), np.nan, np.less(pvalues, 0.05).mean(axis=0)
+    )
 
 
 def coverage(quantity, seeds):
@@ -50,7 +55,12 @@ def test_row(name, seeds):
     kinds, default, classical = rejections(setting := TESTS[name], seeds)
     low, high = SIZE if setting.power is None else (setting.power, 1)
     shown = ", ".join(kind for kind, n in kinds.most_common() if n >= len(seeds) / 20)
-    return [name, shown, f"{default:.1%}", f"{classical:.1%}"], low <= default <= high
+    return [
+        name,
+        shown,
+        f"{default:.1%}",
+        f"{classical:.1%}".replace("nan%", ""),
+    ], low <= default <= high
 
 
 def interval_row(name, seeds):

@@ -8,7 +8,7 @@ from itertools import combinations, pairwise
 import numpy as np
 import pandas as pd
 from jobs import DATA, all_pairs, cycle, equal_means, equal_odds, homogeneity, steady_chain
-from workloads import steady
+from workloads import steady, with_dropout
 
 import sparsemarg as sm
 
@@ -75,9 +75,26 @@ def shopping(items, people, seed):
     return records[records.any(axis=1)][:people].astype(int)
 
 
-def with_blanks(make, seed):
+def with_blanks(make, seed, share=0.1):
     records = make(seed)
-    return np.where(np.random.default_rng([seed, 1]).random(records.shape) < 0.1, np.nan, records)
+    return np.where(np.random.default_rng([seed, 1]).random(records.shape) < share, np.nan, records)
+
+
+def leaving(make, seed):
+    return with_dropout(make(seed), seed)
+
+
+def prompted(make, seed):
+    """Every second answer is often blank where the next one is 0, which is never blank."""
+    records = make(seed).astype(float)
+    chances = np.where(records[:, 1::2] == 0, 0.5, 0.1)
+    records[:, ::2][np.random.default_rng([seed, 1]).random(chances.shape) < chances] = np.nan
+    return records
+
+
+def some_people(gaps, make, people, seed):
+    """Records with blanks, but for the million whose coefficients stand for the truth."""
+    return make(people, seed) if people == 10**6 else gaps(partial(make, people), seed)
 
 
 @cache
@@ -160,9 +177,6 @@ TESTS = {
     "homogeneous by GEE, 12 x 5, 200": Setting(
         partial(steady, 12, 5, 200), homogeneity, options={"method": "gee"}
     ),
-    "homogeneous, 3 x 3 with blanks, 400": Setting(
-        partial(with_blanks, partial(steady, 3, 3, 400)), homogeneity
-    ),
     "equal means, 30 x 5, 150": Setting(partial(steady, 30, 5, 150), equal_means),
     "fixed shares, 10 x 4 skewed, 100": Setting(partial(sticky, 10, SKEWED, 100), fixed_shares),
     "equal kappas, 8 x 3, 150": Setting(partial(steady, 8, 3, 150), equal_kappas),
@@ -198,7 +212,52 @@ TESTS = {
         partial(classes, 12, 400), _latent(2), options={"starts": 2}
     ),
     "baskets, 12 x 2, 500": Setting(partial(shopping, 12, 500), sm.aitchison_silvey),
+    # Blanks
+    **{
+        f"homogeneous, {waves} x {levels}, {people:,}, {name}": Setting(
+            partial(gaps, partial(steady, waves, levels, people)), homogeneity
+        )
+        for name, gaps, sizes in [
+            (
+                "dropout",
+                leaving,
+                [(3, 3, 400), (4, 3, 2000), (6, 3, 600), (12, 4, 1000), (12, 4, 300)],
+            ),
+            ("blanks", with_blanks, [(3, 3, 400), (12, 4, 1000), (20, 5, 500), (30, 5, 150)]),
+            ("half blank", partial(with_blanks, share=0.5), [(10, 4, 1000)]),
+            ("blanks at random", prompted, [(12, 3, 1000)]),
+        ]
+        for waves, levels, people in sizes
+    },
+    "homogeneous, 15 x 4 skewed, 800, dropout": Setting(
+        partial(leaving, partial(sticky, 15, SKEWED, 800)), homogeneity
+    ),
+    "equal means, 12 x 4, 500, dropout": Setting(
+        partial(leaving, partial(steady, 12, 4, 500)), equal_means
+    ),
+    "equal association, 11 x 3, 1,500, dropout": Setting(
+        partial(leaving, partial(steady, 11, 3, 1500)), equal_odds
+    ),
+    "equal kappas, 11 x 3, 600, blanks": Setting(
+        partial(with_blanks, partial(steady, 11, 3, 600)), equal_kappas
+    ),
+    "chain, 12 x 4, 1,000, dropout": Setting(partial(leaving, partial(steady, 12, 4, 1000)), chain),
+    "chain, 12 x 4, 1,000, blanks": Setting(
+        partial(with_blanks, partial(steady, 12, 4, 1000)), chain
+    ),
+    "2 latent classes, 12 x 2, 400, blanks": Setting(
+        partial(with_blanks, partial(classes, 12, 400)), _latent(2), options={"starts": 2}
+    ),
+    "tied chain, 8 x 3, 400, blanks": Setting(
+        partial(with_blanks, partial(steady, 8, 3, 400)), lambda names: sm.markov(names, tied=True)
+    ),
     # False models
+    "homogeneous, 12 x 4, 1,000, dropout, drift": Setting(
+        partial(leaving, partial(steady, 12, 4, 1000, drift=0.12)), homogeneity, 0.65
+    ),
+    "chain, 12 x 4, 1,000, dropout, echo": Setting(
+        partial(leaving, partial(steady, 12, 4, 1000, echo=0.08)), chain, 0.9
+    ),
     "homogeneous, 20 x 5, 500, drift": Setting(
         partial(steady, 20, 5, 500, drift=0.2), homogeneity, 0.88
     ),
@@ -232,8 +291,8 @@ class Quantity:
 
     def estimate(self, seed):
         records = self.make(self.people, seed)
-        levels = {f"X{i + 1}": range(records.max() + 1) for i in range(records.shape[1])}
-        data = sm.Table.from_records(records, levels=levels)
+        levels = {f"X{i + 1}": range(int(np.nanmax(records)) + 1) for i in range(records.shape[1])}
+        data = sm.Table.from_records(records, levels=levels, missing="ignorable")
         if self.model is not None:
             data = sm.fit(data, self.model(data.names), method=self.method)
         return next(iter(sm.estimate(data, self.coefficient, intervals=self.intervals).values()))
@@ -242,6 +301,7 @@ class Quantity:
 SHARE, MEAN, KAPPA = sm.probability({"X2": 2}), sm.mean("X2"), sm.kappa("X1", "X2")
 ODDS, ITEMS = sm.log_odds_ratios("X1", "X2")[0], ("X1", "X2", "X3", "X4")
 CLOSE = partial(sticky, 4, SKEWED, stay=0.85)
+LEAVING, LAST = partial(some_people, leaving, partial(steady, 12, 4)), sm.probability({"X12": 0})
 INTERVALS = {
     "probability, skewed, 60": Quantity(CLOSE, 60, SHARE),
     "probability, skewed, 300": Quantity(CLOSE, 300, SHARE),
@@ -289,4 +349,15 @@ INTERVALS = {
         partial(steady, 12, 4), 1000, ODDS, equal_odds
     ),
     "kappa, chain, 20 x 4, 300": Quantity(partial(steady, 20, 4), 300, KAPPA, chain),
+    "probability, homogeneous, 12 x 4, 500, dropout": Quantity(LEAVING, 500, LAST, homogeneity),
+    "kappa, homogeneous, 12 x 4, 500, dropout": Quantity(
+        LEAVING, 500, sm.kappa("X11", "X12"), homogeneity
+    ),
+    "probability, chain, 12 x 4, 500, dropout": Quantity(LEAVING, 500, LAST, chain),
+    "probability, 2 latent classes, 12 x 2, 400, blanks": Quantity(
+        partial(some_people, with_blanks, partial(classes, 12)),
+        400,
+        sm.probability({"X2": 1}),
+        _latent(2),
+    ),
 }

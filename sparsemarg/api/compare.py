@@ -127,13 +127,17 @@ def _require_nested(larger: Solution, smaller: Solution) -> None:
         }
         if ours == theirs and larger.problem.network.contains(smaller.problem.network):
             return
+        if ours == theirs and (
+            larger.problem.network.covariates or smaller.problem.network.covariates
+        ):
+            raise ModelError(f"'{inner}' is not nested in '{outer}'; compare their aic or bic")
     if isinstance(larger, IncompleteSolution) and ours != theirs:
         raise ModelError(
             f"'{outer}' and '{inner}' differ in their variables or classes, so their likelihood"
             " ratio is not chi-square; compare their aic or bic, or use bootstrap"
         )
     for name, levels in larger.table.levels_of(larger.problem.axes).items():
-        if levels != theirs[name]:
+        if levels != theirs.get(name):
             raise ModelError(
                 f"'{outer}' and '{inner}' give {name} different levels; give the table all its"
                 " levels with levels=..., and fit both again"

@@ -34,7 +34,7 @@ class Scope(NamedTuple):
 
 @dataclass(eq=False)
 class Clique:
-    """A step of elimination: a product of factors and messages, summed over at most one variable."""
+    """A product of factors and messages, summed over one variable or none."""
 
     separator: Axes
     eliminated: Axes
@@ -125,7 +125,7 @@ class Circuit:
     def _layer(
         self, clique: Clique, messages: dict[Clique, Ints]
     ) -> tuple[Ints, Ints, Floats, tuple[Ints, Ints, Ints], int]:
-        """Return a clique's nodes, bases and weights, and what its offsets need, with their number."""
+        """Return a clique's nodes, bases and weights, and its offsets' makings and number."""
         own = [*clique.separator, *clique.eliminated]
         axes = list(dict.fromkeys([*own, *(a for x in clique.scopes for a in x.variables)]))
         keys = np.empty((len(axes) + len(clique.children), self._columns.shape[1]), np.int32)

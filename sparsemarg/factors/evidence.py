@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from math import prod
 from typing import Any
 
@@ -20,7 +20,7 @@ from .factor import Factor
 
 _SHARING = 1 << 15  # records in a circuit; more would share more, and leave the cache
 _TERMS = 1 << 21  # in a circuit, as far as that can be foreseen
-_MOST_SHARED = 2048  # patterns of answers to a group of items
+_MOST_SHARED = 256  # patterns of answers to a group of items
 
 _scratch = threading.local()
 
@@ -182,7 +182,7 @@ class Evidence:
         first = wire(*cuts[:2])
         held = sum(x.nbytes for x in (*first.wiring, first.weights, first.owners)) * len(cuts)
         require(held, f"The E step of {n:,} different records", "use a sample, or fewer variables")
-        others = list(zip(cuts[1:], cuts[2:]))
+        others = list(pairwise(cuts[1:]))
         parts = over_chunks(lambda a, b: [wire(*x) for x in others[a:b]], len(others), 10**6)
         return [first, *(circuit for part in parts for circuit in part)]
 

@@ -4,22 +4,41 @@ It asks what Little's (1988) test does, but by variable and not by pattern. Most
 table have a single record, and Little's statistic is then far from chi-square.
 """
 
+import math
+
 import numpy as np
 
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
+from ..errors import counted
 from ..margins.stack import Stack
 from ..models.names import Names
 from ..problems.records import Records
-from .quadratic import Residuals
+from .chisquare import ModelTest
+from .quadratic import QuadraticForm, Residuals
 
 _MOST_CELLS = 8000  # blanks times answers
 _MOST_LEVELS = 50
 _BATCH = 1 << 15  # records
 
 
-def blank_residuals(records: Records, names: Names) -> Residuals | None:
+def test_of_blanks(records: Records, names: Names) -> ModelTest:
+    """Test that the blanks of some records are completely at random."""
+    residuals = _residuals(records, names)
+    if residuals is None or not (test := QuadraticForm(residuals).moments().matched()).df:
+        reason = "No variable has blanks that the answers to another could bear on."
+        return ModelTest(math.nan, 0, "none", reason)
+    n_pairs = len(residuals.margins)
+    among = f" among {n_pairs + residuals.n_left_out:,}" * bool(residuals.n_left_out)
+    reason = (
+        f"It is Pearson's statistic for blanks against answers, in {counted(n_pairs, 'pair')} of"
+        f" variables{among}. A small p-value says that the blanks are not completely at random."
+    )
+    return ModelTest(test.statistic, test.df, "margins", reason)
+
+
+def _residuals(records: Records, names: Names) -> Residuals | None:
     """Return, for each variable's blanks, their residuals at each level of each other variable.
 
     Each pair is taken on the records that answered the second. Past a size, the variables with most

@@ -65,6 +65,6 @@ class NormalScores:
             is_safe = linalg.definite_solve(covariance + 1.2 * _OVER * step, mean) is not None
             covariance = covariance + (_OVER if is_safe else 1.0) * step
             size = np.abs(step / scale / scale[:, None]).max(initial=0.0)
-            if size * np.sqrt(min(n, 10.0 * len(self._counts))) < _SETTLED:
+            if size * np.sqrt(np.clip(n, 100, 1e6)) < _SETTLED:
                 break
         return mean, covariance

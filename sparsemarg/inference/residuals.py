@@ -97,11 +97,15 @@ def parametric_residuals(
     table: Distribution,
     records: SparseCells,
     margins: list[Axes],
+    unknown: "np.ndarray | None" = None,
 ) -> Iterator[Residuals]:
     """Yield the residuals of a parametric fit in as many of these margins as is quick.
 
     `table`, `records` and `margins` are over the axes of the problem. A record adds its own cells
     to the residuals, less what its scores add to the fitted counts.
+
+    `unknown` marks the blanks in `records`. Each margin is then taken on the records that have it,
+    which is sound if the blanks are completely at random.
     """
     assert at.scores_of is not None
     strata = problem.inner(at.strata or ())
@@ -113,29 +117,44 @@ def parametric_residuals(
     influence = at.information.influence(at.jacobian_of(problem.outer(stack).margins)).T
     by_stratum = table.cross(strata, stack).toarray() if strata else table.stacked(chosen)[None]
     totals = by_stratum[:, stack.span(0)].sum(axis=1, keepdims=True)
-    means = ratio(by_stratum - linalg.product(of_strata, influence), totals)
+    means, centres = (ratio(x, totals) for x in (by_stratum, linalg.product(of_strata, influence)))
+    observed = []
+    for axes in chosen:
+        counts = records.counts * (1 if unknown is None else ~unknown[:, axes].any(axis=1))
+        observed.append(replace(records, counts=counts).margin(axes).ravel())
+    answering = np.repeat([x.sum() for x in observed], stack.sizes) / totals.sum()
+    answering = np.ones(1) if unknown is None else answering
 
-    def shares(codes: Ints) -> Floats:
-        scores = scores_of(codes)
-        found = (
-            linalg.product(scores, influence)
-            if isinstance(scores, np.ndarray)
-            else scores @ influence
+    def shares(codes: Ints, blanks: "np.ndarray | None") -> Floats:
+        scores = scores_of(codes if blanks is None else np.where(blanks, table.shape, codes))
+        is_dense, group = isinstance(scores, np.ndarray), _groups(table.shape, codes, strata)
+        fitted = linalg.product(scores, influence) if is_dense else scores @ influence
+        cells = np.arange(len(codes))[:, None], stack.locate(codes)
+        if blanks is None:
+            fitted += (means - centres)[group]
+            fitted[cells] -= 1.0
+            return -fitted
+        own = -means[group]
+        own[cells] += 1.0
+        has = np.column_stack([~blanks[:, axes].any(axis=1) for axes in chosen])
+        return own * np.repeat(has, stack.sizes, axis=1) - answering * (fitted - centres[group])
+
+    def draws(n: int, rng: np.random.Generator) -> Floats:
+        codes, chances = table.draw(n, rng), records.counts / records.counts.sum()
+        return shares(
+            codes, None if unknown is None else unknown[rng.choice(len(chances), n, p=chances)]
         )
-        found += means[_groups(table.shape, codes, strata)]
-        found[np.arange(len(codes))[:, None], stack.locate(codes)] -= 1.0
-        return -found
 
-    expected = by_stratum.sum(axis=0)
+    expected = by_stratum.sum(axis=0) * answering
     yield Residuals(
         _names(problem, chosen),
         stack.sizes,
-        np.concatenate([records.margin(axes).ravel() for axes in chosen]),
+        np.concatenate(observed),
         expected,
         (expected > 0) / np.sqrt(expected + _PRIOR),
         records.counts,
-        lambda which: shares(records.codes[which]),
-        lambda n, rng: shares(table.draw(n, rng)),
+        lambda which: shares(records.codes[which], None if unknown is None else unknown[which]),
+        draws,
         len(margins) - len(chosen),
     )
 

@@ -42,14 +42,14 @@ class WorkingTable(Distribution):
         answered = np.array([records.counts @ ~column for column in records.unknown.T])
         self.n_least = float(answered[list(modelled)].min())
         shares = [self._available([axis]) / answered[axis] for axis in range(len(names))]
-        chosen, d = list(modelled), sum(np.count_nonzero(shares[a]) - 1 for a in modelled)
+        chosen, d = list(modelled), sum(int(np.count_nonzero(shares[a])) - 1 for a in modelled)
         if d > _MOST_INDICATORS:
             raise TooLargeError(
                 f"The working model for the blanks would have {d:,} indicators, and the limit is"
                 f" {_MOST_INDICATORS:,}; merge levels, use fewer variables, or use missing='drop'"
             )
         for axis in sorted(set(range(len(names))) - set(modelled), key=lambda a: -answered[a]):
-            more = d + np.count_nonzero(shares[axis]) - 1
+            more = d + int(np.count_nonzero(shares[axis])) - 1
             if more <= min(min(self.n_least, answered[axis]) / _RECORDS_EACH, _MOST_HELPING):
                 chosen, d = [*chosen, axis], more
         self.n_indicators = d
@@ -94,7 +94,7 @@ class WorkingTable(Distribution):
         return ~self._records.unknown[:, list(axes)].any(axis=1)
 
     def _cells(self, axes: Sequence[int], has: "np.ndarray") -> Ints:
-        codes = self._records.codes.take(np.intp(axes), axis=1)[has]
+        codes = self._records.codes.take(np.array(axes, int), axis=1)[has]
         return sort_keys([self.shape[axis] for axis in axes], codes)
 
     def _available(self, axes: Sequence[int]) -> Floats:
@@ -118,13 +118,13 @@ class WorkingTable(Distribution):
             )
         counts, cells, x = self._counts[has], self._cells(axes, has), completed[has]
         if has.all():
-            y = np.bincount(cells, counts, size)
+            y = self._available(axes)
             return y, incidence(cells[:, None], size).toarray() if with_influence else y
         mean, is_own = self._counts @ completed / self.total, np.isin(self._axes, axes)
         prior = np.where(is_own, 1e-9, self._weight) * (mean * (1 - mean)).clip(1e-9)
         weights, centred, solve = _calibration(x, counts, mean, prior)
         y = np.bincount(cells, counts * weights, size) * self.total / counts.sum()
-        y = self._positive(y, np.bincount(cells, counts, size))
+        y = self._positive(y, self._available(axes))
         if not with_influence:
             return y, y
         residuals = incidence(cells[:, None], size).toarray()
@@ -150,7 +150,7 @@ class WorkingTable(Distribution):
 
     @cached_property
     def _fit(self) -> tuple[Floats, Floats]:
-        """Each record's indicators with their blanks predicted, and its influence on their totals."""
+        """Each record's indicators with blanks predicted, and its influence on their totals."""
         records, counts, d = self._records, self._counts, self.n_indicators
         what = f"A working model of {d:,} indicators on {len(counts):,} different records"
         require(70 * d * len(counts), what, "use fewer variables, or a sample of the records")
@@ -158,12 +158,14 @@ class WorkingTable(Distribution):
         if not d:
             return x, x
         known = ~records.unknown[:, self._axes]
-        mean = np.array([self._shares[a][level] for a, level in zip(self._axes, self._levels)])
+        mean = np.array(
+            [self._shares[a][level] for a, level in zip(self._axes.tolist(), self._levels)]
+        )
         prior = np.diag(mean) - np.outer(mean, mean) * (self._axes[:, None] == self._axes)
         normal = some = NormalScores(x, known, counts)
         if len(counts) > 2 * _MOST_FITTED:
             times = np.random.default_rng(0).multinomial(_MOST_FITTED, counts / self.total)
-            some = NormalScores(x[times > 0], known[times > 0], times[times > 0] * 1.0)
+            some = NormalScores(x[times > 0], known[times > 0], times[times > 0].astype(float))
         weight = self._weight if some is normal else 1 + d * d / _MOST_FITTED
         mean, covariance = some.maximise(mean, prior, weight)
         scores, information = normal.at(mean, covariance)
@@ -174,18 +176,22 @@ class WorkingTable(Distribution):
         return completed, linalg.product(innovations, self.total * T @ linalg.inverse(information))
 
     def _corrected(self, innovations: Floats, known: "np.ndarray") -> Floats:
-        """Weigh each variable's residuals on the earlier ones as its regression does, when it
-        predicts the blanks. Under dropout that is exact; it is slight where blanks are scattered.
+        """Weigh each variable's residuals on earlier ones, as its regression does for the blanks.
+
+        Under dropout that is exact. It is slight where blanks are scattered.
         """
         found, counts = innovations.copy(), self._counts
-        step = len(counts) // (5 * _MOST_FITTED) + 1  # the correction is slight where it is not 1
-        for axis in list(self._shares)[1:] if step == 1 else ():
-            if len(own := np.flatnonzero(self._axes == axis)) and own[0]:
-                if not (has := known[:, own[0]]).all():
-                    before, prior = innovations[has, : own[0]], np.full(own[0], self._weight)
-                    weights = _calibration(before, counts[has], np.zeros(own[0]), prior)[0]
-                    weights *= self._unshrinking(own[0], counts[has], weights)
-                    found[has, own[0] : own[-1] + 1] *= weights[:, None]
+        for axis in self._shares:
+            own = np.flatnonzero(self._axes == axis)
+            if not len(own) or not own[0] or (has := known[:, own[0]]).all():
+                continue
+            step = len(counts) // (5 * _MOST_FITTED) + 1  # a sample will do for the regression
+            before, prior = innovations[has, : own[0]], np.full(own[0], self._weight)
+            mean = counts[has] @ before / counts[has].sum()
+            solve = _calibration(before[::step], step * counts[has][::step], mean, prior)[2]
+            weights = 1 - (before - mean) @ solve(counts[has].sum() * mean)
+            weights *= self._unshrinking(own[0], counts[has], weights)
+            found[has, own[0] : own[-1] + 1] *= weights[:, None]
         return found
 
     def _unshrinking(self, n_slopes: int, counts: Floats, weights: Floats) -> float:

@@ -130,7 +130,7 @@ def _batches(
     groups = (file.iter_batches(size, [i], stored) for i in range(file.num_row_groups))
     batches = (batch for group in groups for batch in group)
     for batch in batches if file.metadata.num_rows else [schema.empty_table()]:
-        same = np.broadcast_to(np.intp(0), batch.num_rows)
+        same = np.broadcast_to(np.array(0, int), batch.num_rows)
         raw = {n: batch[n] if n in stored else Column([keys[n]], same) for n in needed}
         for name in categorical:
             raw[name] = replace(read_column(name, raw[name]), mark=marked_if_sorted)

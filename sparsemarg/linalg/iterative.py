@@ -27,7 +27,7 @@ def largest_eigenpair(times: Times, size: int, tol: float) -> tuple[float, Float
     operator = LinearOperator((size, size), lambda x: times(x) + x, dtype=float)
     start = np.random.default_rng(0).standard_normal(size)
     try:
-        values, vectors = eigsh(operator, 1, which="LA", v0=start, ncv=16, tol=tol / 2, maxiter=200)
+        values, vectors = eigsh(operator, 1, which="LA", v0=start, ncv=8, tol=tol / 2, maxiter=200)
     except ArpackError:
         raise Breakdown from None
     return float(values[0] - 1), vectors[:, 0]

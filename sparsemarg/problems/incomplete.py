@@ -132,7 +132,7 @@ def lower_incomplete(
     every = tuple(range(len(template.names)))
     shared = data, template, model, sampling, every, template.cells, tuple(hidden), records
     if nodes:
-        covariates = formula and ClassCovariates.of(formula, template, records)
+        covariates = ClassCovariates.of(formula, template, records) if formula else None
         return NetworkProblem(*shared, Network(nodes, template, bool(sampling.strata), covariates))
 
     terms = tuple(term for term in terms if hidden or not _is_saturated(term))

@@ -79,7 +79,7 @@ class NetworkExpansion:
 
 
 def _within_rows(network: Network, m: Floats, least: float) -> Sparse:
-    """Return the basis for the free rows: Householder's reflection about each one's largest cell."""
+    """Return the free rows' basis, by Householder's reflection about each one's largest cell."""
     live = network.n_fixed + np.flatnonzero(m[network.n_fixed : network.n_free] > least)
     row, n_rows, roots = network.row[live], len(network.starts), np.sqrt(m[live])
     unit = roots / np.sqrt(np.bincount(row, m[live], n_rows))[row]

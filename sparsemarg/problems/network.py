@@ -47,7 +47,10 @@ class ClassCovariates:
     @classmethod
     def of(cls, formula: Formula, table: Crosstab, records: Records) -> "ClassCovariates":
         axes = tuple(sorted(set(table.axes(formula.columns.values()))))
-        shape, codes = tuple(table.shape[a] for a in axes), records.codes.take(np.intp(axes), 1)
+        shape, codes = (
+            tuple(table.shape[a] for a in axes),
+            records.codes.take(np.array(axes, int), 1),
+        )
         patterns = tabulate(shape, codes, records.counts)
         which = np.unique(sort_keys(shape, codes), return_inverse=True)[1]
         times = np.ceil(patterns.counts * min(1.0, _MOST_REPEATED / table.total)).astype(np.int64)
@@ -131,7 +134,7 @@ class Network:
         return values[scope.start : scope.start + prod(shape)].reshape(*shape, *values.shape[1:])
 
     def totals(self, entries: Floats) -> Floats:
-        """Return the total of each entry's row. There may be a column for each of several points."""
+        """Return the total of each entry's row. There may be a column for each point."""
         n_rows = self.row[len(entries) - 1] + 1
         return np.add.reduceat(entries, self.starts[:n_rows])[self.row[: len(entries)]]
 
@@ -189,7 +192,7 @@ class Network:
 
 
 def nodes_of(term: Term, table: Crosstab, strata: Names) -> list[Node] | None:
-    """Return a term as conditional distributions, the strata first; or `None` if it is no network."""
+    """Return a term as conditional distributions, strata first, or `None` if it has none."""
     if isinstance(term, NetworkTerm) and not strata:
         return term.nodes(table)
     if isinstance(term, Graph) and term.kind == "dag" and not strata:
@@ -222,6 +225,8 @@ def _by_cardinality(generators: Sequence[Names], first: Names) -> list[Node] | N
                 home[name] = len(nodes)
                 n_seen[holders[name]] += 1
             nodes.append(Node(children, parents))
+    if nodes and not first and len(root := nodes[0].children) > 1:  # like the others in a chain
+        nodes[:1] = Node(root[:-1], ()), Node(root[-1:], root[:-1])
     return nodes
 
 

@@ -68,7 +68,7 @@ class ParameterTable:
             rows.append(
                 [label_text(name) + " ?" * bool(said), estimate, *others, _pvalue(z_test(p))]
             )
-        below = " ".join([more(len(self.vector.names) - self.most), *sorted(doubts)]).strip()
+        below = "\n".join([more(len(self.vector.names) - self.most), *sorted(doubts)]).strip()
         return [Section(rows, above=self.above, below=below)]
 
     def data(self) -> dict[str, Any]:

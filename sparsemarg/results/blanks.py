@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import counted, listing
-from ..inference.blanks import blank_residuals
+from ..errors import listing
+from ..inference.blanks import test_of_blanks
 from ..inference.chisquare import ModelTest
-from ..inference.quadratic import QuadraticForm
 from ..io.frames import Frame
 from ..models.names import Names
 from ..problems.incomplete import records_of
@@ -16,7 +15,6 @@ from ..problems.records import Records
 from ..report.description import Description
 from ..report.layout import Section, label_text, shortened
 from ..report.parts import more
-from ..solutions.testing import no_test
 from ..tables.crosstab import Crosstab
 from .base import Result
 
@@ -78,18 +76,7 @@ class Blanks(Result):
 
     @cached_property
     def _test(self) -> ModelTest:
-        residuals = blank_residuals(self._records, self._names)
-        if residuals is None or not (test := QuadraticForm(residuals).moments().matched()).df:
-            return no_test("No variable has blanks that the answers to another could bear on.")
-        which = counted(len(residuals.margins), "pair") + " of variables"
-        which += f", of {len(residuals.margins) + residuals.n_left_out:,}," * bool(
-            residuals.n_left_out
-        )
-        reason = (
-            f"It is Pearson's statistic for blanks against answers in {which} matched to a"
-            " chi-square. A small p-value says that the blanks are not completely at random."
-        ).replace("variables matched", "variables, matched")
-        return ModelTest(test.statistic, test.df, "margins", reason)
+        return test_of_blanks(self._records, self._names)
 
     def _describe(self) -> Description:
         total, test = float(self._counts.sum()), self.test()

@@ -320,7 +320,7 @@ class Fit(Result):
     def most_likely(self, data: Any, *, backend: str = "pandas") -> Any:
         """Return a dataframe of the records, with the jointly most likely values of the unknowns.
 
-        Those are the blanks and the latent variables, so a hidden Markov chain gives Viterbi's path.
+        Those are the blanks and the latent variables, so a hidden chain gives Viterbi's path.
         """
         return completed_frame(self._solution, data, None).native(backend)
 

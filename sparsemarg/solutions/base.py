@@ -200,6 +200,11 @@ class Solution(ABC):
     def sparseness(self) -> Sparseness:
         """Which of the classical tests hold on this table."""
 
+    @property
+    def way_to_test(self) -> str:
+        """What to do if no test serves this fit."""
+        return "use fewer variables or levels"
+
     def assumption(self, kind: str) -> str | None:
         """Return what a test of this kind assumes of any blanks."""
         return None

@@ -71,8 +71,7 @@ class IncompleteSolution(Solution, ABC):
         return of_fitted, np.zeros(len(of_fitted))
 
     def assumption(self, kind: str) -> str | None:
-        on = "given answers" if kind == "deviance" else "earlier answers"
-        return f"blanks depend only on {on}" if self.has_blanks else None
+        return "blanks depend only on given answers" if self.has_blanks else None
 
     def redrawn(self, rows: Ints, rng: np.random.Generator) -> Ints:
         """Return complete records from the fit, given what sampling fixed of some of its own."""
@@ -80,7 +79,7 @@ class IncompleteSolution(Solution, ABC):
             return self.fitted.draw(len(rows), rng)
         records = self.problem.records
         given = np.tile(np.array(records.shape, records.codes.dtype), (len(rows), 1))
-        given[:, strata] = records.codes[np.ix_(rows, strata)]
+        given[:, strata] = records.codes[:, strata][rows]
         evidence, values = self.product_for(given, None)
         return evidence.completed(values, rng)
 

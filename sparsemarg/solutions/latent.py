@@ -14,11 +14,12 @@ from .. import linalg
 from ..errors import in_figures
 from ..factors import sampling
 from ..factors.evidence import Evidence
+from ..inference.blanks import test_of_blanks
 from ..inference.quadratic import Residuals
 from ..inference.residuals import free_margins, parametric_residuals
 from ..inference.sparseness import Sparseness, cell_sparseness, table_sparseness
 from ..linalg import Matrix
-from ..margins.cells import SparseCells, decode
+from ..margins.cells import SparseCells, code_type, decode
 from ..margins.stack import Axes, arrange, narrow
 from ..models.base import Functional
 from ..models.coefficients.base import functional_of
@@ -27,6 +28,7 @@ from ..models.names import Names
 from .incomplete import LikelihoodSolution
 
 FLAT = 1e-7  # share of the information that complete data would give
+_NOT_AT_RANDOM = 0.01  # a p-value of the blanks, below which margins cannot test the model
 _LISTED = 3000  # possible records that the test of identification takes whole
 _DRAWN = 300  # or else those that it draws, besides a few for each parameter
 
@@ -97,7 +99,7 @@ class LatentSolution(LikelihoodSolution, ABC):
         return float(nats / most) if most else math.nan
 
     @property
-    def n_parameters(self) -> int:  # type: ignore[override]
+    def n_parameters(self) -> int:
         return self.dimensions[0]
 
     @property
@@ -137,12 +139,33 @@ class LatentSolution(LikelihoodSolution, ABC):
         return cell_sparseness(self.fitted.margin(manifest).ravel() * self.complete_share, self.df)
 
     def residuals(self) -> Iterator[Residuals]:
-        if not self.has_blanks:
-            manifest = set(range(self.n_manifest))
-            seen = [tuple(axis for axis in axes if axis in manifest) for axes in self.families]
-            margins, at = free_margins(self.n_manifest, seen), self.linearisation
-            cells = self.observed_cells
-            yield from parametric_residuals(self.problem, at, self.fitted, cells, margins)
+        records, manifest = self.problem.records, set(range(self.n_manifest))
+        cells, unknown = self.observed_cells, None
+        if self.has_blanks:
+            if self.problem.strata or self._blanks_depend_on_answers:
+                return
+            unknown, codes = records.unknown, records.codes * ~records.unknown
+            cells = SparseCells(
+                records.shape, codes.astype(code_type(records.shape)), records.counts
+            )
+        seen = [tuple(axis for axis in axes if axis in manifest) for axes in self.families]
+        margins, at = free_margins(self.n_manifest, seen), self.linearisation
+        yield from parametric_residuals(self.problem, at, self.fitted, cells, margins, unknown)
+
+    def assumption(self, kind: str) -> str | None:
+        is_pairwise = self.has_blanks and kind != "deviance"
+        return "blanks are completely at random" if is_pairwise else super().assumption(kind)
+
+    @property
+    def way_to_test(self) -> str:
+        advice = "compare it with other models, by rank or by bootstrap(fit, against=larger)"
+        is_barred = self.has_blanks and self._blanks_depend_on_answers
+        return "its blanks are not completely at random, so " * is_barred + advice
+
+    @cached_property
+    def _blanks_depend_on_answers(self) -> bool:
+        records = self.problem.records.first(self.n_manifest)
+        return test_of_blanks(records, self.manifest).pvalue < _NOT_AT_RANDOM
 
     def parents_of(self, name: str) -> Names:
         """Return the variables that a variable's distribution is reported given."""

@@ -169,11 +169,15 @@ class NetworkSolution(LatentSolution):
 
     def residuals(self) -> Iterator[Residuals]:
         network = self.problem.network
-        if not (self.problem.latent or any(node.tie is not None for node in network.nodes)):
+        if self._is_free:
             families = [(one.variables, one.parents) for one in self.fitted.conditionals]
             yield from independence_residuals(self.problem, families, self.problem.records.unknown)
         elif not network.covariates:
             yield from super().residuals()
+
+    def assumption(self, kind: str) -> str | None:
+        is_ordered = self.has_blanks and self._is_free and kind != "deviance"
+        return "blanks depend only on earlier answers" if is_ordered else super().assumption(kind)
 
     def counts_under(self, other: Solution) -> Floats:
         """Return the counts that another fit of the same variables gives this one's free tables."""
@@ -224,8 +228,8 @@ class NetworkSolution(LatentSolution):
 
     def logs_at(self, codes: Ints) -> Floats:
         if covariates := self.problem.network.covariates:
-            numbers = replace(covariates.patterns, counts=np.arange(len(covariates.X)) * 1.0)
-            patterns = numbers.at(codes.take(np.intp(covariates.axes), axis=1))
+            numbers = replace(covariates.patterns, counts=np.arange(len(covariates.X), dtype=float))
+            patterns = numbers.at(codes.take(np.array(covariates.axes, int), axis=1))
             codes = np.column_stack([codes, patterns.astype(np.uint32)])
         return super().logs_at(codes)
 
@@ -261,6 +265,12 @@ class NetworkSolution(LatentSolution):
                 " hardly determine."
             )
         yield from super().notes()
+
+    @property
+    def _is_free(self) -> bool:
+        """Whether the model is nothing but independences among observed variables."""
+        nodes = self.problem.network.nodes
+        return not self.problem.latent and all(node.tie is None for node in nodes)
 
     @property
     def _lists_nodes(self) -> bool:
@@ -328,7 +338,7 @@ class NetworkSolution(LatentSolution):
 
 
 class _Mixture(FactoredTable):
-    """A factored table whose first conditional lists patterns of covariates, with the class last."""
+    """A factored table whose first conditional lists covariates, with the class last."""
 
     def margin(self, axes: Sequence[int]) -> Floats:
         root, *others = self.conditionals

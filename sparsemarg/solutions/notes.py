@@ -25,9 +25,10 @@ def notes_on(fit: Solution) -> list[str]:
 
 def _on_convergence(fit: Solution) -> Iterator[str]:
     yield from on_failure(fit.convergence.failure)
-    if (starts := fit.starts_at_best)[1] > 1:
-        advice = " Another may be higher still; try more, with starts=." * (starts[0] == 1)
-        yield f"{starts[0]} of {starts[1]} starts reached this maximum, and none a higher one.{advice}"
+    best, count = fit.starts_at_best
+    if count > 1:
+        advice = " Another may be higher still; try more, with starts=." * (best == 1)
+        yield f"{best} of {count} starts reached this maximum, and none a higher one.{advice}"
 
 
 def _on_the_data(fit: Solution) -> Iterator[str]:

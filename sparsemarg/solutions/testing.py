@@ -166,9 +166,7 @@ def _on_margins(fit: Solution, kind: str, why: str) -> ModelTest:
         return no_test(f"{why}, and a test on margins is out of reach. {error}".strip())
     test = combined(moments).matched()
     if not test.df:
-        return no_test(
-            f"{why}, and no test on margins serves this fit; use fewer variables or levels."
-        )
+        return no_test(f"{why}, and no test on margins serves this fit; {fit.way_to_test}.")
     which = (
         f"{n_margins:,} of {n_margins + n_left_out:,} margins"
         if n_left_out

@@ -60,7 +60,7 @@ class WorkingSolution(BlanksSolution):
     def deviance(self) -> float:
         return math.nan
 
-    pearson = empty_mass = loglik = deviance  # type: ignore[assignment]
+    pearson = empty_mass = loglik = deviance
 
     @property
     def df(self) -> int:

@@ -60,7 +60,7 @@ def resampled_distances(fit: WorkingSolution, streams: Sequence[np.random.Genera
     The records are resampled within any strata, and their margins moved so that the fit is true.
     """
     records, found = fit.problem.records, np.full(len(streams), np.nan)
-    strata = np.intp(fit.problem.strata or ())
+    strata = np.array(fit.problem.strata or (), int)
     stratum = sort_keys(np.take(records.shape, strata).tolist(), records.codes.take(strata, 1))
     groups = np.split(order := np.argsort(stratum), np.flatnonzero(np.diff(stratum[order])) + 1)
     for i, rng in enumerate(streams):

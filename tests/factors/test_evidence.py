@@ -34,7 +34,7 @@ def random_case(seed):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_every_pass_is_the_sum_over_all_cells(seed):
-    evidence, points, cells, uses, agrees = random_case(seed)
+    evidence, points, _, uses, agrees = random_case(seed)
     counts, logs = evidence.expected(points)
     for i in (10, 0):
         joint = agrees * np.exp(uses @ np.log(points[:, i]))

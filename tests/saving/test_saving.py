@@ -23,6 +23,8 @@ from sparsemarg.tables.levels import Alphabetical
 KEPT = Path(__file__).parents[1] / "saved"
 # Their records have AIC and BIC from a df that zeros lowered and not from the parameters.
 CELLS_COUNTED = {"baskets", "dag", "decomposable", "designed", "ipf", "pairs"}
+# Their models are fitted as networks, and so are saved as another kind than their files have.
+NOW_NETWORKS = {"latent", "loglinear_missing"}
 
 
 def assert_close(a, b):
@@ -55,6 +57,8 @@ def test_the_files_of_every_version_open(path):
         extra = opened.table.n_cells - 1 - opened.n_parameters - opened.df
         kept["aic"] -= 2 * extra
         kept["bic"] -= math.log(opened.table.total) * extra
+    if path.stem == "missing":  # which had no Wald test
+        del kept["wald_test"]
     assert_close(keep.facts(opened), kept)
 
 
@@ -140,7 +144,7 @@ def keys_in(node, kind=None):
     return own.union(*(keys_in(item, key) for key, item in node.items()))
 
 
-@pytest.mark.parametrize("name", keep.FITS | keep.TABLES)
+@pytest.mark.parametrize("name", [x for x in keep.FITS | keep.TABLES if x not in NOW_NETWORKS])
 def test_a_file_is_written_with_the_keys_of_its_version(name, tmp_path):
     (keep.FITS | keep.TABLES)[name]().save(path := tmp_path / "new.smg")
     paths = path, KEPT / str(archive.VERSION) / f"{name}.smg"

@@ -47,7 +47,7 @@ def solve(problem: LatentProblem, control: Control, starts: int) -> LatentDesign
                 em.can_scale and is_free,
             )
         begun, is_ranked = sorted(relaxed[0], key=lambda start: -start[0]), relaxed[1]
-        logliks, finished = [], list[tuple[float, float, str | None]]()
+        logliks, finished = list[float](), list[tuple[float, float, str | None]]()
         for value, theta, cycles in begun:
             same = [end for start, end, _ in finished if is_ranked and start - value < 0.01]
             is_behind = len(finished) >= _FINISHED or value < np.nanmax([-np.inf, *logliks]) - 10

@@ -16,7 +16,7 @@ from .finish import Finish
 from .starts import race, random_points, reseeded
 
 STARTS = 20  # for a model with latent variables
-_RACED = 10_000  # distinct records; with over twice as many, the starts race on a sample
+_RACED = 5000  # distinct records; with over twice as many, the starts race on a sample
 _CYCLES = 100  # of the race
 _CONVINCING = 0.4  # share of the starts; if fewer reach the best, its classes are moved about
 _MOVES, _MOST_ROUNDS = 8, 5
@@ -32,14 +32,17 @@ def solve(
     network, evidence = problem.network, problem.evidence()
     points, reached, logliks, cycles = _starts(problem, evidence, control)
     ends: list[NetworkSolution] = []
-    is_left = np.ones(len(reached), bool)
+    is_left, is_sampled = np.ones(len(reached), bool), len(evidence.counts) > 2 * _RACED
+    near = reached.max() - _NEAR * (20 if is_sampled else 1)
     while is_left.any() and len(ends) < _MOST_FINISHED:
         best = int(np.where(is_left, reached, -np.inf).argmax())
-        if reached[best] < reached.max() - _NEAR and any(x.convergence.converged for x in ends):
+        if reached[best] < near and any(x.convergence.converged for x in ends):
             break
         finish = Finish(problem, evidence, points[:, best])
         ended = finish.run(control.afresh(n_iter=cycles))
         is_same = is_left & (reached >= reached[best] - _SAME)
+        if is_sampled and not ends:  # a sample shows only their differences
+            logliks += finish.loglik - logliks[best]
         logliks[is_same], is_left[is_same] = finish.loglik if ended.converged else np.nan, False
         least = finish.least_information
         ends.append(NetworkSolution(problem, ended, saturated, logliks, finish.point, least))
@@ -56,15 +59,15 @@ def _starts(
     """Race the starts, on a sample if the records are many.
 
     Returns:
-        The points; their log-likelihoods in the race, in units of one observation, and on all the
-        records; and the number of cycles.
+        The points; their log-likelihoods in the race, in units of one observation, and scaled to
+        all the records; and the number of cycles.
     """
     network, rng, n_latent = problem.network, generator(control.seed), len(problem.latent)
     count, sample, unit = control.starts or (STARTS if n_latent else 1), evidence, problem.unit
     points = random_points(network, n_latent, count, rng)
-    if len(evidence.counts) > 2 * (size := max(_RACED, network.n_parameters)) and count > 1:
-        times = rng.multinomial(size, evidence.counts / problem.table.total)
-        sample, unit = problem.evidence(np.flatnonzero(times), times[times > 0] * 1.0), 1.0
+    if len(evidence.counts) > 2 * _RACED and count > 1:
+        times = rng.multinomial(_RACED, evidence.counts / problem.table.total)
+        sample, unit = problem.evidence(np.flatnonzero(times), times[times > 0].astype(float)), 1.0
     most = min(_CYCLES * (count > 1), control.max_iter // 2)
     points, reached, cycles = race(network, sample, points, unit, most)
     can_split = min(problem.table.shape[-n_latent:]) > 1 and n_latent and count >= STARTS
@@ -77,8 +80,7 @@ def _starts(
         if values.max() < reached[best] + _SAME * unit:
             break
         points[:, best], reached[best] = moved[:, values.argmax()], values.max()
-    logliks = reached.copy() if sample is evidence else evidence.expected(network.values(points))[1]
-    return points, reached / unit, logliks, cycles
+    return points, reached / unit, reached * problem.table.total / sample.counts.sum(), cycles
 
 
 def _orders(solution: NetworkSolution) -> dict[int, Ints]:

@@ -32,8 +32,6 @@ def relaxed_starts(
     joint, table, records = problem.joint, problem.table, problem.records
     if (nodes := nodes_of(joint.term, table, problem.sampling.strata)) is None:
         return None
-    if len((root := nodes[0]).children) > 1:
-        nodes[:1] = Node(root.children[:-1], ()), Node(root.children[-1:], root.children[:-1])
     are_tied = [_tie(nodes, term, table) for term, x in joint.marginal.blocks if len(x.rows)]
     network = Network(nodes, table, False, None)
     evidence = Evidence(network.shape, network.scopes, records.codes, records.counts)

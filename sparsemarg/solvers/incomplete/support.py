@@ -69,6 +69,11 @@ def solve(
 class _Iterate:
     """The mass `m` on the working `cells`, their dual slacks `s`, and the multipliers `lam`."""
 
+    cells: Ints
+    m: Floats
+    _own: linalg.Sparse  # which of the working cells each record may be in
+    _M: linalg.Sparse  # their margins
+
     def __init__(self, problem: MarginalProblem, records: Records) -> None:
         self._problem, self._n, self._total = problem, records.counts, problem.table.total
         self._A, self._stack = records.membership.tocsc(), problem.outer(problem.stack)
@@ -137,7 +142,7 @@ class _Iterate:
 
     def _hessian(self, diagonal: Floats) -> linalg.Matrix:
         scaled = sparse.diags_array(np.sqrt(self._n) / (self._own @ self.m)) @ self._own
-        (n, size), lengths = scaled.shape, np.diff(self._own.indptr).astype(np.float64)
+        size, lengths = scaled.shape[1], np.diff(self._own.indptr).astype(np.float64)
         work = lengths @ lengths
         if work < 0.05 * size**2:
             return sparse.csr_array(scaled.T @ scaled + sparse.diags_array(diagonal))

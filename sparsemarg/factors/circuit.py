@@ -7,7 +7,7 @@ summed. Records that agree below a message share it. `sparsemarg_kernels.circuit
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -133,7 +133,7 @@ class Circuit:
         for row, child in zip(keys[len(axes) :], clique.children):
             row[:] = messages.pop(child)
         which: Ints | slice = slice(None)
-        weights = np.ones(keys.shape[1])
+        weights: Any = np.ones(keys.shape[1])
         if self._counts is not None:
             which, firsts = wiring.distinct(keys)
             keys, weights = keys.take(firsts, axis=1), np.bincount(which, self._counts)

@@ -91,7 +91,7 @@ class WorkingTable(Distribution):
         return float(self._counts @ self._has(axes))
 
     def _has(self, axes: Sequence[int]) -> "np.ndarray":
-        return ~self._records.unknown[:, list(axes)].any(axis=1)
+        return np.asarray(~self._records.unknown[:, list(axes)].any(axis=1))
 
     def _cells(self, axes: Sequence[int], has: "np.ndarray") -> Ints:
         codes = self._records.codes.take(np.array(axes, int), axis=1)[has]

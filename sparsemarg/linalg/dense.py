@@ -32,7 +32,7 @@ def inverse(square: Floats) -> Floats:
 def inverses(squares: Floats) -> Floats:
     """Return the inverse of each of a stack of small definite matrices."""
     try:
-        return np.linalg.inv(squares)
+        return np.asarray(np.linalg.inv(squares), np.float64)
     except np.linalg.LinAlgError:
         raise Breakdown from None
 

@@ -57,9 +57,9 @@ class Records:
             "leave out columns, or use method='gee' or a log-linear model",
         )
         steps = np.array([prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))])
-        strides, cells = steps[None], np.empty(n_ways, np.int32 if size < 2**31 else np.int64)
+        cells: Ints = np.empty(n_ways, np.int32 if size < 2**31 else np.int64)
         ways = np.where(self.unknown, self.shape, 1).T.astype(np.int32, "C")
-        wiring.fill_offsets(ways, strides, np.empty((0, len(steps)), np.int64), cells)
+        wiring.fill_offsets(ways, steps[None], np.empty((0, len(steps)), np.int64), cells)
         lengths = self.ways.astype(np.int64)
         cells += np.repeat(((self.codes * ~self.unknown) @ steps).astype(cells.dtype), lengths)
         ends = np.cumsum([0, *lengths], dtype=cells.dtype if n_ways < 2**31 else np.int64)

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
+from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats, Ints
 
@@ -31,6 +32,7 @@ from ..inference.sparseness import Sparseness, constraint_sparseness
 from ..inference.wald import wald_of_constraints
 from ..linalg import Sparse
 from ..margins.stack import Axes, Stack, arrange, narrow
+from ..memory import require
 from ..models.base import Functional
 from ..problems.marginal import MarginalProblem
 from ..problems.rank import Rank
@@ -48,6 +50,17 @@ def working_table(stack: Stack, mu: Floats) -> JunctionTable:
     homes = [next(m for m in stack.margins if set(c) <= set(m)) for c in tree.cliques]
     tables = [narrow(stack.part(mu, m), m, c).ravel() for m, c in zip(homes, tree.cliques)]
     return JunctionTable.from_stacked(tree, np.concatenate(tables))
+
+
+def working_gram(stack: Stack, mu: Floats) -> Sparse:
+    """Return `M diag(m) M'` for the working table that has these margins."""
+    if sum(map(len, stack.margins)) > len(stack.shape) or len(stack.margins) < 3:
+        table = working_table(stack, mu)
+        return table.crosses(stack.margins, stack) if len(stack.margins) > 9 else table.gram(stack)
+    require(30 * stack.size**2, f"GEE on {stack.size:,} margin cells", "use smaller margins")
+    margin = np.repeat(np.arange(len(stack.sizes)), stack.sizes)  # these are independent
+    across = np.outer(mu, mu / mu[stack.span(0)].sum()) * (margin[:, None] != margin)
+    return sparse.csr_array((across + across.T) / 2 + np.diag(mu))
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +179,11 @@ class _Adjusted(Distribution):
         self._working: Distribution = StoredTable(problem.cells)
         if method == "gee":
             self._working = working_table(problem.stack, mu)
-        V = self._working.gram(problem.stack)
+        V = (
+            working_gram(problem.stack, mu)
+            if method == "gee"
+            else self._working.gram(problem.stack)
+        )
         self.projection = Projection(problem.constraints.take(rows), mu, mu == 0, V)
         self._pull = self.projection.pull(problem.observed - mu)
 

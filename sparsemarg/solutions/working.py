@@ -28,7 +28,7 @@ from ..margins.stack import Axes, arrange, widen
 from ..problems.incomplete import WorkingProblem
 from .base import VANISHING, Solution
 from .blanks import ASSUMPTION, BlanksSolution
-from .moments import working_table
+from .moments import working_gram, working_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +148,7 @@ class WorkingSolution(BlanksSolution):
 
 def working_covariance(problem: EstimatedProblem, mu: Floats) -> Sparse:
     """Return the metric of the estimating equations at the margins `mu`."""
-    return _weighted(problem, working_table(problem.stack, mu).gram(problem.stack), mu, mu)
+    return _weighted(problem, working_gram(problem.stack, mu), mu, mu)
 
 
 def _weighted(problem: EstimatedProblem, cross: Sparse, left: Floats, mu: Floats) -> Sparse:

@@ -23,7 +23,7 @@ from ..problems.marginal import MarginalProblem
 from ..problems.rank import Rank
 from ..solutions.base import Solution
 from ..solutions.certificate import Certificate, Convergence
-from ..solutions.moments import MomentSolution, working_table
+from ..solutions.moments import MomentSolution, working_gram
 from ..solutions.working import WorkingSolution, working_covariance
 from .control import Control
 
@@ -31,10 +31,8 @@ from .control import Control
 def solve(problem: MarginalProblem, control: Control) -> MomentSolution:
     kept = Rank(problem).kept
     if control.method == "gee":
-        stack = problem.stack
-        ended, mu, _ = estimating_equations(
-            problem, kept, lambda mu: working_table(stack, mu).gram(stack), control
-        )
+        metric = partial(working_gram, problem.stack)
+        ended, mu, _ = estimating_equations(problem, kept, metric, control)
         return MomentSolution(problem, ended, mu)
     if np.isnan(wald_of_constraints(problem, kept, 0).statistic):
         raise ModelError(

@@ -1,6 +1,6 @@
 """Simulate the size and power of `fit.test()` and the coverage of intervals, and print the tables.
 
-    python bench/calibrate.py [--samples 400] [--only PATTERN]
+    python bench/calibrate.py [--samples 500] [--only PATTERN]
 
 The exit status is 1 if any setting misses its target.
 """
@@ -72,7 +72,7 @@ def interval_row(name, seeds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--samples", type=int, default=400)
+    parser.add_argument("--samples", type=int, default=500)
     parser.add_argument("--only", default="", help="a pattern for the names of the settings")
     parser.add_argument("--workers", type=int, default=-1)
     options, n_missed = parser.parse_args(), 0

@@ -28,3 +28,4 @@ RESPONSE_CELLS = Limit(1024, "cells", "use fewer responses, merge levels, or use
 MARGINAL_BLOCK = Limit(14, "variables joined by lines", "use a graph of type I, or fewer lines")
 MODEL_TEXT = Limit(1_000_000, "characters", "build it with functions such as homogeneous")
 DENSE_CELLS = Limit(2_000_000_000, "cells", "use records or a sparse array, and ask for margins")
+INDICATORS = Limit(1500, "indicators", "merge levels, use fewer variables, or use missing='drop'")

@@ -15,8 +15,8 @@ from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats, Ints
 
-from .. import linalg
-from ..errors import ModelError, TooLargeError, listing
+from .. import limits, linalg
+from ..errors import ModelError, listing
 from ..factors.distribution import Distribution
 from ..linalg import Sparse
 from ..margins.cells import sort_keys
@@ -26,7 +26,6 @@ from ..models.names import Names
 from ..problems.records import Records
 from .normal import NormalScores
 
-_MOST_INDICATORS = 1500
 _MOST_HELPING = 150  # indicators, up to which variables outside the model are taken in
 _RECORDS_EACH = 10  # for an indicator, without which they are not
 _MOST_FITTED = 20_000  # distinct records, from which the working covariance is estimated
@@ -43,11 +42,7 @@ class WorkingTable(Distribution):
         self.n_least = float(answered[list(modelled)].min())
         shares = [self._available([axis]) / answered[axis] for axis in range(len(names))]
         chosen, d = list(modelled), sum(int(np.count_nonzero(shares[a])) - 1 for a in modelled)
-        if d > _MOST_INDICATORS:
-            raise TooLargeError(
-                f"The working model for the blanks would have {d:,} indicators, and the limit is"
-                f" {_MOST_INDICATORS:,}; merge levels, use fewer variables, or use missing='drop'"
-            )
+        limits.INDICATORS.check(d, "The working model for the blanks")
         for axis in sorted(set(range(len(names))) - set(modelled), key=lambda a: -answered[a]):
             more = d + int(np.count_nonzero(shares[axis])) - 1
             if more <= min(min(self.n_least, answered[axis]) / _RECORDS_EACH, _MOST_HELPING):

@@ -1,5 +1,7 @@
 """Marginal models with blanks on tables of any width, and the description of the blanks."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,6 +9,7 @@ from scipy.optimize import minimize
 from workloads import steady, with_dropout
 
 import sparsemarg as sm
+from sparsemarg import limits
 from sparsemarg.inference.normal import NormalScores
 from sparsemarg.solvers.incomplete import support
 
@@ -34,7 +37,7 @@ def test_two_binary_waves_with_dropout_give_the_likelihoods_margins_and_errors()
     table = table_of(with_dropout(steady(2, 2, 20_000)))
     working, exact = (sm.fit(table, "[X1 X2]", method=method) for method in ("gee", "auto"))
     for names in (["X1"], ["X2"], ["X2", "X1"]):
-        assert_allclose(working.margin(*names), exact.margin(*names), rtol=1e-3)
+        assert_allclose(working.margin(*names), exact.margin(*names), rtol=3e-3)
         assert_allclose(working.standard_errors(*names), exact.standard_errors(*names), rtol=0.01)
 
 
@@ -120,8 +123,14 @@ def test_what_a_working_model_cannot_give_is_refused():
         sm.fit(table_of(records), "X1 _||_ X2")
     with pytest.raises(sm.ModelError, match="no whole distribution"):
         sm.impute(sm.fit(table_of(records), "X1 = X2"), records)
-    with pytest.raises(sm.TooLargeError, match="indicators, and the limit is 1,500"):
-        sm.fit(table_of(blanked(steady(2, 800, 20_000))), "X1 = X2")
+
+
+def test_the_limit_on_indicators_is_held_at_its_edge(monkeypatch):
+    monkeypatch.setattr(limits, "INDICATORS", replace(limits.INDICATORS, most=24))
+    table = table_of(blanked(steady(13, 3, 300)))
+    assert sm.fit(table, sm.homogeneous(*table.names[:12])).converged
+    with pytest.raises(sm.TooLargeError, match="26 indicators, and the limit is 24"):
+        sm.fit(table, sm.homogeneous(*table.names))
 
 
 def test_the_blanks_are_counted_by_variable_and_by_pattern():

@@ -1,5 +1,6 @@
 """Latent variables and missing answers.
 
-`em` fits a model that has a log-linear design, in its parameters. `lifted` hands any other to the
-Lagrangian solver, and so gives the saturated fit that deviances are measured from.
+`network` fits a product of conditional distributions, and `em` any other log-linear design.
+`support` and `lifted` fit a marginal model by the saturated likelihood, and so give the fit that
+deviances are measured from.
 """

@@ -4,6 +4,8 @@ Its mean is consistent whatever the distribution is, if blanks are completely at
 dropout at random it is too, if each indicator's regression on the earlier ones is linear.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from sparsemarg_kernels import wiring
@@ -12,7 +14,7 @@ from sparsemarg_kernels.jit import Floats
 from .. import linalg
 
 _HELD = 2_000_000  # numbers in a batch of inverses
-_MOST_STEPS = 100
+_MOST_STEPS, _MOST_WORK = 100, 10**10  # of EM; the mean is consistent after any number
 _SETTLED = 0.02  # a step in the correlations, in units of their standard error
 _OVER = 1.6  # by which a step of EM is lengthened
 
@@ -55,8 +57,10 @@ class NormalScores:
 
     def maximise(self, mean: Floats, prior: Floats, weight: float) -> tuple[Floats, Floats]:
         """Return the mean and the covariance, which `weight` records shrink towards `prior`."""
-        covariance, n, scale = prior, self._counts.sum(), np.sqrt(prior.diagonal())
-        for _ in range(_MOST_STEPS):
+        n, scale = self._counts.sum(), np.sqrt(prior.diagonal())
+        mean, covariance = self._by_regressions(mean, prior, weight)
+        work = sum(len(columns) * columns.shape[1] ** 3 for _, _, columns, _ in self._batches)
+        for _ in range(np.clip(_MOST_WORK // (work + 1), 2, _MOST_STEPS)):
             scores, information = self.at(mean, covariance)
             gap = linalg.product(scores.T * self._counts, scores) - information
             step = linalg.product(covariance, linalg.product(gap, covariance))
@@ -67,4 +71,25 @@ class NormalScores:
             size = np.abs(step / scale / scale[:, None]).max(initial=0.0)
             if size * np.sqrt(np.clip(n, 100, 1e6)) < _SETTLED:
                 break
+        return mean, covariance
+
+    def _by_regressions(self, mean: Floats, prior: Floats, weight: float) -> tuple[Floats, Floats]:
+        """Regress each variable on earlier ones, completed. Under dropout that is the maximum."""
+        known, counts, d = self._known, self._counts, len(mean)
+        x, mean, covariance = self._x.copy(), mean.copy(), prior.copy()
+        cuts = np.flatnonzero((known[:, 1:] != known[:, :-1]).any(axis=0)) + 1
+        for start, stop in pairwise([0, *cuts, d]):
+            own, has, before = slice(start, stop), known[:, start], slice(start)
+            if not has.any():  # in a sample of the records
+                x[:, own] = mean[own]
+                continue
+            centre = counts[has] @ x[has, :stop] / counts[has].sum()
+            sums = linalg.gram((x[has, :stop] - centre) * np.sqrt(counts[has, None]))
+            sums = (sums + weight * prior[:stop, :stop]) / (counts[has].sum() + weight)
+            slopes = linalg.LU(sums[before, before]).solve(sums[before, own]) if start else sums[:0]
+            x[~has, own] = centre[own] + linalg.product(x[~has, before] - centre[before], slopes)
+            mean[own] = counts @ x[:, own] / counts.sum()
+            covariance[before, own] = across = covariance[before, before] @ slopes
+            covariance[own, before] = across.T
+            covariance[own, own] = sums[own, own] + (across - sums[before, own]).T @ slopes
         return mean, covariance

@@ -124,7 +124,7 @@ class JointLikelihood:
         blank = Records(self.stack.shape, np.array([self.stack.shape], np.uint32), np.ones(1))
         is_tree = isinstance(self.representation, TreeRepresentation)
         is_quick = is_tree and self.representation.tree.stack.size * self.stack.size <= _MOST_WORK
-        self._prior = EStep(joint, blank, self.stack) if is_quick else None
+        self._prior = EStep(joint, blank, self.stack) if is_quick and records else None
         self.evidence: SufficientStatistics
         if records is None:
             self.evidence = Complete(operator(joint.cells, self.stack).margins(joint.cells.counts))
@@ -158,7 +158,7 @@ class JointLikelihood:
         """Return the derivative along `tilt` of `V`, which is `gram(theta)`."""
         if isinstance(self.representation, ProductRepresentation):
             return self.representation.tilted_gram(theta, tilt)
-        step = (1e-3 if self._prior is None else 1e-6) / max(np.abs(tilt).max(), 1e-3)
+        step = 1e-3 / max(np.abs(tilt).max(), 1e-3)
         return (self.gram(theta + step * tilt) - V) / step  # its error only slows convergence
 
     def violations(self, mu: Floats) -> Floats:

@@ -12,7 +12,7 @@ from scipy import sparse
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
-from ..errors import counted, listing
+from ..errors import TooLargeError, counted, listing, warn
 from ..factors.circuit import Scope
 from ..factors.evidence import Evidence
 from ..factors.factored import Conditional, FactoredTable
@@ -38,7 +38,9 @@ from .latent import FLAT, LatentSolution, rank_of_scores
 
 VANISHED = 1e-7  # a fitted count, as a share of one observation
 _MOST_RANKED = 2500  # parameters; with more, the information at the fit must show identification
-_CHEAP = 10**9  # multiplications in the information, which a summary may spend
+# Multiplications in the information: for a summary, for a test, and before records are sampled.
+_CHEAP, _TESTED, _EXACT = 10**9, 10**10, 3 * 10**10
+_FEWEST = 20_000  # records in that sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,6 +175,10 @@ class NetworkSolution(LatentSolution):
             families = [(one.variables, one.parents) for one in self.fitted.conditionals]
             yield from independence_residuals(self.problem, families, self.problem.records.unknown)
         elif not network.covariates:
+            if self._work > _TESTED:
+                raise TooLargeError(
+                    "Its information is slow to form; test a sample of the records."
+                )
             yield from super().residuals()
 
     def assumption(self, kind: str) -> str | None:
@@ -192,8 +198,7 @@ class NetworkSolution(LatentSolution):
 
     @property
     def errors_are_cheap(self) -> bool:
-        size = self.n_parameters
-        return self.convergence.converged and size <= 1000 and size * self.evidence.work <= _CHEAP
+        return self.convergence.converged and self._work <= _CHEAP
 
     # With covariates, the likelihood is conditional on them.
 
@@ -267,6 +272,11 @@ class NetworkSolution(LatentSolution):
         yield from super().notes()
 
     @property
+    def _work(self) -> int:
+        """About the multiplications that forming and decomposing the information takes."""
+        return self.n_parameters * self.evidence.work + self.n_parameters**3
+
+    @property
     def _is_free(self) -> bool:
         """Whether the model is nothing but independences among observed variables."""
         nodes = self.problem.network.nodes
@@ -287,7 +297,13 @@ class NetworkSolution(LatentSolution):
     def _local(self) -> NetworkExpansion:
         least = VANISHED * self.problem.unit
         network, counts = self.problem.network, self._expected[0]
-        return NetworkExpansion(network, self.evidence, self.point, counts, least)
+        evidence, n = self.evidence, len(self.evidence.counts)
+        if (size := max(n * _EXACT // (self.n_parameters * evidence.work + 1), _FEWEST)) < n / 2:
+            warn(f"The standard errors take the missing information from {size:,} of the records")
+            times = np.random.default_rng(0).multinomial(size, evidence.counts / self.table.total)
+            weights = times[times > 0].astype(float) * self.table.total / size
+            evidence = self.problem.evidence(np.flatnonzero(times), weights)
+        return NetworkExpansion(network, evidence, self.point, counts, least)
 
     @cached_property
     def _classes_by_covariates(self) -> Conditional:

@@ -74,7 +74,10 @@ def test_a_large_table_still_has_its_deviance_on_first_use():
     assert np.isnan(sm.fit(table_of(blanked(steady(30, 3, 150))), "X1 = X2").deviance)
 
 
-@pytest.mark.parametrize(("model", "strata"), [("X1 = X2 = X4", ()), ("X2 = X3 | X1", "X1")])
+@pytest.mark.parametrize(
+    ("model", "strata"),
+    [("X1 = X2 = X4", ()), ("X2 = X3 | X1", "X1"), ("stochastic_order(X2, X3, X4)", ())],
+)
 def test_the_working_set_of_cells_finds_the_maximum_over_them_all(monkeypatch, model, strata):
     records = blanked(steady(5, 3, 200))
     records[:, 0] = np.arange(200) % 3

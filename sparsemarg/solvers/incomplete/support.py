@@ -3,7 +3,8 @@
 The likelihood `sum(n log A m)` is that of a mixture, so its maximum needs no more cells than there
 are records and constraints. A primal-dual interior-point method runs on a working set of cells,
 which every step prices against all the others. With multipliers `w` on the margins, a cell has
-`z = M'w - A'(n / A m)`, and the maximum has `z >= 0` and `m z = 0`.
+`z = M'w - A'(n / A m)`, and the maximum has `z >= 0` and `m z = 0`. Each inequality has a
+slack, which counts as one more cell that no record is in.
 """
 
 from math import prod
@@ -33,11 +34,10 @@ _ENTERING = 200  # cells in a step, or a tenth of the working set
 
 
 def serves(problem: MarginalProblem, records: Records) -> bool:
-    """Return whether the constraints are linear equalities, on a table that is not small."""
+    """Return whether the constraints are linear, on a table that is not small."""
     constraints = problem.constraints
     is_small = prod(records.shape) <= _FEW_CELLS and len(records.counts) <= _FEW_RECORDS
-    is_plain = constraints.is_linear and not len(constraints.bounded)
-    return is_plain and len(constraints) <= _MOST_CONSTRAINTS and not is_small
+    return constraints.is_linear and len(constraints) <= _MOST_CONSTRAINTS and not is_small
 
 
 def solve(
@@ -49,7 +49,7 @@ def solve(
         while True:
             z = at.prices()
             certificate = at.certificate(z, control.tol)
-            error = max(certificate.constraint_violation, certificate.stationarity, -z.min())
+            error = max(certificate.constraint_violation, certificate.stationarity, -at.least(z))
             if not error > control.tol or control.exhausted or control.n_iter >= _MOST_STEPS:
                 break
             at.revise(z)
@@ -77,7 +77,9 @@ class _Iterate:
     def __init__(self, problem: MarginalProblem, records: Records) -> None:
         self._problem, self._n, self._total = problem, records.counts, problem.table.total
         self._A, self._stack = records.membership.tocsc(), problem.outer(problem.stack)
-        self._rows = problem.constraints.take(Rank(problem).kept).linear
+        needed = problem.constraints.take(Rank(problem).needed)
+        self._rows, self._bounded = needed.linear, needed.bounded
+        self._slacks, self._slack_duals = np.full((2, len(self._bounded)), [[problem.unit], [0.3]])
         self._strided = Strided(records.shape, self._stack.margins)
         self._use(*self._first_cells(records))
         self.s, self._lam = np.full(len(self.m), 0.3), np.zeros(len(self._rows))
@@ -88,16 +90,18 @@ class _Iterate:
         self._strided.broadcast(self._lam @ self._rows.matrix, z := np.empty(self._A.shape[1]), 0)
         return z - (self._n / (self._own @ self.m)) @ self._A
 
+    def least(self, z: Floats) -> float:
+        """Return the least `z` of any cell or slack."""
+        return float(np.min(-self._lam[self._bounded], initial=z.min()))
+
     def certificate(self, z: Floats, tol: float) -> Certificate:
         constraints, mu = self._problem.constraints, self.m @ self._M
-        errors = constraints.value(mu) / constraints.scales(mu, self._problem.slack)
-        idle = float(self.m @ np.abs(z[self.cells]))
-        worth = float(np.abs(self._lam @ (self._rows.matrix @ mu - self._rows.value)))
-        gap = 2 * (idle + worth + max(-z.min(), 0.0) * self._total)
+        errors = constraints.violations(mu) / constraints.scales(mu, self._problem.slack)
+        idle, least = float(self.m @ np.abs(z[self.cells])), self.least(z)
+        worth = float(np.abs(self._lam) @ np.abs(self._rows.matrix @ mu - self._rows.value))
+        gap = 2 * (idle + worth + max(-least, 0.0) * self._total)
         stationarity = 100 * (idle + worth) / self._total
-        return Certificate(
-            float(np.abs(errors).max()), stationarity, float(z.min()), gap, True, True, tol
-        )
+        return Certificate(float(np.abs(errors).max()), stationarity, least, gap, True, True, tol)
 
     def revise(self, z: Floats) -> None:
         """Take in the cells that would gain most, and let go of those that have all but emptied."""
@@ -117,13 +121,21 @@ class _Iterate:
 
     def step(self, z: Floats) -> None:
         """Take Mehrotra's step, with the barrier kept above what cells outside would still gain."""
-        m, s, C = self.m, self.s, (self._rows.matrix @ self._M.T).toarray()
+        size, bounded = len(self.m), self._bounded
+        m, s = np.append(self.m, self._slacks), np.append(self.s, self._slack_duals)
+        C = (self._rows.matrix @ self._M.T).toarray()
+        C = np.hstack([C, -np.eye(len(C))[:, bounded]])
         diagonal = s / m + _PROXIMAL / (m + self._problem.unit)
-        solve = linalg.Factoriser().factorise(self._hessian(diagonal)).solve
+        of_cells = linalg.Factoriser().factorise(self._hessian(diagonal[:size])).solve
+
+        def solve(b: Floats) -> Floats:
+            return np.append(of_cells(b[:size]), b[size:] / diagonal[size:])
+
         across = np.array(list(map(solve, C)))
         K = linalg.product(C, across.T)
         bordered = linalg.LU(K + np.diag(1e-13 * K.diagonal() + 1e-14 * self._total))
-        z, h, barrier = z[self.cells], C @ m - self._rows.value, m @ s / len(m)
+        z = np.append(z[self.cells], -self._lam[bounded])
+        h, barrier = C @ m - self._rows.value, m @ s / len(m)
 
         def direction(target: Floats) -> tuple[Floats, Floats, Floats, float, float]:
             free = solve(target / m - z)
@@ -137,8 +149,10 @@ class _Iterate:
         least = min(barrier, 0.01 * self._outside * min(self._outside, 1.0) * self._problem.unit)
         goal = max(barrier * max(fall, 0.01), least, 1e-16 * self._problem.unit)
         dm, ds, lam, primal, dual = direction(goal - primal * dual * dm * ds)
-        primal = min(primal, _reach(0.8 * (self._own @ m), self._own @ dm))
-        self.m, self.s, self._lam = m + primal * dm, s + dual * ds, self._lam + primal * lam
+        primal = min(primal, _reach(0.8 * (self._own @ self.m), self._own @ dm[:size]))
+        self.m, self._slacks = np.split(m + primal * dm, [size])
+        self.s, self._slack_duals = np.split(s + dual * ds, [size])
+        self._lam = self._lam + primal * lam
 
     def _hessian(self, diagonal: Floats) -> linalg.Matrix:
         scaled = sparse.diags_array(np.sqrt(self._n) / (self._own @ self.m)) @ self._own

@@ -68,6 +68,7 @@ from .results.raking import Raking
 from .results.relational import RelationalFit
 from .results.table import Table
 from .saving import load
+from .tables.survey.design import Design
 
 __version__ = "0.1.0"
 
@@ -75,6 +76,7 @@ __all__ = [
     "Coefficient",
     "ConvergenceWarning",
     "DataError",
+    "Design",
     "Fit",
     "LatentFit",
     "LoglinearFit",

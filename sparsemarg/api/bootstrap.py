@@ -6,13 +6,18 @@ from functools import partial
 
 import numpy as np
 
+from sparsemarg_kernels.jit import Floats
+
 from ..arguments import generator, whole_number
 from ..errors import ModelError, SparsemargError, warn
+from ..inference.rao_scott import QuadraticTest
 from ..results.comparisons import Bootstrap
 from ..results.fit import Fit, solution_of
 from ..solutions.base import Solution
 from ..solutions.comparable import require_comparable
-from ..solutions.testing import doubt_of_resampling
+from ..solutions.incomplete import IncompleteSolution
+from ..solutions.survey import default_form, likelihood_ratio
+from ..solutions.testing import default_test, doubt_of_resampling
 from ..solutions.working import WorkingSolution
 from ..solvers.resampling import (
     monte_carlo_pvalue,
@@ -20,6 +25,8 @@ from ..solvers.resampling import (
     require_drawable,
     resampled_distances,
 )
+from ..tables.weights import doubt_weights
+from .compare import nested_statistic
 from .workers import in_parallel
 
 _REPLICATES_A_TASK = 25
@@ -36,7 +43,8 @@ def bootstrap(
     """Test a fit by drawing tables from it, under its sampling scheme, and fitting them again.
 
     Each record keeps its blanks. A marginal model with blanks on a large table has no distribution
-    to draw from, so its records are resampled, and the statistic is Wald's.
+    to draw from, so its records are resampled, and the statistic is Wald's. Under a survey design
+    the clusters are resampled, by the wild bootstrap, for the statistic of `test()` or `compare`.
 
     Args:
         against: A fit of a larger model to the same table. The statistic is then their likelihood
@@ -52,18 +60,47 @@ def bootstrap(
     for one in fits:
         require_drawable(one)
     streams = generator(seed).spawn(replicates := whole_number("replicates", replicates, 1))
-    if against is None and isinstance(fits[0], WorkingSolution):
-        observed, task = fits[0].distance, partial(resampled_distances, fits[0])
+    if fits[0].survey:
+        form = _under_design(given)
+        observed, found = form.statistic, form.resampled(streams)
     else:
-        statistic = _statistic(fits)
-        observed, task = statistic(*fits), partial(replicated, statistic, fits)
-    firsts = range(0, replicates, _REPLICATES_A_TASK)
-    tasks = [(streams[first : first + _REPLICATES_A_TASK],) for first in firsts]
-    found = np.concatenate(in_parallel(task, tasks, n_jobs))
+        observed, found = _refitted(fits, streams, n_jobs)
     pvalue, n = monte_carlo_pvalue(observed, found)
     return Bootstrap(
         observed, found, replicates - n, pvalue, math.sqrt(pvalue * (1 - pvalue) / (n + 1))
     )
+
+
+def _refitted(
+    fits: list[Solution], streams: list[np.random.Generator], n_jobs: int | None
+) -> tuple[float, Floats]:
+    """Return the statistic of the fits, and that of the table which each stream draws."""
+    doubt_weights(fits[0].problem.data)
+    if len(fits) == 1 and isinstance(fits[0], WorkingSolution):
+        observed, task = fits[0].distance, partial(resampled_distances, fits[0])
+    else:
+        statistic = _statistic(fits)
+        observed, task = statistic(*fits), partial(replicated, statistic, fits)
+    firsts = range(0, len(streams), _REPLICATES_A_TASK)
+    tasks = [(streams[first : first + _REPLICATES_A_TASK],) for first in firsts]
+    return observed, np.concatenate(in_parallel(task, tasks, n_jobs))
+
+
+def _under_design(fits: list[Fit]) -> QuadraticTest:
+    """Return the statistic whose clusters are resampled: that of `test()`, or of `compare`."""
+    smaller, larger = solution_of(fits[0]), solution_of(fits[-1])
+    if len(fits) == 1:
+        test = default_test(smaller)
+        if test.kind == "none" or not test.df or (form := default_form(smaller)) is None:
+            raise ModelError(f"There is nothing to resample. {test.reason.rstrip('.')}")
+        return form
+    if smaller.table.levels != larger.table.levels and isinstance(larger, IncompleteSolution):
+        raise ModelError(
+            "Under a design, the likelihood ratio for the number of classes has no distribution to"
+            " resample; use rank, or each fit's test()"
+        )
+    plain = nested_statistic(*fits)
+    return likelihood_ratio(larger.classical, smaller.classical, plain)
 
 
 def _statistic(fits: list[Solution]) -> Callable[..., float]:

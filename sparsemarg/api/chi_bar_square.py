@@ -20,6 +20,7 @@ from ..solutions.working import WorkingSolution
 from ..solvers.choose import solve
 from ..solvers.control import Control
 from ..solvers.resampling import bootstrap_test
+from ..tables.weights import refuse_design
 
 _Bounded = MarginalSolution | MissingSolution | WorkingSolution
 
@@ -33,6 +34,7 @@ def chi_bar_square(fit: Fit, draws: int = 10_000, *, seed: int | None = 0) -> Ch
     found = solution_of(fit) if isinstance(fit, Fit) else None
     if not isinstance(found, _Bounded) or not any(x.is_inequality for x in found.problem.terms):
         raise ModelError("chi_bar_square takes the fit of a model with inequalities")
+    refuse_design(found.problem.data, "chi_bar_square", "test the model with equalities")
     draws, rng, null = whole_number("draws", draws, 1), generator(seed), _null_solution(found)
     for one in (found, null):
         if failure := one.convergence.failure:

@@ -20,6 +20,7 @@ from ..results.comparisons import Comparison
 from ..results.fit import Fit, solution_of
 from ..results.latent import LatentFit
 from ..results.table import Table
+from ..solutions import survey
 from ..solutions.base import Solution
 from ..solutions.comparable import require_comparable
 from ..solutions.incomplete import IncompleteSolution
@@ -35,6 +36,8 @@ from .fit import fit as fit_to
 
 def compare(*fits: Fit) -> Comparison:
     """Test nested fits of one table against each other, in any order.
+
+    Under a survey design the test is Rao and Scott's second-order F.
 
     Raises `ModelError` unless each fit satisfies the constraints of every less restricted one.
     """
@@ -56,14 +59,28 @@ def compare(*fits: Fit) -> Comparison:
 
     def test(larger: int, smaller: int) -> ChiSquareTest:
         a, b = solutions[larger], solutions[smaller]
-        is_incomplete = isinstance(a, IncompleteSolution) or isinstance(b, IncompleteSolution)
-        gap = 2 * (a.loglik - b.loglik) if is_incomplete else b.deviance - a.deviance
-        return ChiSquareTest(max(gap, 0.0), max(counts[smaller] - counts[larger], 0))
+        plain = _likelihood_ratio(a, b, counts[smaller] - counts[larger])
+        return survey.comparison(a, b, plain) if a.survey else plain
 
-    whole, steps = test(0, -1), tuple(test(i, i + 1) for i in range(len(fits) - 1))
-    if doubt := _doubt(solutions[0], solutions[-1], whole.df):
+    steps = tuple(test(i, i + 1) for i in range(len(fits) - 1))
+    whole = steps[0] if len(steps) == 1 else test(0, -1)
+    if doubt := _doubt(solutions[0], solutions[-1], max(counts[-1] - counts[0], 0)):
         warn(doubt)
-    return Comparison(whole.statistic, whole.df, tuple(ordered), steps, doubt)
+    return Comparison(whole.statistic, whole.df, tuple(ordered), steps, doubt, whole)
+
+
+def nested_statistic(smaller: Fit, larger: Fit) -> ChiSquareTest:
+    """Return the likelihood ratio of two fits and its df. Raises unless they are nested."""
+    require_comparable(fits := [solution_of(fit).classical for fit in (larger, smaller)])
+    _require_nested(*fits)
+    fewer, more = _restrictions(fits)
+    return _likelihood_ratio(fits[0], fits[1], more - fewer)
+
+
+def _likelihood_ratio(a: Solution, b: Solution, df: int) -> ChiSquareTest:
+    is_incomplete = isinstance(a, IncompleteSolution) or isinstance(b, IncompleteSolution)
+    gap = 2 * (a.loglik - b.loglik) if is_incomplete else b.deviance - a.deviance
+    return ChiSquareTest(max(gap, 0.0), max(df, 0))
 
 
 def _restrictions(fits: list[Solution]) -> list[int]:

@@ -13,6 +13,7 @@ from ..results.fit import Fit, solution_of
 from ..results.table import Table, crosstab_of
 from ..solutions.base import ERRORS
 from ..solvers.profile import ProfileInterval
+from ..tables.weights import doubt_weights, refuse_design
 
 
 def estimate(
@@ -24,7 +25,7 @@ def estimate(
     """Estimate coefficients at the observed table or at a fit, with standard errors.
 
     Args:
-        data: A fit, or a table, whose errors are for multinomial sampling.
+        data: A fit, or a table, whose errors are for its design, or for multinomial sampling.
         errors: As in `Fit.parameters`.
         intervals: "normal" makes them from the standard errors, within each coefficient's range.
             "profile" inverts the likelihood-ratio test, which takes a dozen fits for each interval.
@@ -32,12 +33,17 @@ def estimate(
     one_of("intervals", intervals, ("normal", "profile"))
     fit = solution_of(data) if isinstance(data, Fit) else None
     table = crosstab_of(data) if fit is None else fit.table
+    given = table if fit is None else fit.problem.data
+    if intervals == "profile":
+        refuse_design(given, "A profile interval", "use the normal intervals, which allow for it")
     functionals = list(map(functional_of, coefficients))
     if fit is None:
         one_of("errors", errors, ERRORS)
-        at = Linearisation.saturated(table.cells)
+        doubt_weights(table)
+        at = Linearisation.saturated(table.cells).of_table(table, table)
         vector = delta_method(table, functionals, table.cells.margin, at, crowding=None)
     else:
+        doubt_weights(fit.problem.data)
         vector = fit.estimate(functionals, errors)
     if intervals == "normal":
         return Estimates(vector)
@@ -48,7 +54,6 @@ def estimate(
         for one, functional in zip(coefficients, functionals)
         for i in range(len(lowered(table, [functional])[1].names))
     ]
-    given = table if fit is None else fit.problem.data
     rules = [
         ProfileInterval(**asdict(rule), data=given, fit=fit, coefficient=one)
         for one, rule in zip(values, vector.rules)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments import whole_number
-from ..errors import ConvergenceWarning, DataError, warn
+from ..errors import ConvergenceWarning, DataError, ModelError, warn
 from ..margins.cells import tabulate
 from ..models.base import Model
 from ..models.text import as_model
@@ -20,6 +20,8 @@ from ..solvers.choose import solve
 from ..solvers.control import MAX_ITER, TOL, Control, Progress
 from ..solvers.resampling import bootstrap_test
 from ..solvers.start import Start
+from ..tables.completed import CompletedCrosstab
+from ..tables.crosstab import Crosstab
 
 
 def fit(
@@ -61,6 +63,8 @@ def fit(
     data, begin = crosstab_of(table), None if start is None else partial(_as_start, start)
     starts = None if starts is None else whole_number("starts", starts, 1)
     model, scheme = as_model(model), Sampling.checked(sampling, strata)
+    if data.survey:
+        _check_design(data, scheme)
     solution = solve(
         data, model, scheme, Control(tol, max_iter, callback, method, begin, starts, seed)
     )
@@ -69,6 +73,18 @@ def fit(
     for doubt in solution.doubts():
         warn(doubt)
     return fit_of(solution, table, bootstrap_test)
+
+
+def _check_design(data: Crosstab, scheme: Sampling) -> None:
+    if scheme != Sampling():
+        raise ModelError(
+            "The table's design says how it was sampled, so leave out sampling and strata; strata"
+            " of the sample go in Design(strata=...)"
+        )
+    if isinstance(data, CompletedCrosstab):
+        raise DataError("This table was completed by a fit, and has lost its design's records")
+    assert data.survey is not None
+    data.survey.contrasts  # noqa: B018 - it refuses a design that gives no variance
 
 
 def _as_start(start: Fit | Table | ArrayLike, problem: MarginalProblem) -> Start:

@@ -9,6 +9,7 @@ from ..results.fit import Fit, solution_of
 from ..results.records import completed_frame
 from ..solutions.simulation import with_blanks
 from ..solvers.choose import solve_again
+from ..tables.weights import refuse_design
 
 
 def impute(
@@ -32,6 +33,7 @@ def impute(
     if not isinstance(fit, Fit):
         raise SparsemargError(f"impute takes a fit and then records, not a {type(fit).__name__}")
     solution, copies, n_failed = solution_of(fit), [], 0
+    refuse_design(solution.problem.data, "impute", "fit with missing='ignorable', which does")
     streams = generator(seed).spawn(whole_number("imputations", imputations, 1))
     completed_frame(solution, data, None).native(backend)  # any fault shows before the fits
     records, levels = records_of(solution.problem.data), solution.problem.data.levels

@@ -21,6 +21,7 @@ from ..results.lasso import LassoPath
 from ..results.table import Table, crosstab_of
 from ..solvers.control import TOL, Control
 from ..solvers.regression.lasso import Groups, Lasso
+from ..tables.weights import refuse_design
 from .fit import fit
 from .parameterization import Parameterization, mll_of
 
@@ -56,6 +57,7 @@ def lasso_path(
         max_iter: The most steps for each penalty.
     """
     data, mll, control = crosstab_of(table), mll_of(parameterization), Control(tol, max_iter)
+    refuse_design(data, "The lasso", "choose among fits by their aic or bic, which do")
     one_of("select", select, ("bic", "cv"))
     if any(data.levels.get(name) != levels for name, levels in mll.levels.items()):
         raise DataError("The table must have the variables and levels of the parameterization")

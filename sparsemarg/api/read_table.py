@@ -7,6 +7,7 @@ from ..io.files import Format, tabulate_file
 from ..io.sources import Source
 from ..results.table import Table, as_table
 from ..tables.levels import Label
+from ..tables.survey.design import Design
 
 
 def read_table(
@@ -23,12 +24,13 @@ def read_table(
     decimal: str | None = None,
     skip: int | None = None,
     sheet: str | None = None,
+    design: Design | None = None,
 ) -> Table:
     """Tabulate CSV, TSV, xlsx or Parquet. The file streams, so memory follows its distinct cells.
 
     In text and xlsx, labels that are written as numbers become numbers, and only an empty field is
     missing unless `missing_values` lists more. `columns` to `missing_values` are as in
-    `Table.from_records`. The last five are needed only where the file is ambiguous.
+    `Table.from_records`. `encoding` to `sheet` are needed only where the file is ambiguous.
 
     Args:
         path: A file, which may be compressed; a folder of Parquet files; an open stream; or "-" for
@@ -40,7 +42,8 @@ def read_table(
         decimal: "." or ",".
         skip: The number of lines above the header.
         sheet: The name of a workbook's sheet.
+        design: The survey design, as in `Table.from_records`.
     """
-    options = Options.checked(count, levels, missing, missing_values)
+    options = Options.checked(count, levels, missing, missing_values, design)
     form = Format(encoding, delimiter, decimal, skip, sheet)
     return as_table(tabulate_file(path, form, columns, options, grid))

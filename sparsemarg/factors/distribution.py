@@ -1,7 +1,7 @@
 """The interface of every table of fitted counts, however it is represented."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from math import prod
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import sparse
 from sparsemarg_kernels.jit import Floats, Ints
 
 from ..errors import in_figures
-from ..linalg import Sparse, stack_rows
+from ..linalg import Matrix, Sparse, stack_rows
 from ..margins.cells import Cells, SparseCells, code_type
 from ..margins.operators import gram_is_dense, operator, union_entries
 from ..margins.stack import Axes, Stack, project
@@ -61,6 +61,10 @@ class Distribution(ABC):
         unions, rows, columns, sources = union_entries(stack)
         entries = self.stacked(unions.margins)[sources]
         return sparse.csr_array((entries, (rows, columns)), shape=(stack.size, stack.size))
+
+    def indicators(self, stack: Stack) -> Callable[[Ints], Matrix]:
+        """Return the function from records to what each adds to the margins of `stack`."""
+        return stack.incidence
 
     def stacked(self, margins: Iterable[Axes]) -> Floats:
         """Return these margins, flat and end to end."""

@@ -95,10 +95,19 @@ class ResampledTest(ModelTest):
         return self.share
 
 
+def no_test(reason: str) -> ModelTest:
+    return ModelTest(math.nan, 0, "none", reason)
+
+
 def figures_text(test: ModelTest) -> str:
     """Return a test's statistic, degrees of freedom and p-value, as text."""
-    second = "" if test.denominator_df is None else f" and {df_text(test.denominator_df)}"
-    return f"{test.statistic:.4f} on {df_text(test.df)}{second} df, p = {pvalue_text(test)}"
+    return f"{test.statistic:.4f} on {dfs_text(test)} df, p = {pvalue_text(test)}"
+
+
+def dfs_text(test: ChiSquareTest) -> str:
+    """Return a test's degrees of freedom as text: both of them, if it is an F test."""
+    second = getattr(test, "denominator_df", None)
+    return df_text(test.df) + ("" if second is None else f" and {df_text(second)}")
 
 
 def df_text(df: float) -> str:

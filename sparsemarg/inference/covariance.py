@@ -6,6 +6,9 @@ counts `D - A I^- A'`, with `D = diag(m)` (Rudas and Bergsma, 8.3). Under Poisso
 is free, which adds `m m' / N`.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -17,10 +20,42 @@ from ..factors.factor import ratio
 from ..linalg import Matrix, Sparse
 from ..margins.stack import Axes, Stack
 from ..memory import require
-from .linearisation import DenseInformation, Linearisation, sandwich
+from .influence import influence_along, influence_of
+from .linearisation import DenseInformation, Linearisation, Sample, sandwich
+from .parameters import ParameterVector
+from .survey import DesignVariance
 
 _CANCELLED = 1e-10  # share of a variance below which a difference is rounding
+_SQUARED_ROUNDING = 1e-16  # the same, where the difference is taken before it is squared
 _UNSEEN = 1e-6  # share of a quantity that the data may fail to see, with it still identified
+
+
+def estimates_of(
+    at: Linearisation, names: Sequence[str], values: Floats, stack: Stack, G: Sparse
+) -> ParameterVector:
+    """Return quantities whose derivatives by the stacked margins are `G`, under any design."""
+    if at.sample is None:
+        return ParameterVector.of(names, values, covariance_of(at, stack, G))
+    rows = G @ at.jacobian_of(stack.margins)
+    influence = influence_of(at, at.sample.codes, stack, G, rows)
+    found = ParameterVector.sampled(
+        names, values, DesignVariance(at.sample.survey, influence.fitted)
+    )
+    # What the model fixes has an influence that is only rounding.
+    terms = G.power(2) @ np.abs(at.estimate.stacked(stack.margins))
+    varies = found.covariance.diagonal() > _SQUARED_ROUNDING * terms
+    known, covariance = _identified(at, stack, G, rows), found.covariance * np.outer(varies, varies)
+    return replace(found, covariance=np.where(np.outer(known, known), covariance, np.nan))
+
+
+def coordinates_of(
+    at: Linearisation, names: Sequence[str], values: Floats, rows: Matrix
+) -> ParameterVector:
+    """Return quantities whose derivatives by the coordinates are `rows`, under any design."""
+    if at.sample is None:
+        return ParameterVector.of(names, values, at.information.inverse_form(rows))
+    variance = DesignVariance(at.sample.survey, influence_along(at, at.sample.codes, rows))
+    return ParameterVector.sampled(names, values, variance)
 
 
 def covariance_of(at: Linearisation, stack: Stack, G: Sparse) -> Floats:
@@ -46,6 +81,8 @@ def variances_of(at: Linearisation, axes: Axes, cells: Ints | slice) -> tuple[Fl
     """Return the variances of the fitted counts and of the residuals, in cells of a margin."""
     stack, rows = Stack(at.estimate.shape, [axes]), at.jacobian(axes)[cells]
     G = sparse.eye_array(stack.size, format="csr")[cells]
+    if at.sample is not None:
+        return _design_variances(at, at.sample, stack, G, rows)
     if at.meat is not None:
         of_fitted, of_residuals = _sandwiches(at, at.meat, stack, G, rows)
         return of_fitted.diagonal().copy(), of_residuals.diagonal().copy()
@@ -74,6 +111,24 @@ def less(whole: Floats, removed: Floats, terms: Floats | None = None) -> Floats:
 def standardised(raw: Floats, variance: Floats) -> Floats:
     """Return `raw` over the root of its variance, or NaN where it has none."""
     return np.divide(raw, np.sqrt(variance), out=np.full(np.shape(raw), np.nan), where=variance > 0)
+
+
+def _design_variances(
+    at: Linearisation, sample: Sample, stack: Stack, G: Sparse, rows: Matrix
+) -> tuple[Floats, Floats]:
+    """Return the design-based variances of some fitted cells, and of their residuals."""
+    require(50 * G.shape[0] * rows.shape[1], "These variances", "ask for a smaller margin")
+    fitted, observed = influence_of(at, sample.codes, stack, G, rows)
+    axes = list(stack.margins[0])
+    is_seen = at.meat is not None or (sample.codes[:, axes] < stack.shape_of(axes)).all()
+
+    def totals(weights: Sparse) -> Floats:
+        found = fitted(weights)
+        return np.hstack([found, observed(weights) - found if is_seen else 0 * found])
+
+    found = DesignVariance(sample.survey, totals).variances().reshape(2, -1)
+    found *= found > _SQUARED_ROUNDING * (found.sum(axis=0) + 1)
+    return np.where(_identified(at, stack, G, rows), found[0], np.nan), found[1]
 
 
 def _sandwiches(

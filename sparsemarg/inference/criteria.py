@@ -30,6 +30,10 @@ class Criterion(float):
         criterion._parts = parts
         return criterion
 
+    def shifted(self, value: float, misfit: float) -> "Criterion":
+        """Return the criterion with so much more in its `value`, and in what differences go by."""
+        return Criterion(float(self) + value, self._parts[0] + misfit, *self._parts[1:])
+
     def __sub__(self, other: Any) -> float:
         misfit, count, price = self._parts
         if not isinstance(other, Criterion) or other._parts[2] != price:

@@ -19,7 +19,9 @@ from ..models.base import Functional, Layout, Lowered
 from ..models.constraints import Constraints
 from ..models.forms import SmoothFunction
 from ..tables.crosstab import Crosstab
-from .covariance import covariance_of
+from ..tables.survey.contrasts import Replicated
+from .covariance import estimates_of
+from .influence import influence_of
 from .intervals import (
     BIASED,
     FEW_RECORDS,
@@ -33,6 +35,9 @@ from .intervals import (
 from .linearisation import Linearisation
 from .parameters import ParameterVector
 from .projection import NEXT_TO_NOTHING, limit_values, undefined_rows
+from .survey import DesignVariance
+
+_MOST_REPLICATED = 3000  # margin cells; past this, replicates are taken to first order
 
 
 def delta_method(
@@ -58,8 +63,40 @@ def delta_method(
         # One margin that holds them all is then less work.
         inner = Stack(stack.shape_of(every), [map(every.index, axes) for axes in stack.margins])
         merged, G = Stack(stack.shape, [every]), G @ inner.matrix()
-    vector = ParameterVector.of(names, values, covariance_of(at, merged, G))
+    vector = estimates_of(at, names, values, merged, G)
+    if at.sample is not None and stack.size <= _MOST_REPLICATED:
+        vector = _replicated(vector, at, whole.form, stack, scale * mu, J)
     return with_intervals(vector, whole, stack, scale * mu, J, crowding)
+
+
+def _replicated(
+    vector: ParameterVector,
+    at: Linearisation,
+    form: SmoothFunction,
+    stack: Stack,
+    mu: Floats,
+    J: Sparse,
+) -> ParameterVector:
+    """Return the estimates with the covariance of their values in any replicates of the design.
+
+    The margins of a replicate are one step from the fit. A value stays linear in them if some
+    replicate leaves it undefined.
+    """
+    assert at.sample is not None
+    survey, codes = at.sample
+    if not isinstance(contrasts := survey.contrasts, Replicated):
+        return vector
+    G = sparse.eye_array(stack.size, format="csr")
+    influence = influence_of(at, codes, stack, G, at.jacobian_of(stack.margins))
+    changes = DesignVariance(survey, influence.fitted).deviations(contrasts)
+    margins = np.where(np.abs(mu + changes) < 1e-9 * mu, 0.0, mu + changes) * (mu > 0)
+    exact = np.array([limit_values(form, one.clip(0)) for one in margins]) - vector.values
+    is_defined = np.isfinite(exact).all(axis=0) & (abs(J) @ (margins < 0).any(axis=0) == 0)
+    covariance = linalg.gram(contrasts.combined(np.where(is_defined, exact, changes @ J.T)))
+    varies = vector.standard_errors > 0
+    return replace(
+        vector, covariance=np.where(np.outer(varies, varies), covariance, vector.covariance)
+    )
 
 
 def with_intervals(

@@ -1,6 +1,7 @@
 """The expected information of a log-linear design, with any constraints on its margins."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ..margins.stack import Axes, Stack
 from ..memory import require
 from ..problems.likelihood import REDUNDANT
 from ..problems.loglinear import LoglinearProblem
+from .covariance import coordinates_of
 from .linearisation import DenseInformation, Linearisation
 from .parameters import ParameterVector
 
@@ -59,9 +61,10 @@ class DesignInformation:
             scores=self._columns,
             scores_of=lambda codes: self._stack.incidence(codes) @ self._columns.T,
             jacobians=self._jacobians,
+            score_axes=problem.axes,
         )
 
-    def parameters(self, theta: Floats, largest_error: float) -> ParameterVector:
+    def parameters(self, at: Linearisation, theta: Floats, largest_error: float) -> ParameterVector:
         """Return `beta`, by regressing `log m = M' theta` on the design, in whose span it lies.
 
         A parameter is not estimable if the others can make up for a change in it, or if its
@@ -69,15 +72,17 @@ class DesignInformation:
         """
         problem, root = self._problem, self._free.root
         size, kept = self._whole.shape[0], self._kept
-        beta, covariance = np.full(size, np.nan), np.zeros((size, size))
+        beta = np.full(size, np.nan)
         beta[kept] = root @ ((self._columns @ (self._V @ theta)) @ root)
-        covariance[np.ix_(kept, kept)] = self._within.covariance()
-        estimable = linalg.identifiable(self._whole) & (covariance.diagonal() < largest_error**2)
         levels = list(problem.table.levels_of(problem.axes).items())
         names = problem.family.parameter_names(levels)
-        return ParameterVector.of(
-            names, np.where(estimable, beta, np.nan), covariance
-        ).as_logarithms()
+        if names[0] == "intercept":
+            beta[0] += np.log(problem.data.scale)
+        rows = linalg.selection(kept, np.ones(len(kept)), size).T.tocsr()
+        found = coordinates_of(at, names, beta, rows)
+        estimable = linalg.identifiable(self._whole) & (found.standard_errors < largest_error)
+        known = ParameterVector.of(names, np.where(estimable, beta, np.nan), found.covariance)
+        return replace(known, design=found.design).as_logarithms()
 
     def _jacobian(self, axes: Axes) -> Sparse:
         return self._jacobians([axes])

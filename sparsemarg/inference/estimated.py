@@ -18,6 +18,7 @@ from ..margins.stack import Axes, Stack
 from ..problems.incomplete import MissingProblem
 from ..problems.marginal import MarginalProblem
 from ..problems.records import Records
+from ..tables.levels import Levels
 from .working import WorkingTable
 
 
@@ -55,6 +56,11 @@ class EstimatedProblem(MarginalProblem):
     @property
     def n_effective(self) -> float:
         return float(self.answering.min())
+
+    def labelled(
+        self, codes: Ints, unknown: "np.ndarray | None" = None
+    ) -> tuple[dict[str, Levels], Ints]:
+        return self.table.levels, self.working.records.codes
 
     def indicators(self, records: SparseCells, which: Ints) -> Floats:
         return self.sample.rows[which]

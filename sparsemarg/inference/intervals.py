@@ -17,6 +17,7 @@ _NARROW, _WIDEST = 0.025, 0.25  # constraints for each record
 CROWDED = 0.06  # the same, where errors as they stand cover 93%
 _DOUBT = "The normal approximation may be poor for this interval: "
 FEW_RECORDS = _DOUBT + "few records bear on the estimate"
+FEW_CLUSTERS = _DOUBT + "the table's records lie in few of the design's clusters"
 _TOO_WIDE = _DOUBT + "the model has too many constraints for its records"
 BIASED = _DOUBT + 'a fit with so many constraints biases associations; method="gee" does not'
 

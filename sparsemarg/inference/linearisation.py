@@ -7,20 +7,21 @@ fewer dimensions. Parameters span the first part, and the multipliers of constra
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
-from ..errors import ModelError
 from ..factors.distribution import Distribution, StoredTable
 from ..linalg import Matrix, Sparse
 from ..margins.cells import Cells
-from ..margins.stack import Axes
+from ..margins.stack import Axes, Stack
 from ..memory import require
+from ..tables.crosstab import Crosstab
+from ..tables.survey.survey import Survey
 
 
 class Information(ABC):
@@ -36,9 +37,13 @@ class Information(ABC):
         """Return the diagonal of `rows I^- rows'`."""
         return self.inverse_form(rows).diagonal()
 
+    @abstractmethod
     def influence(self, rows: Matrix) -> Floats:
         """Return `rows I^-`: what a unit of each coordinate's score adds to each row."""
-        raise ModelError("This kind of fit has no sandwich errors")
+
+    @abstractmethod
+    def directions(self) -> Matrix:
+        """Return columns that span the coordinates, within any constraints."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +82,9 @@ class DenseInformation(Information):
         bread = linalg.product(self.root, self.root.T)
         return bread if meat is None else sandwich(bread, meat)
 
+    def directions(self) -> Floats:
+        return self.root
+
     def inverse_form(self, rows: Matrix) -> Floats:
         along = rows @ self.root
         return linalg.product(along, along.T)
@@ -95,6 +103,13 @@ class DenseInformation(Information):
         return linalg.product(linalg.product(rows, self.root), self.root.T)
 
 
+class Sample(NamedTuple):
+    """A survey, with the `codes` of its records over all the axes of a fit's table."""
+
+    survey: Survey
+    codes: Ints
+
+
 @dataclass(frozen=True, eq=False)
 class Linearisation:
     """A fit to first order, in some coordinates. All axes are those of the whole table.
@@ -109,8 +124,12 @@ class Linearisation:
         statistics: The margins of the data that the fit depends on, where a sandwich can be had.
         scores: From those margins to the coordinates' scores. `None` if they are the scores.
         scores_of: From records, over the axes of the problem, to their terms in those scores.
+        score_axes: The axes of the problem, if they are not all those of the table.
+        given: From margins and records, to the margins' probabilities given each record's
+            covariates, if the likelihood is conditional on any.
         jacobians: `jacobian` for many margins at once, where that is quicker.
         meat: If given, covariances are sandwiches around the covariance of this table's counts.
+        sample: If given, covariances are sandwiches around that of this survey's design.
     """
 
     estimate: Distribution
@@ -124,6 +143,15 @@ class Linearisation:
     scores_of: Callable[[Ints], Matrix] | None = None
     jacobians: Callable[[Sequence[Axes]], Matrix] | None = None
     meat: Distribution | None = None
+    score_axes: Axes | None = None
+    given: Callable[[Stack, Ints], Matrix] | None = None
+    sample: Sample | None = None
+
+    def of_table(self, table: Crosstab, data: Crosstab) -> "Linearisation":
+        """Return the linearisation under any design of the `data`, whose fit has this `table`."""
+        if (survey := data.survey) is None:
+            return self
+        return replace(self, sample=Sample(survey, survey.entries.coded_as(table.levels)))
 
     def jacobian_of(self, margins: Sequence[Axes]) -> Matrix:
         """Return the Jacobians of several margins, one below another."""

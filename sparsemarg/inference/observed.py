@@ -13,11 +13,13 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
 from ..factors.distribution import StoredTable
+from ..factors.factor import ratio
 from ..linalg import Sparse
-from ..margins.cells import SparseCells
+from ..margins.cells import SparseCells, sort_keys
 from ..margins.stack import Axes, Stack
 from ..memory import require
 from ..problems.marginal import MarginalProblem
+from ..problems.records import Records
 from .linearisation import DenseInformation, Linearisation
 from .projection import NEXT_TO_NOTHING, binding
 
@@ -64,4 +66,10 @@ def observed_information(
             Stack(fitted.shape, [axes]).incidence(fitted.codes).T @ root @ seen.T
         )
 
-    return Linearisation(StoredTable(fitted), jacobian, information, problem.strata)
+    def scores_of(codes: Ints) -> Sparse:
+        cells = Records(fitted.shape, codes, np.ones(len(codes))).membership
+        cells = cells[:, sort_keys(fitted.shape, fitted.codes)]
+        return sparse.diags_array(ratio(np.ones(1), cells @ m)) @ cells @ root @ seen.T
+
+    at = Linearisation(StoredTable(fitted), jacobian, information, problem.strata)
+    return replace(at, scores_of=scores_of)

@@ -69,6 +69,9 @@ class Projection(Information):
         """Return `J' lam`, such that the margins meet the constraints after `change - V J' lam`."""
         return self.solve(self.h + self.J @ change) @ self.J
 
+    def directions(self) -> Sparse:
+        return self.J.T
+
     def influence(self, rows: Sparse) -> Floats:
         return self._weights(rows) @ self.J
 

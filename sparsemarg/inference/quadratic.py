@@ -19,8 +19,10 @@ from sparsemarg_kernels.jit import Floats, Ints
 from .. import linalg
 from ..linalg import Matrix
 from ..models.names import Names
+from ..tables.levels import Levels
 from .chisquare import ChiSquareTest
 from .covariance import standardised
+from .survey import Totals
 
 _HELD = 6_000_000  # numbers in the contributions of one sample of records
 _PAIRED, _TRIPLED = 600, 200  # records whose pairs, and whose triples, are summed
@@ -45,9 +47,12 @@ class Residuals:
         margins: The names of each margin's variables, whose cells are in C order.
         counts: The frequency of each distinct record.
         contributions: From the numbers of some records to their shares of `observed - expected`.
+        records: A function for the variables of those records, and their level numbers. A
+            design needs it.
         draws: From a number and a generator, to the shares of that many records drawn from the
             model. `None` if the model does not say how records are distributed.
         n_left_out: Margins that could have been tested too, but for the work.
+        totals: Weighted sums of the contributions, up to a constant, where that is quicker.
     """
 
     margins: Sequence[Names]
@@ -57,9 +62,11 @@ class Residuals:
     scale: Floats  # by which each residual is multiplied in the statistic
     counts: Floats
     contributions: Callable[[Ints], Matrix]
+    records: Callable[[], tuple[dict[str, Levels], Ints]] | None = None
     draws: Callable[[int, np.random.Generator], Floats] | None = None
     n_left_out: int = 0
     is_sparse: bool = False
+    totals: Totals | None = None
 
 
 class Moments(NamedTuple):

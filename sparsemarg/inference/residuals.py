@@ -6,6 +6,7 @@ tested on low-order margins that it leaves free (Maydeu-Olivares and Joe, 2006).
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations, islice, pairwise
 from math import prod
 
@@ -29,6 +30,7 @@ from ..problems.marginal import MarginalProblem
 from .linearisation import Linearisation
 from .projection import Projection
 from .quadratic import Residuals
+from .survey import totals_of
 
 _MOST_DENSE = 2500  # margin cells; past this, constraints are weighted one by one
 _MOST_CELLS = 12_000  # of the margins that are tested
@@ -86,9 +88,13 @@ def _linear_residuals(problem: MarginalProblem, rows: Ints, mu: Floats) -> Resid
     expected = y - (at_zero + J @ y) @ spread
     names = _names(problem, stack.margins)
     scale = ratio(np.ones(1), np.sqrt(mu))
-    return Residuals(
-        names, stack.sizes, y, expected, scale, records.counts, contributions, is_sparse=is_sparse
+    labelled, totals = partial(problem.labelled, records.codes), None
+    if per_cell is not None and not problem.strata:
+        totals = totals_of(partial(problem.indicators, records), per_cell)
+    found = Residuals(
+        names, stack.sizes, y, expected, scale, records.counts, contributions, labelled
     )
+    return replace(found, is_sparse=is_sparse, totals=totals)
 
 
 def parametric_residuals(
@@ -145,6 +151,8 @@ def parametric_residuals(
             codes, None if unknown is None else unknown[rng.choice(len(chances), n, p=chances)]
         )
 
+    own = totals_of(lambda which: stack.incidence(records.codes[which]), width=stack.size)
+    fitted = totals_of(lambda which: scores_of(records.codes[which]), influence)
     expected = by_stratum.sum(axis=0) * answering
     yield Residuals(
         _names(problem, chosen),
@@ -154,8 +162,10 @@ def parametric_residuals(
         (expected > 0) / np.sqrt(expected + _PRIOR),
         records.counts,
         lambda which: shares(records.codes[which], None if unknown is None else unknown[which]),
+        partial(problem.labelled, records.codes, unknown),
         draws,
         len(margins) - len(chosen),
+        totals=None if strata or unknown is not None else lambda x: own(x) - fitted(x),
     )
 
 
@@ -189,11 +199,12 @@ def independence_residuals(
         earlier = sorted(before, key=close.__contains__)[::-1]
         pairs = [(b, c) for b in earlier if b not in parents for c in new]
         chosen = _within(pairs[:most], [shape[b] * shape[c] for b, c in pairs[:most]], _MOST_CELLS)
-        some = records
+        some, blanks = records, None
         if unknown is not None and unknown.any():
-            some, chosen = _answering(records, unknown, family, chosen)
+            has, chosen = _answering(records, unknown, family, chosen)
+            some, blanks = SparseCells(shape, records.codes[has], records.counts[has]), unknown[has]
         if chosen:
-            found = _partial(problem, some, chosen, parents)
+            found = _partial(problem, some, blanks, chosen, parents)
             weights = np.repeat([_CLOSE if b in close else 1.0 for b, _ in chosen], found.sizes)
             scale = found.scale * np.sqrt(weights)
             yield replace(found, scale=scale, n_left_out=len(pairs) - len(chosen))
@@ -218,8 +229,8 @@ def free_margins(n_axes: int, fitted: Sequence[Axes]) -> list[Axes]:
 
 def _answering(
     records: SparseCells, unknown: "np.ndarray", family: Axes, pairs: list[Axes]
-) -> tuple[SparseCells, list[Axes]]:
-    """Return the records that have a family and the first of these pairs, and which pairs.
+) -> tuple["np.ndarray", list[Axes]]:
+    """Return which records have a family and the first of these pairs, and which pairs.
 
     After the first, a pair is passed over if it would leave too few of the records.
     """
@@ -227,10 +238,16 @@ def _answering(
     for pair in pairs:
         if (left := records.counts @ (fewer := has & ~unknown[:, pair[0]])) > max(least, 1):
             has, kept, least = fewer, [*kept, pair], least or _ANSWERING * left
-    return SparseCells(records.shape, records.codes[has], records.counts[has]), kept
+    return np.asarray(has), kept
 
 
-def _partial(problem: Problem, records: SparseCells, pairs: list[Axes], given: Axes) -> Residuals:
+def _partial(
+    problem: Problem,
+    records: SparseCells,
+    blanks: "np.ndarray | None",
+    pairs: list[Axes],
+    given: Axes,
+) -> Residuals:
     """Return the residuals of some pairs from independence within each stratum of `given`."""
     shape, codes, counts = records.shape, records.codes, records.counts
     stratum = np.unique(_groups(shape, codes, given), return_inverse=True)[1]
@@ -274,6 +291,7 @@ def _partial(problem: Problem, records: SparseCells, pairs: list[Axes], given: A
         1 / np.sqrt(expected + _PRIOR),
         counts,
         lambda which: products(which, which),
+        partial(problem.labelled, codes, blanks),
         draws,
     )
 

@@ -5,7 +5,7 @@ margin is that of the records which have all its variables, calibrated to those 
 with the table. Sandwiches take the influences, which are corrected for the regressions' noise.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from math import prod
 from typing import NoReturn
@@ -19,7 +19,7 @@ from .. import limits, linalg
 from ..errors import ModelError, listing
 from ..factors.distribution import Distribution
 from ..linalg import Sparse
-from ..margins.cells import sort_keys
+from ..margins.cells import positions, sort_keys
 from ..margins.stack import Axes, Stack, arrange, incidence
 from ..memory import require
 from ..models.names import Names
@@ -36,7 +36,7 @@ class WorkingTable(Distribution):
     """The estimated counts of `records`, whose variables on the `modelled` axes matter most."""
 
     def __init__(self, records: Records, names: Names, modelled: Axes) -> None:
-        self.shape, self._records, self._names = records.shape, records, names
+        self.shape, self.records, self._names = records.shape, records, names
         self._counts, self.total = records.counts, float(records.counts.sum())
         answered = np.array([records.counts @ ~column for column in records.unknown.T])
         self.n_least = float(answered[list(modelled)].min())
@@ -70,6 +70,10 @@ class WorkingTable(Distribution):
         parts = (self._estimate(axes, with_influence=True) for axes in stack.margins)
         return np.hstack([y / self.total + u - self._counts @ u / self.total for y, u in parts])
 
+    def indicators(self, stack: Stack) -> Callable[[Ints], Floats]:
+        rows, shape = self.rows(stack), [size + 1 for size in self.shape]
+        return lambda codes: rows[positions(shape, self.records.codes, codes)]
+
     def gram(self, stack: Stack) -> Sparse:
         rows = self.rows(stack) * np.sqrt(self._counts)[:, None]
         return sparse.csr_array(linalg.product(rows.T, rows))
@@ -86,10 +90,10 @@ class WorkingTable(Distribution):
         return float(self._counts @ self._has(axes))
 
     def _has(self, axes: Sequence[int]) -> "np.ndarray":
-        return np.asarray(~self._records.unknown[:, list(axes)].any(axis=1))
+        return np.asarray(~self.records.unknown[:, list(axes)].any(axis=1))
 
     def _cells(self, axes: Sequence[int], has: "np.ndarray") -> Ints:
-        codes = self._records.codes.take(np.array(axes, int), axis=1)[has]
+        codes = self.records.codes.take(np.array(axes, int), axis=1)[has]
         return sort_keys([self.shape[axis] for axis in axes], codes)
 
     def _available(self, axes: Sequence[int]) -> Floats:
@@ -127,7 +131,7 @@ class WorkingTable(Distribution):
         slopes = solve(linalg.product(centred.T * counts, residuals))
         residuals -= linalg.product(centred, slopes)
         # The means bear on the margin as far as these records have fewer blanks than the others.
-        blanks = self._records.unknown[:, self._axes]
+        blanks = self.records.unknown[:, self._axes]
         kept = counts @ blanks[has] / counts.sum() / (self._counts @ blanks / self.total + 1e-300)
         found = linalg.product(influence + kept * (completed - influence), slopes)
         scale = self._unshrinking(len(mean), counts, weights) * self.total / counts.sum()
@@ -146,7 +150,7 @@ class WorkingTable(Distribution):
     @cached_property
     def _fit(self) -> tuple[Floats, Floats]:
         """Each record's indicators with blanks predicted, and its influence on their totals."""
-        records, counts, d = self._records, self._counts, self.n_indicators
+        records, counts, d = self.records, self._counts, self.n_indicators
         what = f"A working model of {d:,} indicators on {len(counts):,} different records"
         require(70 * d * len(counts), what, "use fewer variables, or a sample of the records")
         x = (records.codes[:, self._axes] == self._levels).astype(np.float64)

@@ -157,15 +157,18 @@ def read_column(name: str, values: Any) -> Column:
     return replace(column, labels=list(map(plain, column.labels)))
 
 
-def read_counts(name: str, values: Any, first_row: int = 0) -> Floats:
+def read_numbers(name: str, values: Any) -> tuple[Floats, Column]:
+    """Return a column's numbers, with NaN for anything else, and what each row holds."""
     is_array = hasattr(values, "__array__") and not isinstance(values, np.ma.MaskedArray)
     is_array = is_array and not _is_too_wide(values)
     if is_array and (array := np.asarray(values)).dtype.kind in "biuf" and array.ndim == 1:
-        counts = array.astype(np.float64)
-        column = Column(array, np.arange(len(array)))  # type: ignore[arg-type]
-    else:
-        column = read_column(name, values)
-        counts = np.array(list(map(_as_float, column.labels)), np.float64)[column.index]
+        return array.astype(np.float64), Column(array, np.arange(len(array)))  # type: ignore[arg-type]
+    column = read_column(name, values)
+    return np.array(list(map(_as_float, column.labels)), np.float64)[column.index], column
+
+
+def read_counts(name: str, values: Any, first_row: int = 0) -> Floats:
+    counts, column = read_numbers(name, values)
     if len(bad := np.flatnonzero(~np.isfinite(counts) | (counts < 0))):
         label = plain(column.labels[column.index[bad[0]]])
         raise DataError(bad_count(label, f"in row {first_row + bad[0]} of the column {name}"))

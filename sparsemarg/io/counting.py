@@ -10,8 +10,9 @@ import numpy as np
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import limits
+from ..arguments import as_names
 from ..errors import DataError, unknown
-from ..margins.cells import code_type, tabulate
+from ..margins.cells import SparseCells, code_type, tabulate
 from ..tables.levels import (
     MISSING,
     Label,
@@ -23,8 +24,11 @@ from ..tables.levels import (
     plain,
     shown,
 )
+from ..tables.survey.design import Plan
+from ..tables.survey.entries import WEIGHTS
 from ..tables.tally import Tally
-from .columns import Column
+from .columns import Column, choose
+from .survey import DesignColumns
 
 
 @dataclass(frozen=True)
@@ -35,9 +39,12 @@ class Options:
     levels: Mapping[str, Levels] = field(default_factory=dict)
     missing: str = "error"
     absent: frozenset[Label] = frozenset([None])  # the labels that mean missing
+    plan: Plan | None = None
 
     @classmethod
-    def checked(cls, count: Any, levels: Any, missing: str, missing_values: Any) -> "Options":
+    def checked(
+        cls, count: Any, levels: Any, missing: str, missing_values: Any, design: object = None
+    ) -> "Options":
         if missing not in ("drop", "error", "ignorable"):
             raise DataError(f"missing must be 'drop', 'error' or 'ignorable', not {missing!r}")
         if not isinstance(count, str | int | np.integer | None):
@@ -50,15 +57,31 @@ class Options:
             {str(name): checked(name, labels) for name, labels in (levels or {}).items()},
             missing,
             frozenset([None, *map(plain, missing_values if several else [missing_values])]),
+            Plan.checked(design),
         )
 
     def needed(self, names: Sequence[str]) -> list[str]:
-        """Return the columns to read: the variables `names`, and any column of counts."""
-        return [*names, *([] if self.count is None else [self.count])]
+        """Return the columns to read: the variables `names`, any design's, and any of counts."""
+        design = (*self.plan.keys, *self.plan.summed) if self.plan else ()
+        return list(dict.fromkeys([*names, *design, *([] if self.count is None else [self.count])]))
+
+    def variables(self, present: Sequence[str], columns: Any) -> tuple[str, ...]:
+        """Return the variables: the `columns` asked for, or all but the counts and the design's."""
+        if self.plan is None:
+            return choose(present, columns, self.count)
+        if design := [*self.plan.named, *self.plan.keys]:
+            choose(present, list(dict.fromkeys(design)), None)
+        others = set(self.plan.named if columns is None else self.plan.summed)
+        names = [x for x in (present if columns is None else as_names(columns)) if x not in others]
+        return choose(present, names, self.count)
 
 
 def count_rows(
-    columns: Mapping[str, Column], counts: Floats | None, options: Options, rows: Ints | None = None
+    columns: Mapping[str, Column],
+    counts: Floats | None,
+    options: Options,
+    rows: Ints | None = None,
+    design: DesignColumns | None = None,
 ) -> Tally:
     """Tally labelled columns. If identical rows were pooled, `rows` says how many each is."""
     for name in options.levels:
@@ -85,14 +108,16 @@ def count_rows(
             levels[name] = followed_by(levels[name], MISSING)
         numbers = numbers_in(levels[name], column.labels) % max(len(levels[name]), 1)
         recoded.append(numbers.astype(code_type([len(levels[name])])).take(index))
-    cells = tabulate(
-        tuple(map(len, levels.values())),
-        np.stack(recoded, axis=1),
-        None if counts is None else counts[complete],
-    )
+    shape, codes, entries = tuple(map(len, levels.values())), np.stack(recoded, axis=1), None
+    if design is None:
+        cells = tabulate(shape, codes, None if counts is None else counts[complete])
+    else:
+        entries = design.entries(levels, codes, ~incomplete, counts).pooled()
+        weights = np.bincount(entries.record + 1, entries.sums[:, WEIGHTS], 1)[1:]
+        cells = SparseCells(shape, entries.codes, weights.astype(np.float64))
     declared = {name for name, column in columns.items() if column.declared}.union(options.levels)
     total = len(incomplete) if rows is None else int(rows.sum())
-    return Tally(levels, cells, frozenset(declared), total, how_many(incomplete), gaps)
+    return Tally(levels, cells, frozenset(declared), total, how_many(incomplete), gaps, entries)
 
 
 def levels_of(name: str, column: Column, index: Ints, options: Options) -> Levels:

@@ -6,7 +6,6 @@ from typing import Any
 from ..errors import DataError, SparsemargError
 from ..extras import optional
 from ..tables.tally import Tally, streamed
-from .columns import choose
 from .counting import Options
 from .records import count_columns
 
@@ -18,7 +17,7 @@ def count_delta(path: str, columns: Any, options: Options) -> Tally:
     try:
         table = lake.DeltaTable(path)
         schema = arrow.schema(table.schema().to_arrow())
-        names = choose(schema.names, columns, options.count)
+        names = options.variables(schema.names, columns)
         schema = arrow.schema(map(schema.field, options.needed(names)))
         # Unlike its Arrow datasets, its queries follow deletion vectors and renamed columns.
         quoted = ", ".join('"' + name.replace('"', '""') + '"' for name in schema.names)

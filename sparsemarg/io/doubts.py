@@ -1,7 +1,10 @@
 """Point out what may be a mistake in the data. Nothing is changed."""
 
+import re
 from math import prod
 from unicodedata import normalize
+
+from sparsemarg_kernels.jit import Floats
 
 from ..errors import listing, warn
 from ..tables.levels import Label, Levels, shown
@@ -10,6 +13,7 @@ from ..tables.tally import Tally
 _SHEET_ERRORS = {"#n/a", "#div/0!", "#name?", "#null!", "#num!", "#ref!", "#value!"}
 _OFTEN_MISSING = {"na", "n/a", "nan", "null", "<na>", ".", "-", "?", *_SHEET_ERRORS}
 _COUNT_NAMES = {"count", "counts", "freq", "frequency"}
+_WEIGHT_NAMES = re.compile("weight|wgt|wght|^wt|wt$|^pw$")
 TOTALS = {"total", "totals", "grand total", "sum"}
 
 
@@ -28,6 +32,22 @@ def point_out(tally: Tally, has_counts: bool) -> None:
                     f"The column {name} is read as a variable, and each row as one observation; if"
                     f" it holds counts, pass count={name!r} (--count {name})"
                 )
+
+
+def looks_like_weights(name: str, tally: Tally) -> bool:
+    """Guess whether a column of counts holds survey weights, on rows that are single people.
+
+    Rows of frequencies name each cell about once, and a good share of the cells.
+    """
+    cells, rows = tally.cells, tally.rows - tally.dropped
+    are_people = rows >= 20 and (rows > 1.5 * cells.n_observed or prod(cells.shape) > 20 * rows)
+    return are_people and is_weight(name, cells.counts)
+
+
+def is_weight(name: str, counts: Floats) -> bool:
+    """Guess whether people's counts are weights, by fractions or by the column's name."""
+    is_named = _WEIGHT_NAMES.search(name.lower()) and "freq" not in name.lower()
+    return bool(is_named or (counts[:100_000] % 1).any())
 
 
 def _special_labels(variables: dict[str, Levels], words: set[str], meaning: str) -> None:

@@ -1,6 +1,5 @@
 """What the fields of a file stand for: labels, and counts in either convention for decimals."""
 
-import math
 import re
 from collections.abc import Sequence
 from unicodedata import normalize
@@ -67,20 +66,25 @@ class CountParser:
     def __init__(self, decimal: str | None, delimiter: str) -> None:
         self.decimal, self._delimiter = decimal, delimiter
 
-    def read(self, texts: Sequence[str], lines: Sequence[int]) -> Floats:
+    def numbers(self, texts: Sequence[str], lines: Sequence[int]) -> Floats:
+        """Return the number in each field, or NaN if there is none."""
         distinct = {text: trimmed(text) for text in texts}
         if self.decimal is None:
             self.decimal = self._mark(distinct, texts, lines)
         values = {text: _value(bare, self.decimal or ".") for text, bare in distinct.items()}
-        for text, value in values.items():
-            if value is None or not 0 <= value < math.inf:
-                found = distinct[text] or None if value is None else value
-                fault = bad_count(found, f"on line {lines[texts.index(text)]}")
-                other = "." if self.decimal == "," else ","
-                if value is None and _value(distinct[text], other) is not None:
-                    fault += f". If {other!r} is the decimal mark, pass decimal= (--decimal)"
-                raise DataError(fault)
         return np.array([values[text] for text in texts], np.float64)
+
+    def read(self, texts: Sequence[str], lines: Sequence[int]) -> Floats:
+        """Return the count in each field, or raise `DataError` at the first that has none."""
+        counts = self.numbers(texts, lines)
+        if len(bad := np.flatnonzero(~np.isfinite(counts) | (counts < 0))):
+            value = _value(bare := trimmed(texts[bad[0]]), self.decimal or ".")
+            fault = bad_count(bare or None if value is None else value, f"on line {lines[bad[0]]}")
+            other = "." if self.decimal == "," else ","
+            if value is None and _value(bare, other) is not None:
+                fault += f". If {other!r} is the decimal mark, pass decimal= (--decimal)"
+            raise DataError(fault)
+        return counts
 
     def _mark(
         self, distinct: dict[str, str], texts: Sequence[str], lines: Sequence[int]

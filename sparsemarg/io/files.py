@@ -56,8 +56,8 @@ def tabulate_file(
     The arguments are `read_table`'s. Given the `needed` variables, any other that has missing
     values is left out of the table, and so costs no rows.
     """
-    if grid and (columns is not None or options.count is not None):
-        raise DataError("A grid has no columns or count to choose; name its variables with grid=")
+    if grid and (columns is not None or options.count is not None or options.plan):
+        raise DataError("A grid has no columns, count or design; name its variables with grid=")
     with naming(path), ExitStack() as stack:
         if isinstance(path, str | os.PathLike) and os.path.isdir(os.path.expanduser(path)):
             kind, stream = "folder", os.path.abspath(os.path.expanduser(path))

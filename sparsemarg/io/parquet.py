@@ -73,7 +73,7 @@ def _variables(file: Any, keys: Collection[str], columns: Any, options: Options)
     """Return the columns that become variables, leaving out an unnamed index saved by pandas."""
     stored = file.schema_arrow.names
     present = [name for name in stored if not name.startswith(("__index_level_", "__null_"))]
-    names = choose([*present, *(key for key in keys if key not in stored)], columns, options.count)
+    names = options.variables([*present, *(key for key in keys if key not in stored)], columns)
     _doubt_order(file, [name for name in names if name not in options.levels])
     return names
 

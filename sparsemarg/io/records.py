@@ -13,11 +13,13 @@ from ..arguments import as_names
 from ..errors import DataError, listing, warn
 from ..margins.cells import code_type, tabulate
 from ..tables.crosstab import Crosstab
-from ..tables.levels import Levels
+from ..tables.levels import MISSING, Levels
+from ..tables.survey.survey import Survey
 from ..tables.tally import Tally
 from . import doubts, partitions
-from .columns import array_names, choose, named_columns, read_column, read_counts
+from .columns import array_names, named_columns, read_column, read_counts
 from .counting import Options, count_rows
+from .survey import DesignColumns
 
 
 def from_data(data: Any, columns: Any, options: Options) -> Crosstab:
@@ -25,11 +27,11 @@ def from_data(data: Any, columns: Any, options: Options) -> Crosstab:
         return quick
     columns = None if columns is None else as_names(columns)
     if partitions.is_dask_frame(data):
-        names = choose(list(map(str, data.columns)), columns, options.count)
+        names = options.variables(list(map(str, data.columns)), columns)
         parts = partitions.selected(data, options.needed(names)).to_delayed()
         return finished(partitions.reduced(_count_frame, parts, names, options), options)
-    raw = named_columns(data, columns, lambda x: options.needed(choose(x, columns, options.count)))
-    return finished(count_columns(raw, choose(list(raw), columns, options.count), options), options)
+    raw = named_columns(data, columns, lambda x: options.needed(options.variables(x, columns)))
+    return finished(count_columns(raw, options.variables(list(raw), columns), options), options)
 
 
 def count_columns(
@@ -41,8 +43,12 @@ def count_columns(
     if options.count is not None:
         counts = read_counts(options.count, raw[options.count], first_row)
         lengths[options.count] = len(counts)
+    design = None
+    if options.plan:
+        design = DesignColumns.read(options.plan, raw, first_row)
+        lengths |= design.lengths(options.plan)
     require_equal_lengths(lengths)
-    return count_rows(read, counts, options)
+    return count_rows(read, counts, options, design=design)
 
 
 def require_equal_lengths(lengths: dict[str, int]) -> None:
@@ -69,10 +75,22 @@ def finished(tally: Tally, options: Options, point_out: bool = True) -> Crosstab
             raise DataError(f"The table is empty: {found}; choose fewer columns; {keeping}")
         warn(f"{found}, and were dropped; {keeping}")
     if not tally.cells.n_observed:
-        raise DataError("The table is empty: every count is zero")
+        raise DataError(
+            f"The table is empty: every {'weight' if options.plan else 'count'} is zero"
+        )
     if point_out:
-        doubts.point_out(tally, has_counts=options.count is not None)
-    return Crosstab.of(tally.levels, tally.cells.packed(), tally.dropped)
+        doubts.point_out(tally, has_counts=options.count is not None or bool(options.plan))
+    if options.plan and tally.entries:
+        levels = {n: x[: len(x) - (x[-1] is MISSING)] for n, x in tally.levels.items()}
+        entries = tally.entries.over(levels)
+        is_pooled = len(levels) == len(tally.entries.levels)
+        survey = Survey(options.plan, entries if is_pooled else entries.pooled())
+        survey.stages  # noqa: B018 - it refuses a population that cannot be right
+        return Crosstab.of_survey(survey, tally.dropped)
+    table = Crosstab.of(tally.levels, tally.cells.packed(), tally.dropped)
+    if options.count and doubts.looks_like_weights(options.count, tally):
+        table.weight_column = options.count
+    return table
 
 
 def _count_frame(frame: Any, names: Sequence[str], options: Options) -> Tally:
@@ -84,7 +102,7 @@ def _from_integers(data: Any, columns: Any, options: Options) -> Crosstab | None
     if type(data) is not np.ndarray or data.dtype.kind not in "iu" or data.dtype == np.uint64:
         return None
     names = array_names(data, columns)
-    if not names or options.count or options.levels or len(options.absent) > 1:
+    if not names or options.count or options.plan or options.levels or len(options.absent) > 1:
         return None
     limits.VARIABLES.check(len(names), "The table")
     ends = over_chunks(lambda a, b: (data[a:b].min(), data[a:b].max()), len(data), len(names) // 2)

@@ -1,7 +1,7 @@
 """Find the header among a file's rows, and count the rows below it a batch at a time."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 from operator import itemgetter
@@ -11,12 +11,14 @@ import numpy as np
 
 from ..errors import DataError, listing, warn
 from ..tables.levels import Label, Levels
+from ..tables.survey.design import Plan
 from ..tables.tally import Tally, streamed
-from .columns import Column, choose
+from .columns import Column
 from .counting import Options, count_rows
 from .exports import export_header
 from .fields import CountParser, Padded, Uncomputed, parse_label, trimmed
 from .merged import Merged, unmerged
+from .survey import DesignColumns
 from .text import Numbered
 
 _SAMPLE = 100  # rows
@@ -164,6 +166,18 @@ class Rows:
                     labels[i] = bare
         return Column([x if x in exact else given.get(x, x) for x in labels], index)
 
+    def design(
+        self, plan: Plan, fields: Mapping[str, Sequence[str]], lines: Sequence[int]
+    ) -> DesignColumns:
+        """Parse the fields of a survey design's columns."""
+        rows = np.arange(len(lines))
+        numbers = {
+            name: (self.counts.numbers(fields[name], lines), Column(fields[name], rows))
+            for name in plan.summed
+        }
+        columns = {name: self.column(name, fields[name]) for name in plan.keys}
+        return DesignColumns.checked(plan, columns, numbers, lambda row: f"on line {lines[row]}")
+
     def _doubt_formulas(self, name: str) -> None:
         if name not in self._uncomputed:
             self._uncomputed.add(name)
@@ -190,14 +204,16 @@ def count_file(
     file: Rows, columns: Any, options: Options, needed: Collection[str] | None = None
 ) -> Tally:
     """Tally the rows. Given the `needed` variables, leave out any other that has missing values."""
-    header = file.header
-    if columns is None and "" in (columns := file.named()):
+    header, is_default = file.header, columns is None
+    if is_default and "" in (columns := file.named()):
         place = header.index("", len(header) - len(columns))
         raise DataError(
             f"Column {place + 1} has no name; name it, or choose the columns to use. For"
             " a two-way table of counts, pass grid=True (--grid)"
         )
-    names = choose(header, columns, options.count)
+    if options.plan and is_default:  # a design's column is a variable only if the model names it
+        columns = [x for x in columns if x not in options.plan.named or x in (needed or ())]
+    names = options.variables(header, columns)
     places = {name: i for i, name in enumerate(header)}
     pick, rows = itemgetter(*(places[name] for name in options.needed(names))), iter(file)
     spare, left_out = spare_among(names, needed), set[str]()
@@ -260,10 +276,14 @@ def _count_batch(
         read[name] = Column(labels[:1], np.zeros(len(pooled), np.int64))
     times = np.fromiter(pooled.values(), np.int64)
     counts = times.astype(np.float64)
+    if options.count is None and not options.plan:
+        return count_rows(read, counts, options, times)
+    first_line = dict(zip(reversed(picked), map(itemgetter(0), reversed(batch))))
+    by_name, lines = dict(zip(needed, fields)), [first_line[key] for key in pooled]
     if options.count is not None:
-        first_line = dict(zip(reversed(picked), map(itemgetter(0), reversed(batch))))
-        counts *= file.counts.read(fields[-1], [first_line[key] for key in pooled])
-    return count_rows(read, counts, options, times)
+        counts *= file.counts.read(by_name[options.count], lines)
+    design = file.design(options.plan, by_name, lines) if options.plan else None
+    return count_rows(read, counts, options, times, design)
 
 
 def _extent(row: list[str]) -> int:

@@ -66,10 +66,7 @@ class SparseCells:
 
     def at(self, codes: Ints) -> Floats:
         """Return the counts of the cells `codes`, with zero for those that are not listed."""
-        keys = sort_keys(self.shape, np.concatenate([self.codes, codes]))
-        own, asked = keys[: len(self.codes)], keys[len(self.codes) :]
-        found = np.searchsorted(own, asked).clip(max=len(own) - 1)
-        return np.where(own[found] == asked, self.counts[found], 0.0)
+        return np.append(self.counts, 0.0)[positions(self.shape, self.codes, codes)]
 
     def empty_codes(self) -> Ints:
         """Return the level numbers of the empty cells. The table must be small enough to list."""
@@ -161,6 +158,27 @@ def tabulate(shape: tuple[int, ...], codes: Ints, counts: Floats | None = None) 
         totals = np.add.reduceat(counts[order], firsts)
     distinct = _rows(codes, order[firsts]) if with_order else decode(shape, keys[firsts])
     return SparseCells(shape, distinct, totals)
+
+
+def distinct(shape: Sequence[int], codes: Ints) -> tuple[Ints, Ints]:
+    """Return each row's number among the distinct rows in C order, and one row of each kind."""
+    keys, span = _keys(shape, codes)
+    if span <= 4 * len(keys):
+        rows = np.full(span, -1)
+        rows[keys] = np.arange(len(keys))
+        return (np.cumsum(rows >= 0) - 1)[keys], rows[rows >= 0]
+    ordered, order = sorted_keys(keys, span, with_order=True)
+    is_first, numbers = np.diff(ordered, prepend=-1) > 0, np.empty(len(keys), np.int64)
+    numbers[order] = np.cumsum(is_first) - 1
+    return numbers, order[is_first]
+
+
+def positions(shape: Sequence[int], listed: Ints, asked: Ints) -> Ints:
+    """Return the row of `listed` that each row of `asked` is, or -1 if it is none."""
+    numbers, firsts = distinct(shape, np.concatenate([listed, asked]))
+    found = np.full(len(firsts), -1)
+    found[numbers[: len(listed)]] = np.arange(len(listed))
+    return found[numbers[len(listed) :]]
 
 
 def sort_keys(shape: Sequence[int], codes: Ints) -> Ints:

@@ -4,13 +4,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from sparsemarg_kernels.jit import Ints
+
 from ..arguments import one_of
 from ..errors import ModelError, listing
-from ..margins.cells import Cells
+from ..margins.cells import Cells, code_type
 from ..margins.stack import Axes, Stack
 from ..models.base import Model, Term, terms_of
 from ..models.names import Margin, Names, as_given
 from ..tables.crosstab import Crosstab
+from ..tables.levels import Levels
 
 _SCHEMES = ("multinomial", "poisson", "product-multinomial")
 
@@ -80,6 +85,17 @@ class Problem:
                 " and adjusted residuals, fit with method='lagrangian'"
             )
         return tuple(map(self.axes.index, axes))
+
+    def labelled(
+        self, codes: Ints, unknown: "np.ndarray | None" = None
+    ) -> tuple[dict[str, Levels], Ints]:
+        """Return the observed variables of `cells`, and some records over them with any blanks."""
+        levels = self.table.levels_of(self.axes)
+        if unknown is not None:
+            shape = self.cells.shape
+            codes = np.where(unknown, shape, codes).astype(code_type([x + 1 for x in shape]))
+        levels = {name: own for name, own in levels.items() if name in self.data.axis}
+        return levels, np.ascontiguousarray(codes[:, : len(levels)])
 
     def outer(self, stack: Stack) -> Stack:
         """Return a stack over the axes of `cells` as one over those of the table."""

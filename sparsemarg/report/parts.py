@@ -11,8 +11,8 @@ import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
-from ..errors import collected, counted, in_figures, warn
-from ..inference.chisquare import ChiSquareTest, pvalue_text
+from ..errors import collected, counted, warn
+from ..inference.chisquare import ChiSquareTest, dfs_text, pvalue_text
 from ..inference.parameters import ParameterVector, z_test
 from ..io.frames import Frame
 from ..solutions.certificate import Certificate
@@ -40,7 +40,7 @@ class Tests:
         rows = [("Test", "Statistic", "df", "p-value")] * bool(self.tests)
         for name, test in self.tests.items():
             pvalue = "-" if name in self.doubtful else _pvalue(test)
-            rows.append((name, figure(test.statistic, 4), in_figures(test.df), pvalue))
+            rows.append((name, figure(test.statistic, 4), dfs_text(test), pvalue))
         return [Section(rows, above=self.above, below=self.below)]
 
     def data(self) -> dict[str, Any]:
@@ -59,6 +59,7 @@ class ParameterTable:
         if self.vector is None or not self.vector.names:
             return []
         rows = [["Parameter", "Estimate", "Std. error", "2.5%", "97.5%", "p-value"]]
+        rows[0] += ["Deff"] * (has_design := self.vector.design is not None)
         doubts = set()
         for name, p in islice(self.vector.items(), self.most):
             estimate = figure(p.estimate, 4) if p.estimable else "not estimable"
@@ -67,12 +68,17 @@ class ParameterTable:
             doubts |= {f"? {message}." for message, _ in said}
             rows.append(
                 [label_text(name) + " ?" * bool(said), estimate, *others, _pvalue(z_test(p))]
+                + [figure(p.design_effect, 2)] * has_design
             )
         below = "\n".join([more(len(self.vector.names) - self.most), *sorted(doubts)]).strip()
         return [Section(rows, above=self.above, below=below)]
 
     def data(self) -> dict[str, Any]:
-        return {"parameters": (self.vector and dict(self.vector.items())) or None}
+        found = dict(self.vector.items()) if self.vector else {}
+        effects = {"design_effects": {name: p.design_effect for name, p in found.items()}}
+        return {"parameters": found or None} | (
+            effects if self.vector and self.vector.design else {}
+        )
 
     def frame(self, level: float) -> Frame:
         found = dict(self.vector.items()) if self.vector else {}
@@ -84,6 +90,10 @@ class ParameterTable:
             warn(f"{said[0][0]} ({len(said):,} of {len(rows):,} rows; the summary marks them)")
         keys = "estimate", "standard_error", "lower", "upper", "pvalue"
         figures = dict(zip(keys, np.reshape(rows, (-1, 5)).T))
+        for key in ("design_effect", "effective_sample_size") * bool(
+            self.vector and self.vector.design
+        ):
+            figures[key] = np.array([getattr(p, key) for p in found.values()])
         return Frame.of_arrays({"parameter": tuple(found)}, **figures)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import listing
 from ..inference.blanks import test_of_blanks
-from ..inference.chisquare import ModelTest
+from ..inference.chisquare import ModelTest, no_test
 from ..io.frames import Frame
 from ..models.names import Names
 from ..problems.incomplete import records_of
@@ -40,6 +40,7 @@ class Blanks(Result):
     _records: Records
     _patterns: "np.ndarray"
     _counts: "np.ndarray"
+    _has_design: bool
 
     def __init__(self, table: Crosstab) -> None:
         records = records_of(table)
@@ -54,7 +55,8 @@ class Blanks(Result):
             _names=table.names,
             _records=records,
             _patterns=patterns[order],
-            _counts=counts[order],
+            _counts=counts[order] * table.scale,
+            _has_design=table.survey is not None,
         )
 
     def test(self) -> ModelTest:
@@ -76,6 +78,10 @@ class Blanks(Result):
 
     @cached_property
     def _test(self) -> ModelTest:
+        if self._has_design:
+            return no_test(
+                "This test cannot allow for a design; regress each blank on the answers."
+            )
         return test_of_blanks(self._records, self._names)
 
     def _describe(self) -> Description:

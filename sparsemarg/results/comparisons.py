@@ -10,7 +10,7 @@ from sparsemarg_kernels.jit import Floats
 
 from ..errors import in_figures
 from ..inference.chibar import ChiBarTest
-from ..inference.chisquare import ChiSquareTest, as_float, pvalue_text
+from ..inference.chisquare import ChiSquareTest, ModelTest, as_float, dfs_text, pvalue_text
 from ..io.frames import Frame
 from ..report.description import Description, attributes
 from ..report.layout import Section, figure, shortened
@@ -31,20 +31,39 @@ class Comparison(Result, ChiSquareTest):
     fits: tuple[Fit, ...]
     steps: tuple[ChiSquareTest, ...]
     _doubt: str | None = None
+    _whole: ChiSquareTest | None = None
+
+    @property
+    def denominator_df(self) -> float | None:
+        """That of the F distribution which `statistic` has under a design; or else `None`."""
+        return getattr(self._whole, "denominator_df", None)
+
+    @property
+    def pvalue(self) -> float:
+        """The upper-tail probability. Below about 1e-308 it is 0, and `log_pvalue` has it."""
+        return super().pvalue if self._whole is None else self._whole.pvalue
+
+    @property
+    def log_pvalue(self) -> float:
+        """The natural logarithm of the p-value."""
+        return super().log_pvalue if self._whole is None else self._whole.log_pvalue
 
     def __str__(self) -> str:
         return self.summary()
 
     def _describe(self) -> Description:
-        rows = [("Model", "Deviance", "Nominal df", "Change", "df", "p-value")]
-        changes = [(f"{s.statistic:,.4f}", in_figures(s.df), pvalue_text(s)) for s in self.steps]
-        for fit, change in zip(self.fits, [("", "", ""), *changes]):
+        has_design = isinstance(self._whole, ModelTest)
+        change = "Rao-Scott F" if has_design else "Change"
+        rows = [("Model", "Deviance", "Nominal df", change, "df", "p-value")]
+        changes = [(f"{s.statistic:,.4f}", dfs_text(s), pvalue_text(s)) for s in self.steps]
+        for fit, figures in zip(self.fits, [("", "", ""), *changes]):
             name = shortened(fit.model, 40)
-            rows.append((name, f"{fit.deviance:,.4f}", in_figures(fit.nominal_df), *change))
+            rows.append((name, f"{fit.deviance:,.4f}", in_figures(fit.nominal_df), *figures))
         fits = [
             attributes(f, "deviance df n_parameters") | {"model": str(f.model)} for f in self.fits
         ]
         values = attributes(self, "statistic df pvalue log_pvalue steps") | {"fits": fits}
+        values |= attributes(self, "denominator_df" * has_design)
         return Description(
             {}, [Section(rows)], values.copy, [f"{self._doubt}."] * bool(self._doubt)
         )

@@ -47,7 +47,7 @@ class Estimates(Result, Mapping[str, Parameter]):
         return len(self._position)
 
     def wald_test(self, *names: str) -> ChiSquareTest:
-        """Test that the named parameters, or all of them, are zero."""
+        """Test that the named parameters, or all of them, are zero. Under a design it is an F."""
         for name in names:
             if name not in self._position:
                 raise ModelError(unknown(name, self.names, "parameter"))
@@ -56,7 +56,8 @@ class Estimates(Result, Mapping[str, Parameter]):
     def to_frame(self, level: float = 0.95, *, backend: str = "pandas") -> Any:
         """Return a dataframe with a row for each `parameter`.
 
-        Its other columns are `estimate`, `standard_error`, `lower`, `upper` and `pvalue`.
+        Its other columns are `estimate`, `standard_error`, `lower`, `upper` and `pvalue`; and under
+        a design, `design_effect` and `effective_sample_size`.
         """
         return ParameterTable(self._vector).frame(level).native(backend)
 

@@ -9,7 +9,7 @@ from sparsemarg_kernels.jit import Floats
 
 from ..arguments import generator, one_of, whole_number
 from ..atomic import FilePath
-from ..errors import ModelError, counted, warn
+from ..errors import ModelError, collected, counted, warn
 from ..inference.chisquare import ChiSquareTest, ModelTest, figures_text
 from ..inference.covariance import standardised
 from ..inference.intervals import CROWDED
@@ -22,6 +22,7 @@ from ..report.plots import plot_fit
 from ..solutions.base import Solution
 from ..solutions.certificate import Certificate
 from ..solutions.notes import notes_on
+from ..solutions.survey_criteria import aic_of, bic_of
 from ..solutions.testing import (
     KINDS,
     default_test,
@@ -32,6 +33,7 @@ from ..solutions.testing import (
     test_of_kind,
 )
 from ..tables.levels import Levels
+from ..tables.weights import doubt_weights
 from .base import Result, warning_text
 from .estimates import Estimates
 from .misfits import Misfits
@@ -98,7 +100,10 @@ class Fit(Result):
 
     @property
     def deviance(self) -> float:
-        """`2 sum(n log(n/m))`. With blanks it is NaN where the saturated fit is out of reach."""
+        """`2 sum(n log(n/m))`. With blanks it is NaN where the saturated fit is out of reach.
+
+        Under a design the weights are scaled to add up to the number of records, as in `loglik`.
+        """
         return self._solution.classical.deviance
 
     @property
@@ -109,7 +114,7 @@ class Fit(Result):
     @property
     def empty_mass(self) -> float:
         """The fitted count on cells where nothing was observed."""
-        return self._solution.empty_mass
+        return self._solution.empty_mass * self._solution.table.scale
 
     @property
     def maxima(self) -> tuple[float, ...]:
@@ -131,7 +136,10 @@ class Fit(Result):
 
     @property
     def pvalue(self) -> float:
-        """The chi-square p-value of the deviance, on `df`. It warns where `test` should be used."""
+        """The chi-square p-value of the deviance, on `df`. It warns where `test` should be used.
+
+        Under a design it is that of `test()`.
+        """
         return self._leading_test().pvalue
 
     @property
@@ -154,14 +162,14 @@ class Fit(Result):
         """Akaike's criterion, `-2 loglik + 2 n_parameters`, less that of the saturated table.
 
         The offset is left out where it would cost the digits, or cannot be had. The difference of
-        two fits' criteria is exact either way.
+        two fits' criteria is exact either way. Under a design it is Lumley and Scott's.
         """
-        return self._solution.classical.criterion(2.0)
+        return aic_of(self._solution.classical)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, `-2 loglik + n_parameters log(total)`, with the offset of `aic`."""
-        return self._solution.classical.criterion(math.log(self._solution.table.total))
+        return bic_of(self._solution.classical)
 
     @property
     def boundary(self) -> bool:
@@ -180,7 +188,8 @@ class Fit(Result):
 
     def margin(self, *names: str) -> Floats:
         """Return the fitted counts summed over all other variables, axes in the order asked."""
-        return self._solution.fitted.margin(self._solution.checked_axes(names, copies=3)).copy()
+        solution = self._solution
+        return solution.fitted.margin(solution.checked_axes(names, copies=3)) * solution.table.scale
 
     def to_array(self) -> Floats:
         """Return all the fitted counts. Raises `TooLargeError` if they are too many to hold."""
@@ -213,7 +222,7 @@ class Fit(Result):
         axes = solution.checked_axes(names or solution.manifest, copies=5)
         fitted = solution.fitted.margin(axes)
         raw = solution.table.counts_in(axes) - fitted
-        return raw if kind == "raw" else standardised(raw, fitted)
+        return raw * solution.table.scale if kind == "raw" else standardised(raw, fitted)
 
     def parameters(self, errors: str = "expected") -> Estimates:
         """Return what the model leaves free or is about, with standard errors.
@@ -225,6 +234,7 @@ class Fit(Result):
         Args:
             errors: Which information the errors are from: "expected" or "observed".
         """
+        doubt_weights(self._solution.problem.data)
         return Estimates(self._solution.parameters(errors))
 
     def test(self, kind: str = "auto") -> ModelTest:
@@ -236,10 +246,12 @@ class Fit(Result):
                 tests, and "f" is Hotelling's form of Wald's; each warns where it does not hold.
                 "margins" and "rao-scott" are Pearson's statistic on margins, with a matched
                 chi-square. "bootstrap" calibrates the default test on 199 tables from the fit.
+                Under a design each is design-based, and the default is Rao and Scott's F.
 
         Returns:
             The `statistic`, `df`, `denominator_df`, `pvalue`, `log_pvalue`, `kind` and `reason`.
         """
+        doubt_weights(self._solution.problem.data)
         if one_of("kind", kind, KINDS) == "auto":
             return default_test(self._solution)
         if kind == "bootstrap":
@@ -257,6 +269,7 @@ class Fit(Result):
         Raises:
             ModelError: If the fit has no margins to test, as with blanks or inequalities.
         """
+        doubt_weights(self._solution.problem.data)
         if not (found := misfits(self._solution)):
             raise ModelError(f"The fit of '{self.model}' has no margins to test; see its residuals")
         return Misfits(found)
@@ -267,6 +280,8 @@ class Fit(Result):
         The statistic is NaN, with a warning, where zeros in the data leave it undefined, and for
         the kinds of model that have no such test.
         """
+        if self._solution.survey:
+            return self.test("wald")
         if math.isnan((test := self._solution.wald_test).statistic):
             warn(
                 "The Wald test is undefined, for this kind of model or with these zeros; use the"
@@ -282,6 +297,8 @@ class Fit(Result):
 
         Under `method="gee"` it tests the estimating equations against their sandwich variance.
         """
+        if self._solution.survey:
+            return self.test("rao-scott")
         return self._checked("score", self._solution.score_test)
 
     def to_frame(self, *names: str, backend: str = "pandas") -> Any:
@@ -356,11 +373,13 @@ class Fit(Result):
         return super().to_dict()
 
     def __repr__(self) -> str:
+        if not self.converged and self._solution.survey:
+            return f"<Fit of {self.model}{warning_text(False)}>"
         if not self.converged:
             name, classical = self._solution.leading_test
             name = name if math.isnan(self._solution.deviance) else "deviance"
             return f"<Fit of {self.model}: {name} {classical}{warning_text(False)}>"
-        if (test := self.test()).kind == "none":
+        if (test := default_test(self._solution)).kind == "none":
             loglik = self._solution.loglik
             figure = f"loglik {loglik:.4f}; " * (not math.isnan(loglik))
             return f"<Fit of {self.model}: {figure}no test holds, see test()>"
@@ -370,6 +389,9 @@ class Fit(Result):
 
     def _leading_test(self) -> ChiSquareTest:
         """Return the test that `pvalue` is of, with a warning if its distribution does not hold."""
+        doubt_weights(self._solution.problem.data)
+        if self._solution.survey:
+            return default_test(self._solution)
         solution = self._solution.classical
         test = solution.leading_test[1]
         if not math.isnan(test.statistic) and (
@@ -380,22 +402,25 @@ class Fit(Result):
 
     def _checked(self, kind: str, test: ChiSquareTest) -> ChiSquareTest:
         """Return a classical test, with a warning if its distribution does not hold."""
+        doubt_weights(self._solution.problem.data)
         if not math.isnan(test.statistic) and (doubt := doubt_of_test(self._solution, kind)):
             warn(doubt)
         return test
 
     def _compared(self, names: Sequence[str]) -> MarginTable:
         solution = self._solution
+        doubt_weights(solution.problem.data)
         return compared(solution, solution.checked_axes(names or solution.manifest, copies=40))
 
     def _describe(self) -> Description:
-        solution, test = self._solution, self.test()
+        solution, test = self._solution, default_test(self._solution)
+        doubt_weights(solution.problem.data)
         criteria = (
             "" if math.isnan(solution.loglik) else criteria_text(self.loglik, self.aic, self.bic)
         )
         if criteria and solution.criteria_are_absolute:
             criteria += f" (from -2 loglik, with {counted(self.n_parameters, 'parameter')})"
-        tests = solution.tests()
+        tests = {} if solution.survey else solution.tests()
         doubtful = [name for name in tests if doubt_of_test(solution, name.split()[0].lower())]
         parts: list[Part] = [Tests(tests, below=criteria, doubtful=doubtful)]
         if test.pvalue < 0.05 and solution.table.n_observed <= FEW_RECORDS:
@@ -411,16 +436,23 @@ class Fit(Result):
     def _values(self) -> dict[str, Any]:
         solution = self._solution
         table = table_to_report(solution)
+        test, others = default_test(solution), dict[str, Any]()
+        if solution.survey:
+            with collected():
+                others = {"wald_test": test_of_kind(solution, "wald"), "score_test": test}
+            effect = getattr(test, "design_effect", math.nan)
+            others["design"] = solution.survey.data() | {"design_effect": effect}
+        leading = test if solution.survey else solution.classical.leading_test[1]
         return {
-            "test": self.test(),
+            "test": test,
             "model": str(self.model),
             **attributes(self, _KEYS),
-            **attributes(solution.classical.leading_test[1], "pvalue log_pvalue"),
+            **attributes(leading, "pvalue log_pvalue"),
             "criteria_are_absolute": solution.classical.criteria_are_absolute,
             "strata": solution.problem.sampling.strata,
-            **attributes(solution, "wald_test score_test"),
-            "table": attributes(table, "names shape n_cells n_observed total")
-            | {"dropped_rows": table.dropped},
+            **(others or attributes(solution, "wald_test score_test")),
+            "table": attributes(table, "names shape n_cells n_observed")
+            | {"total": table.total * table.scale, "dropped_rows": table.dropped},
         }
 
 

@@ -37,11 +37,13 @@ class RelationalFit(Fit):
 
     @property
     def acceptance_region(self) -> tuple[float, float]:
-        """The interval in which the adjustment factor falls 95 times in 100, if the model holds."""
-        return (
-            1 - _NORMAL * self._solution.multiplier_error,
-            1 + _NORMAL * self._solution.multiplier_error,
-        )
+        """The interval in which the adjustment factor falls 95 times in 100, if the model holds.
+
+        It is NaN under a survey design.
+        """
+        reach = _NORMAL * self._solution.multiplier_error
+        reach = np.nan if reach and self._solution.survey else reach
+        return 1 - reach, 1 + reach
 
     @cached_property
     def feasible_range(self) -> tuple[float, float]:
@@ -60,12 +62,12 @@ class RelationalFit(Fit):
         `D_L` tests the model with an overall effect added. Three test its absence: the likelihood
         ratio `D_M`, the multiplier's `L` and the adjustment factor's `G`.
 
-        Empty with an overall effect, and for intensities.
+        Empty with an overall effect, for intensities, and under a survey design.
         """
-        if not self._solution.is_curved:
+        if not self._solution.is_curved or self._solution.survey:
             return {}
         cells, gamma = self._solution.problem.cells.listed(), self.adjustment_factor
-        saturated = float(cells.counts @ np.log(cells.counts / self.table.total))
+        saturated = float(cells.counts @ np.log(cells.counts / self._solution.table.total))
         with_constant = max(2 * (saturated - self._solution.loglik_with_constant), 0.0)
         return {
             "D_L": ChiSquareTest(with_constant, self.df - 1),

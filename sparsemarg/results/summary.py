@@ -37,10 +37,13 @@ def facts_of(solution: Solution, test: ModelTest) -> dict[str, str]:
     state = f"converged to {reach} maximum" if ended.certificate.local_maximum else "solved"
     state = state if ended.converged else "NOT CONVERGED"
     size = f"{in_figures(table.n_cells)} cells, {table.size_text()}"
+    survey = solution.survey
+    drawn = {"Table": size, "Design": survey.text()} if survey else {}
     return {
         "Model": shortened(solution.problem.model, 4 * WIDTH),
         "Test": str(test),
         "Table": f"{size}; {sampling.scheme} sampling{within}",
+        **drawn,
         "Fit": f"{state}{f' in {ended.n_iter} iterations' * (ended.n_iter > 0)} ({ended.method})",
         "Certificate": certificate_text(ended.certificate),
     }
@@ -84,4 +87,7 @@ def compared(
         cells = Stack(table.shape, [ordered]).places(axes).ravel()[:most]
         of_fitted, of_residuals = solution.variances(ordered, cells)
     residuals = standardised(observed - fitted, of_residuals)
-    return MarginTable(table.levels_of(axes), observed, fitted, np.sqrt(of_fitted), residuals)
+    errors, scale = np.sqrt(of_fitted), solution.problem.data.scale
+    return MarginTable(
+        table.levels_of(axes), observed * scale, fitted * scale, errors * scale, residuals
+    )

@@ -11,7 +11,8 @@ from ..io import arrays, records
 from ..io.counting import Options
 from ..io.frames import Frame
 from ..tables.crosstab import Crosstab, IncompleteCrosstab
-from ..tables.levels import Label, Levels, followed_by
+from ..tables.levels import Label, Levels, followed_by, plain, shown
+from ..tables.survey.design import Design
 from .blanks import Blanks
 
 
@@ -38,6 +39,7 @@ class Table:
         levels: Mapping[str, Iterable[Label]] | None = None,
         missing: str = "drop",
         missing_values: Iterable[Label] = (),
+        design: Design | None = None,
     ) -> "Table":
         """Tabulate records, or frequency rows.
 
@@ -52,8 +54,10 @@ class Table:
             missing: "drop" leaves out rows with a missing value, and warns. "error" refuses them.
                 "ignorable" keeps them, and a fit then uses what they do say.
             missing_values: Labels that mean missing, besides `None`, NaN and the empty string.
+            design: The survey design. The counts are then sums of weights, and every error and
+                test is design-based. Its columns are variables only if `columns` names them.
         """
-        options = Options.checked(count, levels, missing, missing_values)
+        options = Options.checked(count, levels, missing, missing_values, design)
         return as_table(records.from_data(data, columns, options))
 
     @classmethod
@@ -97,11 +101,54 @@ class Table:
     @property
     def total(self) -> float:
         """The sum of the counts."""
-        return self._crosstab.total
+        return self._crosstab.total * self._crosstab.scale
+
+    @property
+    def design(self) -> Design | None:
+        """The survey design, if the table was made with one."""
+        return survey.plan.design if (survey := self._crosstab.survey) else None
+
+    @property
+    def design_df(self) -> float | None:
+        """The design's degrees of freedom: clusters less strata. `None` without a design."""
+        return survey.df if (survey := self._crosstab.survey) else None
+
+    @property
+    def effective_sample_size(self) -> float:
+        """Kish's: the number of equal weights that are as precise. Without a design, the total.
+
+        It allows for the weights alone. Each estimate has its own, which allows for everything.
+        """
+        return self._crosstab.total / (self._crosstab.survey.kish if self._crosstab.survey else 1)
+
+    def domain(self, labels: Mapping[str, Any] | None = None, /, **by_name: Any) -> "Table":
+        """Return the table of a part of the population, as in `table.domain(sex="f")`.
+
+        Under a design, the records outside it still count as their clusters.
+
+        Args:
+            labels: By variable, a list of the labels to keep; or one label, and the variable is
+                then left out. `by_name` gives the same as keywords.
+
+        Raises:
+            DataError: If a variable lacks a label, or no record has the labels.
+        """
+        table, chosen, fixed = self._crosstab, dict[str, Levels](), list[str]()
+        for key, given in {**(labels or {}), **by_name}.items():
+            levels = table.levels[name := table.names[table.axes([key])[0]]]
+            is_one = not isinstance(given, Iterable) or isinstance(given, str | bytes)
+            is_one = is_one or (isinstance(given, tuple) and given in levels)
+            wanted = set(map(plain, [given] if is_one else given))
+            if strays := wanted - set(levels):
+                raise DataError(f"{name} has no level {shown(strays)}; it has {shown(levels)}")
+            chosen[name] = type(levels)(label for label in levels if label in wanted)
+            fixed += [name] * is_one
+        return as_table(table.domain(chosen, fixed))
 
     def margin(self, *names: str) -> Floats:
         """Return the counts summed over all other variables, with axes in the order asked."""
-        return self._crosstab.margin(*names)
+        counts = self._crosstab.margin(*names)
+        return counts * self._crosstab.scale if self._crosstab.survey else counts
 
     def to_array(self) -> Floats:
         """Return all the counts, an axis for each variable. Refused if too large to hold."""
@@ -151,20 +198,21 @@ class Table:
         table = self._crosstab
         if names:
             levels = table.levels_of(table.array_axes(names, copies=4))
-            return Frame.of_arrays(levels, count=table.margin(*names))
+            return Frame.of_arrays(levels, count=self.margin(*names))
         if isinstance(table, IncompleteCrosstab):
             levels = {name: followed_by(own, "") for name, own in table.levels.items()}
             table = table.coded()
         else:
             levels = table.levels
         cells = table.cells.listed()
-        return Frame(levels, cells.codes, {"count": cells.counts.copy()})
+        return Frame(levels, cells.codes, {"count": cells.counts * table.scale})
 
     def __repr__(self) -> str:
         variables = listing(f"{name} ({size})" for name, size in zip(self.names, self.shape))
+        design = f"; {survey.text()}" if (survey := self._crosstab.survey) else ""
         return (
             f"<Table of {variables}: {in_figures(self.n_cells)} cells,"
-            f" {self._crosstab.size_text()}>"
+            f" {self._crosstab.size_text()}{design}>"
         )
 
 

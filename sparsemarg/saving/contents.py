@@ -44,9 +44,11 @@ from ..solutions.relational import RelationalSolution
 from ..solutions.working import WorkingSolution
 from ..solvers.incomplete.solve import saturated_fit
 from ..solvers.resampling import bootstrap_test
+from ..tables.completed import CompletedCrosstab
 from ..tables.crosstab import Crosstab, IncompleteCrosstab
 from ..tables.levels import MISSING, Alphabetical, Levels, Unstated, in_default_order
 from .schema import keyed
+from .survey import of_survey, survey_from
 
 Content = dict[str, Any]
 
@@ -72,7 +74,7 @@ def serialised(thing: Table | Fit) -> Content:
 
 
 def deserialised(content: Content) -> Table | Fit:
-    if content["kind"] in ("table", "incomplete table"):
+    if content["kind"] in ("table", "incomplete table", "survey table"):
         return as_table(_table(content))
     if (kind := _KINDS.get(content["kind"])) is None:
         raise DataError(f"This release lacks the {content['kind']}; upgrade sparsemarg")
@@ -98,10 +100,17 @@ def deserialised(content: Content) -> Table | Fit:
 
 def _of_table(table: Crosstab) -> Content:
     content: Content
-    if isinstance(table, IncompleteCrosstab):
+    if table.survey and not isinstance(table, CompletedCrosstab):
+        content = dict(kind="survey table", levels=table.levels, dropped=table.dropped)
+        content |= of_survey(table.survey, table.levels)
+    elif table.survey:
+        raise DataError("This table was completed by a fit under a design; save the fit instead")
+    elif isinstance(table, IncompleteCrosstab):
         content = dict(kind="incomplete table", levels=table.levels, cells=table.coded().cells)
     else:
         content = dict(kind="table", levels=table.levels, cells=table.cells, dropped=table.dropped)
+    if table.weight_column is not None:
+        content["weight_column"] = table.weight_column
     marked = tuple(name for name, own in table.levels.items() if isinstance(own, Unstated))
     if marked or _seemingly_alphabetical(table.levels):
         content["alphabetical"] = marked
@@ -116,13 +125,15 @@ def _seemingly_alphabetical(levels: dict[str, Levels]) -> list[str]:
 
 
 def _table(content: Content) -> Crosstab:
-    levels, cells = content["levels"], content["cells"]
+    levels = content["levels"]
     marked = content.get("alphabetical")
     marked = _seemingly_alphabetical(levels) if marked is None else marked
     if content["kind"] == "incomplete table":
         levels = {name: (*own, MISSING) for name, own in levels.items()}
     levels |= {name: Alphabetical(levels[name]) for name in marked}
-    if isinstance(cells, DenseCells):
+    if content["kind"] == "survey table":
+        return Crosstab.of_survey(survey_from(content, levels), content["dropped"])
+    if isinstance(cells := content["cells"], DenseCells):
         fits = cells.counts.shape == (prod(cells.shape),)
     else:
         fits = cells.codes.shape == (len(cells.counts), len(cells.shape))
@@ -130,7 +141,9 @@ def _table(content: Content) -> Crosstab:
     fits = fits and cells.counts.dtype == np.float64
     if not (fits and cells.shape == tuple(map(len, levels.values())) and cells.counts.min() >= 0):
         raise DataError("The file is damaged: its cells do not match its levels")
-    return Crosstab.of(levels, cells, content.get("dropped", 0))
+    table = Crosstab.of(levels, cells, content.get("dropped", 0))
+    table.weight_column = content.get("weight_column")
+    return table
 
 
 def _by_margin(stack: Stack, stacked: "np.ndarray") -> dict[Axes, "np.ndarray"]:

@@ -22,10 +22,12 @@ from ..inference.chisquare import ChiSquareTest, as_float
 from ..inference.covariance import variances_of
 from ..inference.criteria import Criterion
 from ..inference.delta import delta_method
+from ..inference.influence import scores_along
 from ..inference.linearisation import Linearisation
 from ..inference.observed import observed_information
 from ..inference.parameters import ParameterVector
 from ..inference.quadratic import Residuals
+from ..inference.rao_scott import Span
 from ..inference.sparseness import Sparseness
 from ..margins.cells import DenseCells, SparseCells
 from ..margins.stack import Axes
@@ -37,6 +39,7 @@ from ..models.names import Names
 from ..problems.base import Problem
 from ..problems.marginal import MarginalProblem, lower_marginal
 from ..tables.crosstab import Crosstab
+from ..tables.survey.survey import Survey
 from .certificate import Convergence
 
 VANISHING = 1e-7  # a fitted count, as a share of one observation
@@ -262,6 +265,22 @@ class Solution(ABC):
     def linearisation(self) -> Linearisation:
         """The fit to first order, with the expected information."""
 
+    @property
+    def survey(self) -> Survey | None:
+        """The sample, if the data have a design."""
+        return self.problem.data.survey
+
+    @cached_property
+    def sampled(self) -> Linearisation:
+        """The linearisation that errors are from, which has any design."""
+        return self.linearisation.of_table(self.table, self.problem.data)
+
+    def span(self) -> Span:
+        """Return the scores, or else the constraints, of a survey's records."""
+        at = self.sampled
+        assert at.sample is not None
+        return Span(scores_along(at, at.sample.codes, at.information.directions()), at.is_dual)
+
     def observed_linearisation(self) -> Linearisation:
         """Return the fit to first order with the observed information, which lists the cells."""
         given = self.problem
@@ -279,16 +298,17 @@ class Solution(ABC):
     def crowding(self) -> float:
         """The number of marginal constraints for each record. Many make the errors too small."""
         is_marginal = isinstance(getattr(self.problem, "marginal", self.problem), MarginalProblem)
-        return self.df / self.table.total * self.table.unit if is_marginal else 0.0
+        each = self.survey.kish if self.survey else self.table.unit
+        return self.df / self.table.total * each if is_marginal else 0.0
 
     def variances(self, axes: Axes, cells: Ints | slice) -> tuple[Floats, Floats]:
         """Return the variances of the fitted counts and the residuals, in a sorted margin."""
-        return variances_of(self.linearisation, axes, cells)
+        return variances_of(self.sampled, axes, cells)
 
     def estimate(self, functionals: Sequence[Functional], errors: str) -> ParameterVector:
         """Return functionals of the fitted table, with their covariance."""
         is_expected = one_of("errors", errors, ERRORS) == "expected"
-        at = self.linearisation if is_expected else self.observed_linearisation()
+        at = self.sampled if is_expected or self.survey else self.observed_linearisation()
 
         def margin(axes: Axes) -> Floats:
             return self.exact_margin(self.checked_axes(list(self.table.levels_of(axes)), 4))

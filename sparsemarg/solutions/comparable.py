@@ -7,12 +7,14 @@ import numpy as np
 
 from ..errors import DataError, ModelError, SparsemargError, listing
 from ..tables.crosstab import Crosstab
+from ..tables.weights import doubt_weights
 from .base import Solution
 
 
 def require_comparable(fits: Sequence[Solution]) -> None:
     """Raise unless these are converged likelihood fits of the same variables of one table."""
     first = fits[0].problem
+    doubt_weights(first.data)
     for fit in fits:
         problem, both = fit.problem, f"The fits of '{first.model}' and '{fit.problem.model}'"
         if not fit.convergence.converged:
@@ -40,7 +42,8 @@ def require_comparable(fits: Sequence[Solution]) -> None:
 
 
 def _same_data(a: Crosstab, b: Crosstab) -> bool:
-    if a is b or list(a.levels.items()) != list(b.levels.items()):
+    plans = [table.survey and table.survey.plan for table in (a, b)]
+    if a is b or list(a.levels.items()) != list(b.levels.items()) or plans[0] != plans[1]:
         return a is b
     x, y = a.coded().cells.listed(), b.coded().cells.listed()
     return np.array_equal(x.codes, y.codes) and np.allclose(x.counts, y.counts, 1e-12, 0)

@@ -23,16 +23,17 @@ from ..factors.factored import Conditional, FactoredTable
 from ..inference.covariance import covariance_of
 from ..inference.delta import delta_method
 from ..inference.design import DesignInformation
+from ..inference.influence import influence_of, listed
 from ..inference.linearisation import Information, Linearisation
 from ..inference.parameters import ParameterVector
 from ..inference.projection import NEXT_TO_NOTHING, binding, constrained
 from ..inference.quadratic import Residuals
 from ..inference.residuals import constraint_residuals, design_residuals, independence_residuals
 from ..linalg import Sparse
-from ..margins.cells import DenseCells
+from ..margins.cells import DenseCells, decode
 from ..margins.stack import Axes, Stack
 from ..memory import require
-from ..models.base import terms_of
+from ..models.base import Functional, terms_of
 from ..models.names import Names
 from ..problems.graph import GraphPart, GraphProblem
 from ..problems.loglinear import JointProblem, LoglinearProblem
@@ -101,18 +102,23 @@ class GraphSolution(ParametricSolution):
             return joint.cross(inner, bearing) @ widening
 
         information = _SeparateParts(self.problem, joint, families)
-        return Linearisation(self.fitted, jacobian, information, self.problem.strata)
+        at = Linearisation(self.fitted, jacobian, information, self.problem.strata)
+        return replace(at, statistics=self.problem.outer(families).margins)
 
     def parameters(self, errors: str) -> ParameterVector:
         one_of("errors", errors, ERRORS)
-        found = []
+        found, every = [], list[Functional]()
         for part, counts in zip(self.problem.parts, self.counts):
             table = part.table(self.table, counts)
             terms = () if part.model is None or part.parents else terms_of(part.model)
             others = [one for term in terms for one in term.parameters(table)]
             wanted = {str(one): one for one in (*part.parameters(self.table), *others)}
-            at = _linearised(part, table)
-            found.append(delta_method(table, list(wanted.values()), table.cells.margin, at))
+            every += wanted.values()
+            if not self.survey:
+                at = _linearised(part, table)
+                found.append(delta_method(table, list(wanted.values()), table.cells.margin, at))
+        if self.survey:  # the parts' estimates are then correlated
+            return self.estimate(every, errors)
         size = sum(len(one.names) for one in found)
         require(40 * size**2, f"The covariance of {size:,} parameters", "use conditional(name)")
         joined = ParameterVector.of(
@@ -177,21 +183,45 @@ class _SeparateParts(Information):
 
     def inverse_form(self, rows: Sparse) -> Floats:
         result = np.zeros((rows.shape[0],) * 2)
+        for _, G, m, at in self._by_counts(rows):
+            if at is None:
+                result += linalg.product(G * m.ravel(), G.T)
+            else:
+                result += covariance_of(at, Stack(m.shape, [range(m.ndim)]), sparse.csr_array(G))
+        return result
+
+    def influence(self, rows: Sparse) -> Floats:
+        """Return what a record in each cell of each family adds to the rows."""
+        require(24 * rows.shape[0] * rows.shape[1], "These design-based errors", "ask for fewer")
+        result = np.zeros(rows.shape)
+        for span, G, m, at in self._by_counts(rows):
+            if at is not None:
+                stack, cells = Stack(m.shape, [range(m.ndim)]), decode(m.shape, np.arange(m.size))
+                by_cell, along = sparse.csr_array(G), G @ at.jacobian_of(stack.margins)
+                G = listed(influence_of(at, cells, stack, by_cell, along).fitted, m.size).T
+            result[:, span] = G
+        return result
+
+    def directions(self) -> Floats:
+        return self.influence(sparse.eye_array(self.families.size, format="csr")).T
+
+    def _by_counts(
+        self, rows: Sparse
+    ) -> Iterator[tuple[slice, Floats, Floats, Linearisation | None]]:
+        """Yield each part's span, the derivatives by its counts, the counts, and any model's fit."""
         for i, (part, one) in enumerate(zip(self.problem.parts, self.joint.conditionals)):
-            if not (own := rows[:, self.families.span(i)]).nnz:
+            if not (own := rows[:, (span := self.families.span(i))]).nnz:
                 continue
             # From the derivatives by the logarithms of its conditionals, those by its counts.
             counts = Factor(one.variables, self.joint.margin(one.variables))
             by_logs = Factor(one.variables, own.toarray().reshape(-1, *counts.values.shape))
             of_parents = by_logs.margin(one.parents).divided_by(counts.margin(one.parents))
             G = by_logs.divided_by(counts).values - of_parents.broadcast_to(one.variables)
-            G, m = G.reshape(len(G), -1), counts.values
-            if part.model is None:
-                result += linalg.product(G * m.ravel(), G.T)
-            else:
-                at = _linearised(part, part.table(self.problem.table, m))
-                result += covariance_of(at, Stack(m.shape, [range(m.ndim)]), sparse.csr_array(G))
-        return result
+            m = counts.values
+            at = (
+                None if part.model is None else _linearised(part, part.table(self.problem.table, m))
+            )
+            yield span, G.reshape(len(G), -1), m, at
 
 
 def _linearised(part: GraphPart, table: Crosstab) -> Linearisation:

@@ -41,7 +41,8 @@ class IncompleteSolution(Solution, ABC):
 
     @cached_property
     def table(self) -> Crosstab:
-        return CompletedCrosstab(self.problem.table, self.completed, self.completed_cells)
+        table = CompletedCrosstab(self.problem.table, self.completed, self.completed_cells)
+        return table.sampled_like(self.problem.data)
 
     @property
     def n_manifest(self) -> int:

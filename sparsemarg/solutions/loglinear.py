@@ -127,7 +127,9 @@ class LoglinearSolution(ParametricSolution):
         if self.declared():
             return super().parameters(errors)
         one_of("errors", errors, ERRORS)
-        return self._information.parameters(self._theta(self.problem.family.stack), np.inf)
+        return self._information.parameters(
+            self.sampled, self._theta(self.problem.family.stack), np.inf
+        )
 
     @property
     def errors_are_cheap(self) -> bool:
@@ -238,7 +240,7 @@ class JointSolution(LoglinearSolution):
         if one_of("errors", errors, ERRORS) == "observed":
             raise ModelError("Under constraints, log-linear parameters have only errors='expected'")
         theta = self._theta(self.problem.stack)
-        return self._information.parameters(theta, 1e3 / self.problem.unit**0.5)
+        return self._information.parameters(self.sampled, theta, 1e3 / self.problem.unit**0.5)
 
     @cached_property
     def _information(self) -> DesignInformation:

@@ -13,9 +13,11 @@ from sparsemarg_kernels.jit import Floats, Ints
 from ..errors import ModelError, counted, listing
 from ..inference.chisquare import ChiSquareTest
 from ..inference.covariance import covariance_of
+from ..inference.influence import scores_along
 from ..inference.linearisation import Linearisation
 from ..inference.projection import NEXT_TO_NOTHING, Projection, constrained, undefined_rows
 from ..inference.quadratic import Residuals
+from ..inference.rao_scott import Span
 from ..inference.residuals import constraint_residuals
 from ..inference.sparseness import Sparseness, constraint_sparseness
 from ..inference.wald import wald_of_constraints
@@ -116,6 +118,14 @@ class MarginalSolution(Solution):
     def linearisation(self) -> Linearisation:
         return constrained(self.problem, self.fitted, self._binding, self.mu, self._zero)
 
+    def span(self) -> Span:
+        """Return the constraints, linearised at the observed margins unless one is empty."""
+        problem, at = self.problem, self.sampled
+        if problem.constraints.is_linear or not problem.observed.all() or at.sample is None:
+            return super().span()
+        J = problem.constraints.jacobian(problem.observed)[self._binding]
+        return Span(scores_along(at, at.sample.codes, J.T), is_dual=True)
+
     def inequality_covariance(self, other: MarginalProblem) -> Floats:
         """Return the covariance here of another problem's inequalities, under its equalities."""
         constraints, mu, zero = other.constraints, self.mu, self._zero
@@ -152,7 +162,8 @@ class MarginalSolution(Solution):
                 " that are not."
             )
         if self.convergence.converged and self.empty_mass:
-            yield f"The fit puts {self.empty_mass:.4g} of {self.table.total:,.10g} on empty cells."
+            mass, total = (x * self.table.scale for x in (self.empty_mass, self.table.total))
+            yield f"The fit puts {mass:.4g} of {total:,.10g} on empty cells."
             if not self.margins_unique:
                 yield "Fits as good have other margins: the maximum is not unique."
             if not self.fitted.is_unique(range(len(self.table.shape))):

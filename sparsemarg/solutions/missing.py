@@ -16,7 +16,9 @@ from ..factors.distribution import StoredTable
 from ..inference.covariance import covariance_of
 from ..inference.linearisation import Linearisation
 from ..inference.observed import observed_information
+from ..inference.rao_scott import Span
 from ..inference.sparseness import Sparseness
+from ..inference.survey import totals_of
 from ..linalg import Sparse
 from ..margins.cells import Cells, DenseCells, SparseCells, decode, sort_keys
 from ..margins.stack import along_axes
@@ -124,6 +126,14 @@ class MissingSolution(LikelihoodSolution, BlanksSolution):
     @cached_property
     def linearisation(self) -> Linearisation:
         return self._linearised(self.problem.marginal, np.union1d(self.rank.kept, self.active))
+
+    def span(self) -> Span:
+        """Return the constraints, on the margins of the working model."""
+        problem, sample = self.estimated, self.sampled.sample
+        assert sample is not None
+        J = problem.constraints.jacobian(self._mu + self._tiny)[self.rank.kept]
+        indicators = problem.working.indicators(problem.outer(problem.stack))
+        return Span(totals_of(lambda which: indicators(sample.codes[which]), J.T), is_dual=True)
 
     def _linearised(self, marginal: MarginalProblem, rows: Ints) -> Linearisation:
         live, counts = np.flatnonzero(self.m > self._tiny), self.problem.records.counts

@@ -21,7 +21,7 @@ from ..factors.distribution import Distribution, StoredTable
 from ..factors.factored import JunctionTable
 from ..factors.junction import JunctionTree, is_decomposable
 from ..inference.chisquare import ChiSquareTest
-from ..inference.covariance import covariance_of
+from ..inference.covariance import estimates_of
 from ..inference.delta import lowered, values_and_jacobian, with_intervals
 from ..inference.linearisation import Linearisation
 from ..inference.parameters import ParameterVector
@@ -141,9 +141,7 @@ class MomentSolution(Solution):
         y = StoredTable(self.table.cells).stacked(stack.margins)
         values, G = values_and_jacobian(whole.form, y, stack)
         values = values + G @ (self.fitted.stacked(stack.margins) - y)
-        vector = ParameterVector.of(
-            whole.names, values, covariance_of(self.linearisation, stack, G)
-        )
+        vector = estimates_of(self.sampled, whole.names, values, stack, G)
         return with_intervals(vector, whole, stack, y, G, self.crowding)
 
     @property

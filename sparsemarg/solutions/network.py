@@ -16,13 +16,14 @@ from ..errors import TooLargeError, counted, listing, warn
 from ..factors.circuit import Scope
 from ..factors.evidence import Evidence
 from ..factors.factored import Conditional, FactoredTable
+from ..inference.covariance import coordinates_of
 from ..inference.delta import lowered, values_and_jacobian
 from ..inference.intervals import IntervalRule
 from ..inference.linearisation import DenseInformation, Linearisation
 from ..inference.parameters import ParameterVector
 from ..inference.quadratic import Residuals
 from ..inference.residuals import independence_residuals
-from ..margins.cells import DenseCells, SparseCells, code_type, decode, sort_keys
+from ..margins.cells import DenseCells, SparseCells, code_type, decode, positions, sort_keys
 from ..margins.stack import Axes, Stack
 from ..memory import require
 from ..models.base import Functional
@@ -114,8 +115,13 @@ class NetworkSolution(LatentSolution):
             is_flat[: self.n_parameters - self.n_identified] = True
 
         def scores_of(codes: Ints) -> Floats:
-            means = self.evidence.of(self.unobserved(codes)).by_record(self.values)[0]
-            return means @ self._local.basis
+            records = self.unobserved(codes)
+            if not self.problem.network.covariates:
+                return self.evidence.of(records).by_record(self.values)[0] @ self._local.basis
+            patterns = self._patterns_of(codes)
+            records = np.column_stack([records, patterns.clip(0).astype(np.uint32)])
+            means = self.evidence.of(records).by_record(self.values)[0]
+            return (means @ self._local.basis) * (patterns >= 0)[:, None]
 
         return Linearisation(
             self.fitted,
@@ -124,6 +130,7 @@ class NetworkSolution(LatentSolution):
             self.problem.strata,
             scores_of=scores_of,
             jacobians=self._jacobians,
+            given=self._given_covariates if self.problem.network.covariates else None,
         )
 
     @property
@@ -160,14 +167,17 @@ class NetworkSolution(LatentSolution):
         rows = np.pad(T @ local.to_coefficients, [(0, 0), (len(local) - len(names), 0)])
         stack, whole = lowered(self.table, self.declared())
         G = values_and_jacobian(whole.form, self.fitted.stacked(stack.margins), stack)[1]
-        covariance = information.inverse_form(np.vstack([rows, G @ self._jacobians(stack.margins)]))
+        values = np.concatenate([T @ self.point[network.n_free :], found.values])
+        every = np.vstack([rows, G @ self._jacobians(stack.margins)])
+        joined = coordinates_of(self.sampled, [*names, *found.names], values, every)
+        covariance = joined.covariance
         covariance[len(names) :, len(names) :] = found.covariance
         assert isinstance(information, DenseInformation)
         is_open = np.flatnonzero(np.abs(rows @ information.flat).max(axis=1, initial=0) > 1e-6)
         covariance[is_open], covariance[:, is_open] = np.nan, np.nan
-        values = np.concatenate([T @ self.point[network.n_free :], found.values])
-        rules = [IntervalRule()] * len(names) + list(found.rules)
-        return ParameterVector([*names, *found.names], values, covariance, rules)
+        if joined.design and found.design:
+            joined.design.simple_variances[len(names) :] = found.design.simple_variances
+        return replace(joined, rules=[IntervalRule()] * len(names) + list(found.rules))
 
     def residuals(self) -> Iterator[Residuals]:
         network = self.problem.network
@@ -232,10 +242,8 @@ class NetworkSolution(LatentSolution):
         return bool(self.problem.network.covariates) or super().criteria_are_absolute
 
     def logs_at(self, codes: Ints) -> Floats:
-        if covariates := self.problem.network.covariates:
-            numbers = replace(covariates.patterns, counts=np.arange(len(covariates.X), dtype=float))
-            patterns = numbers.at(codes.take(np.array(covariates.axes, int), axis=1))
-            codes = np.column_stack([codes, patterns.astype(np.uint32)])
+        if self.problem.network.covariates:
+            codes = np.column_stack([codes, self._patterns_of(codes).clip(0).astype(np.uint32)])
         return super().logs_at(codes)
 
     def product_for(self, records: Ints, columns: Any) -> tuple[Evidence, Floats]:
@@ -319,6 +327,37 @@ class NetworkSolution(LatentSolution):
         counts = (prior * patterns.counts[:, None]).ravel()
         cells = SparseCells(shape, codes.astype(code_type(shape)), counts)
         return Conditional((*network.covariates.axes, network.scopes[0].variables[1]), (), cells)
+
+    def _patterns_of(self, codes: Ints) -> Ints:
+        """Return the number of each record's pattern of covariates, or -1 if the fit has none."""
+        covariates = self.problem.network.covariates
+        assert covariates is not None
+        shape, axes = (
+            [size + 1 for size in covariates.patterns.shape],
+            np.array(covariates.axes, int),
+        )
+        return positions(shape, covariates.patterns.codes, codes.take(axes, axis=1))
+
+    def _given_covariates(self, stack: Stack, codes: Ints) -> Floats:
+        """Return the probability of each cell of some margins, given each record's covariates."""
+        network, patterns, blocks = self.problem.network, self._patterns_of(codes), []
+        assert network.covariates is not None
+        prior = (
+            network.table_of(self.values, network.scopes[0])[patterns] * (patterns >= 0)[:, None]
+        )
+        cause, known = network.scopes[0].variables[1], network.covariates.axes
+        for axes in stack.margins:
+            cells = decode(stack.shape_of(axes), np.arange(math.prod(stack.shape_of(axes))))
+            free = [axis for axis in axes if axis not in known and axis != cause]
+            joint = self.fitted.margin([cause, *free]).reshape(prior.shape[1], -1)
+            index = sort_keys(stack.shape_of(free), cells[:, [*map(axes.index, free)]].copy())
+            within = (joint / joint.sum(axis=1, keepdims=True))[:, index]
+            if cause in axes:
+                within = within * (cells[:, axes.index(cause)] == np.arange(len(within))[:, None])
+            blocks.append(linalg.product(prior, within))
+            for axis in set(axes) & set(known):
+                blocks[-1] *= codes[:, [axis]] == cells[:, axes.index(axis)]
+        return np.hstack(blocks)
 
     def _jacobians(self, margins: Sequence[Axes]) -> Floats:
         """Return the derivatives of margins by the coordinates, each cell taken as a record."""

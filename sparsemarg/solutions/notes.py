@@ -7,6 +7,7 @@ from ..errors import TooLargeError, counted, in_figures, listing
 from ..inference.chisquare import NEGLIGIBLE
 from ..models.loglinear import Loglinear
 from ..tables.levels import shown
+from ..tables.weights import on_weights
 from .base import Solution
 from .testing import df_difference, doubt_of_test, leading_kind
 
@@ -115,5 +116,7 @@ def _on_approximation(fit: Solution) -> Iterator[str]:
         yield f"{doubt}."
     if (difference := df_difference(fit)) is not None:
         yield f"{difference}."
-    if fit.problem.data.is_fractional:
+    if (column := fit.problem.data.weight_column) is not None:
+        yield f"{on_weights(column)}."
+    elif fit.problem.data.is_fractional and not fit.survey:
         yield "Some counts are fractional. The tests and standard errors take them as frequencies."

@@ -13,6 +13,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 from .. import linalg
 from ..arguments import one_of
 from ..factors.distribution import Density
+from ..inference.covariance import coordinates_of
 from ..inference.linearisation import DenseInformation, Linearisation
 from ..inference.parameters import ParameterVector
 from ..inference.quadratic import Residuals
@@ -98,7 +99,7 @@ class RelationalSolution(ParametricSolution):
             return self.design.rows(codes) if is_listed else codes[:, self.design.columns] * 1.0
 
         at = Linearisation(self.fitted, jacobian, self._information, self.problem.strata)
-        return replace(at, holds_total=False, scores_of=scores_of)
+        return replace(at, holds_total=False, scores_of=scores_of, score_axes=self.problem.axes)
 
     def residuals(self) -> Iterator[Residuals]:
         problem, records = self.problem, self.problem.cells.listed()
@@ -113,11 +114,12 @@ class RelationalSolution(ParametricSolution):
 
     def parameters(self, errors: str) -> ParameterVector:
         design, size = self.design, len(self.problem.labels)
-        theta, covariance = np.full(size, np.nan), np.zeros((size, size))
+        theta, columns = np.full(size, np.nan), np.asarray(design.columns)
         theta[design.columns] = np.where(design.estimable(), self.theta[1:], np.nan)
-        covariance[np.ix_(design.columns, design.columns)] = self._information.covariance()
-        scale = self.adjustment_factor if one_of("errors", errors, ERRORS) == "observed" else 1.0
-        return ParameterVector.of(self.problem.labels, theta, scale * covariance).as_logarithms()
+        is_observed = one_of("errors", errors, ERRORS) == "observed"
+        scale = self.adjustment_factor**0.5 if is_observed and not self.survey else 1.0
+        rows = linalg.selection(columns, np.full(len(columns), scale), size).T.tocsr()
+        return coordinates_of(self.sampled, self.problem.labels, theta, rows).as_logarithms()
 
     @property
     def errors_are_cheap(self) -> bool:

@@ -1,6 +1,7 @@
 """Which test of a model to trust, and where a rejected model fails."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import astuple, replace
 from typing import NamedTuple
 
@@ -8,12 +9,13 @@ import numpy as np
 
 from .. import linalg
 from ..errors import TooLargeError, counted, in_figures
-from ..inference.chisquare import ChiSquareTest, ModelTest
+from ..inference.chisquare import ChiSquareTest, ModelTest, no_test
 from ..inference.quadratic import QuadraticForm, combined
 from ..models.names import Names
 from ..problems.incomplete import MissingProblem
 from ..problems.marginal import MarginalProblem
 from ..tables.levels import Label
+from . import survey
 from .base import Solution
 
 KINDS = "auto", "deviance", "pearson", "score", "wald", "f", "margins", "rao-scott", "bootstrap"
@@ -37,7 +39,7 @@ class Misfit(NamedTuple):
 def default_test(fit: Solution) -> ModelTest:
     """Return a test that holds its size for this table and model, or says that there is none."""
     if "test" not in fit.cache:
-        test = _chosen(fit)
+        test = survey.default_test(fit) if fit.survey else _chosen(fit)
         if test.kind != "none" and test.df and (assumption := fit.assumption(test.kind)):
             test = replace(test, reason=f"{test.reason} It assumes that {assumption}.")
         fit.cache["test"] = test
@@ -46,6 +48,8 @@ def default_test(fit: Solution) -> ModelTest:
 
 def test_of_kind(fit: Solution, kind: str) -> ModelTest:
     """Return a test that the user named, with a reason that says whether it can be trusted."""
+    if fit.survey:
+        return default_test(fit) if kind == "rao-scott" else survey.test_of_kind(fit, kind)
     if kind in ("margins", "rao-scott"):
         return _on_margins(fit, kind, "It was asked for")
     test = _classical(fit, kind, "")
@@ -63,7 +67,7 @@ def leading_kind(fit: Solution) -> str:
 
 def doubt_of_test(fit: Solution, kind: str) -> str | None:
     """Return the warning that a classical test's usual distribution does not hold, if so."""
-    if not fit.convergence.converged or not fit.df or kind in fit.sparseness.holds:
+    if fit.survey or not fit.convergence.converged or not fit.df or kind in fit.sparseness.holds:
         return None
     return (
         f"The {'F' if kind == 'f' else 'chi-square'} approximation may be poor for the {kind} test:"
@@ -83,7 +87,7 @@ def doubt_of_resampling(fit: Solution) -> str | None:
 
 def df_difference(fit: Solution) -> str | None:
     """Return why the Wald test has other degrees of freedom than the deviance, if it has."""
-    if math.isnan((wald := fit.wald_test).statistic) or wald.df == fit.df:
+    if fit.survey or math.isnan((wald := fit.wald_test).statistic) or wald.df == fit.df:
         return None
     return (
         f"The Wald test has {wald.df:,} df, not {fit.df:,}: the observed table does not vary in the"
@@ -94,15 +98,17 @@ def df_difference(fit: Solution) -> str | None:
 def misfits(fit: Solution) -> list[Misfit]:
     """Return each tested margin, worst first, with Holm's adjustment for their number."""
     found = []
-    for form in map(QuadraticForm, fit.residuals()):
-        own, z = form.residuals, form.standardised()
+    for own, z, test_of in survey.by_margin(fit) if fit.survey else _by_margin(fit):
         for names, stop, size in zip(own.margins, np.cumsum(own.sizes), own.sizes):
-            test = form.moments(cells := slice(stop - size, stop)).matched()
+            test = test_of(cells := slice(stop - size, stop))
             worst = int(np.nan_to_num(np.abs(z[cells])).argmax())
             levels = [fit.table.levels[name] for name in names]
             index = np.unravel_index(worst, list(map(len, levels)))
             cell = tuple(labels[i] for labels, i in zip(levels, index))
-            figures = (float(x[cells][worst]) for x in (own.observed, own.expected, z))
+            counts = (
+                x[cells][worst] * fit.problem.data.scale for x in (own.observed, own.expected)
+            )
+            figures = map(float, (*counts, z[cells][worst]))
             found += [Misfit(names, test, math.nan, cell, *figures)] * bool(test.df)
     found.sort(key=lambda one: one.test.log_pvalue)
     steps = [one.test.pvalue * (len(found) - i) for i, one in enumerate(found)]
@@ -110,8 +116,11 @@ def misfits(fit: Solution) -> list[Misfit]:
     return [one._replace(adjusted_pvalue=p) for one, p in zip(found, adjusted)]
 
 
-def no_test(reason: str) -> ModelTest:
-    return ModelTest(math.nan, 0, "none", reason)
+def _by_margin(fit: Solution) -> Iterator[survey.MarginTests]:
+    def tests(form: QuadraticForm) -> survey.MarginTests:
+        return form.residuals, form.standardised(), lambda cells: form.moments(cells).matched()
+
+    return map(tests, map(QuadraticForm, fit.residuals()))
 
 
 def _chosen(fit: Solution) -> ModelTest:

@@ -16,6 +16,7 @@ from ..margins.cells import sort_keys
 from ..problems.records import Records
 from ..solutions.base import Solution
 from ..solutions.simulation import replicate
+from ..solutions.survey import default_form
 from ..solutions.testing import default_test, test_of_kind
 from ..solutions.working import WorkingSolution
 from .choose import solve_again
@@ -27,6 +28,8 @@ def require_drawable(fit: Solution) -> None:
     """Raise unless tables like the data can be drawn from this solution."""
     if not fit.convergence.converged:
         raise SparsemargError(f"The fit of '{fit.problem.model}' has not converged")
+    if fit.survey:  # its clusters are resampled
+        return
     if math.isnan(fit.loglik) and not isinstance(fit, WorkingSolution):
         method = fit.convergence.method
         raise SparsemargError(f"method={method!r} gives no distribution to draw tables from")
@@ -95,6 +98,14 @@ def bootstrap_test(fit: Solution) -> ModelTest:
         return test
     streams = np.random.default_rng(0).spawn(_REPLICATES)
     kind = test.kind
+    if fit.survey:
+        if (form := default_form(fit)) is None:
+            return test
+        pvalue, n = monte_carlo_pvalue(form.statistic, form.resampled(streams))
+        reason = f"It was asked for: the {kind} test, against {n:,} resamples of the clusters."
+        return ResampledTest(
+            test.statistic, test.df, "bootstrap", reason, test.denominator_df, pvalue
+        )
     if isinstance(fit, WorkingSolution):
         distances = resampled_distances(fit, streams)
         pvalue, n = monte_carlo_pvalue(fit.distance, distances)

@@ -42,4 +42,4 @@ class CompletedCrosstab(Crosstab):
         return self._margin_of(axes)
 
     def size_text(self) -> str:
-        return f"total {self.total:,.10g}, completed by the fit"
+        return f"total {self.total * self.scale:,.10g}, completed by the fit"

@@ -16,6 +16,8 @@ from ..margins.cells import Cells, SparseCells, code_type, tabulate
 from ..margins.stack import Stack
 from ..memory import require
 from .levels import MISSING, Levels, followed_by, numbers_in
+from .survey.entries import Entries, joined
+from .survey.survey import Survey
 from .tally import Tally, merged
 
 _MOST_ARRAY_AXES = 32
@@ -27,7 +29,12 @@ class Crosstab:
     Attributes:
         dropped: The rows that were left out for a missing value.
         has_counts: False if it only gives a model its levels and its sampling totals.
+        survey: The sample, if it has a design. The counts then add up to its number of records.
+        weight_column: A column that was read as counts, but looks like survey weights.
     """
+
+    survey: Survey | None = None
+    weight_column: str | None = None
 
     def __init__(
         self, levels: dict[str, Levels], cells: Cells, dropped: int = 0, has_counts: bool = True
@@ -56,6 +63,27 @@ class Crosstab:
             return IncompleteCrosstab(levels, cells, dropped)
         codes = cells.codes.astype(code_type(shape))
         return Crosstab(levels, SparseCells(shape, codes, cells.counts).packed(), dropped)
+
+    @staticmethod
+    def of_survey(survey: Survey, dropped: int = 0) -> "Crosstab":
+        """Return the crosstab of a sample's scaled weights."""
+        entries, counts = survey.entries, survey.counts
+        levels = {name: followed_by(own, MISSING) for name, own in entries.levels.items()}
+        shape = tuple(map(len, levels.values()))
+        cells = SparseCells(shape, entries.codes[counts > 0], counts[counts > 0])
+        table = Crosstab.of(levels, cells, dropped)
+        table.survey = survey
+        return table
+
+    def sampled_like(self, other: "Crosstab") -> "Crosstab":
+        """Give this new crosstab what is known of how another was sampled, and return it."""
+        self.survey, self.weight_column = other.survey, other.weight_column
+        return self
+
+    @property
+    def scale(self) -> float:
+        """How many in the population a count of one stands for. Users see counts times this."""
+        return 1.0 if self.survey is None else self.survey.scale
 
     @property
     def cells(self) -> Cells:
@@ -90,10 +118,10 @@ class Crosstab:
         """Return the same counts with `MISSING` as a last level of every variable."""
         levels = {name: followed_by(own, MISSING) for name, own in self.levels.items()}
         cells = self._cells.listed().relevel(tuple(map(len, levels.values())), {})
-        return Crosstab(levels, cells, self.dropped)
+        return Crosstab(levels, cells, self.dropped).sampled_like(self)
 
     def size_text(self) -> str:
-        return f"{self.n_observed:,} observed, total {self.total:,.10g}"
+        return f"{self.n_observed:,} observed, total {self.total * self.scale:,.10g}"
 
     def plus(self, other: "Crosstab") -> "Crosstab":
         """Return the sum of two crosstabs, matched by name and by label."""
@@ -103,7 +131,35 @@ class Crosstab:
         if odd := [n for n in (*a.names, *b.names) if (n in a.axis) != (n in b.axis)]:
             raise DataError(f"Tables add only if they have the same variables; one lacks {odd[0]}")
         total = merged(a.tally(a.names), b.tally(a.names))
-        return Crosstab.of(total.levels, total.cells.packed(), total.dropped)
+        table = Crosstab.of(total.levels, total.cells.packed(), total.dropped)
+        if not (a.survey or b.survey):
+            return table.sampled_like(a if a.weight_column else b)
+        if not (a.survey and b.survey and a.survey.plan == b.survey.plan):
+            raise DataError("Tables add only if they have the same design, or none")
+        entries = joined([a.survey.entries, b.survey.entries], table.levels)
+        return Crosstab.of_survey(Survey(a.survey.plan, entries), total.dropped)
+
+    def domain(self, chosen: Mapping[str, Levels], leave_out: Sequence[str] = ()) -> "Crosstab":
+        """Return the records that have these labels, without the variables in `leave_out`.
+
+        Under a design, the other records still count as their clusters.
+        """
+        levels = {n: chosen.get(n, own) for n, own in self.levels.items() if n not in leave_out}
+        if not levels:
+            raise DataError(f"Fixing {listing(leave_out)} leaves no variable")
+        cells = self.coded().cells.listed()
+        entries = self.survey.entries if self.survey else Entries.of(self.levels, cells)
+        codes = entries.coded_as(chosen)
+        is_kept = np.asarray((codes < [len(own) for own in chosen.values()]).all(axis=1))
+        entries = entries.within(is_kept).over(levels).pooled()
+        if not len(entries.codes):
+            raise DataError(f"No record has those labels of {listing(chosen)}")
+        if self.survey:
+            return Crosstab.of_survey(Survey(self.survey.plan, entries))
+        levels = {name: followed_by(own, MISSING) for name, own in levels.items()}
+        counts = entries.sums[entries.record >= 0, 0]
+        cells = SparseCells(tuple(map(len, levels.values())), entries.codes, counts)
+        return Crosstab.of(levels, cells).sampled_like(self)
 
     def tally(self, names: Sequence[str]) -> Tally:
         cells, axes = self._cells.listed(), self.axes(names)
@@ -120,12 +176,15 @@ class Crosstab:
         tally, k = self.tally([*names, *others]), len(names)
         cells, levels = tally.cells, {name: self.levels[name] for name in others}
         cuts = np.flatnonzero((cells.codes[1:, :k] != cells.codes[:-1, :k]).any(axis=1)) + 1
-        groups = {}
+        groups, whole = {}, Crosstab.of_survey(self.survey) if self.survey else self
         for codes, counts in zip(np.split(cells.codes, cuts), np.split(cells.counts, cuts)):
             key = tuple(self.levels[name][i] for name, i in zip(names, codes[0].tolist()))
             shape = cells.shape[k:]
             part = SparseCells(shape, codes[:, k:].astype(code_type(shape), "C"), counts)
-            groups[key if k > 1 else key[0]] = Crosstab.of(levels, part.packed())
+            group = Crosstab.of(levels, part.packed()).sampled_like(self)
+            if self.survey and MISSING not in key:
+                group = whole.domain({name: (x,) for name, x in zip(names, key)}, names)
+            groups[key if k > 1 else key[0]] = group
         return groups
 
     def levels_of(self, axes: Iterable[int]) -> dict[str, Levels]:
@@ -159,7 +218,7 @@ class Crosstab:
         levels = {**self.levels, **wider}
         moves = {self.axis[n]: numbers_in(wider[n], self.levels[n]) for n in wider}
         cells = self._cells.relevel(tuple(map(len, levels.values())), moves)
-        return Crosstab.of(levels, cells, self.dropped)
+        return Crosstab.of(levels, cells, self.dropped).sampled_like(self)
 
     def without_levels(self, unused: Mapping[str, Ints]) -> "Crosstab":
         """Return the same counts without some empty levels, given by their numbers."""
@@ -172,7 +231,7 @@ class Crosstab:
         cells = own.cells.listed().relevel(own.shape, moves)
         shape = tuple(map(len, levels.values()))
         cells = SparseCells(shape, cells.codes.astype(code_type(shape)), cells.counts)
-        return Crosstab.of(levels, cells.packed(), self.dropped)
+        return Crosstab.of(levels, cells.packed(), self.dropped).sampled_like(self)
 
 
 class IncompleteCrosstab(Crosstab):
@@ -193,7 +252,8 @@ class IncompleteCrosstab(Crosstab):
     def size_text(self) -> str:
         cells = self._cells.listed()
         partial = cells.counts[(cells.codes == self.shape).any(axis=1)].sum()
-        return f"total {self.total:,.10g}, of which {partial:,.10g} partly answered"
+        total, partial = self.total * self.scale, partial * self.scale
+        return f"total {total:,.10g}, of which {partial:,.10g} partly answered"
 
     def split(self, names: Sequence[str]) -> dict[Any, Crosstab]:
         groups = self.coded().split(names)

@@ -9,6 +9,7 @@ import numpy as np
 from .. import limits
 from ..margins.cells import SparseCells, tabulate
 from .levels import MISSING, Levels, extended, numbers_in
+from .survey.entries import Entries, joined
 
 _LEAST_MERGE = 1 << 21  # cells that may wait to be merged, however few the total has
 
@@ -21,6 +22,12 @@ class Tally:
     rows: int = 0
     dropped: int = 0  # of the rows
     gaps: Counter[str] = field(default_factory=Counter)  # missing values, by variable
+    entries: Entries | None = None  # under a survey design
+
+    @property
+    def size(self) -> int:
+        """The number of rows that it holds."""
+        return self.cells.n_observed if self.entries is None else len(self.entries.record)
 
 
 def merged(*tallies: Tally) -> Tally:
@@ -46,6 +53,7 @@ def merged(*tallies: Tally) -> Tally:
         for tally in tallies
     ]
     counts = np.concatenate([tally.cells.counts for tally in tallies])
+    entries = [tally.entries for tally in tallies if tally.entries]
     return Tally(
         levels,
         tabulate(shape, np.concatenate(codes), counts),
@@ -53,6 +61,7 @@ def merged(*tallies: Tally) -> Tally:
         sum(tally.rows for tally in tallies),
         sum(tally.dropped for tally in tallies),
         sum((tally.gaps for tally in tallies), Counter[str]()),
+        joined(entries, levels) if entries else None,
     )
 
 
@@ -61,7 +70,7 @@ def streamed(batches: Iterable[Tally]) -> Tally:
     held: list[Tally] = []
     for batch in batches:
         held.append(batch)
-        waiting = sum(tally.cells.n_observed for tally in held[1:])
-        if waiting > max(2 * held[0].cells.n_observed, _LEAST_MERGE) or len(held) > 64:
+        waiting = sum(tally.size for tally in held[1:])
+        if waiting > max(2 * held[0].size, _LEAST_MERGE) or len(held) > 64:
             held = [merged(*held)]
     return merged(*held)

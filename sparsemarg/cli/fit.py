@@ -37,7 +37,7 @@ models:
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("file", help="CSV, TSV, xlsx or Parquet, with a row for each observation; - for stdin")
+    add("file", help=f"{reading.FORMATS}, with a row for each observation; - for stdin")
     add("--model", required=True, metavar="TEXT", help="the model, such as 'T1 = T2 = T3'")
     add("--columns", nargs="+", default=[], metavar="NAME", help="those to use (default: all)")
     reading.add_labels(command)

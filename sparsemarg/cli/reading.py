@@ -7,6 +7,8 @@ from ..io.fields import parse_label
 from ..io.files import Format
 from ..tables.levels import Label
 
+FORMATS = "CSV, TSV, xlsx, Parquet, SPSS, Stata or SAS"
+
 
 def add_format(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("for a file that is ambiguous").add_argument
@@ -30,9 +32,15 @@ def add_labels(command: argparse.ArgumentParser) -> None:
         default=[],
         type=_levels,
         metavar="NAME=A,B,C",
-        help="a variable's labels in order; repeat for each variable",
+        help="a variable's labels, or its codes, in order; repeat for each variable",
     )
-    add("--missing-values", nargs="+", default=[], metavar="LABEL", help="labels that mean missing")
+    add(
+        "--missing-values",
+        nargs="+",
+        default=[],
+        metavar="LABEL",
+        help="labels or codes that mean missing",
+    )
 
 
 def split(names: list[str]) -> list[str]:

@@ -3,11 +3,16 @@
 import argparse
 import json
 import sys
+from collections.abc import Sequence
+from functools import partial
 
 from ..api.regress import regress
-from ..errors import ModelError
+from ..errors import ModelError, collected
+from ..io.counting import Options
 from ..io.fields import parse_label
 from ..io.files import read_columns
+from ..models.covariates import variables_of
+from ..models.formula import Formula, right_hand_side
 from . import reading
 from .terminal import Exit, StatusLine
 
@@ -20,7 +25,7 @@ An effect or a margin is a response, or several joined by colons. For example:
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("file", help="CSV, TSV, xlsx or Parquet, with a row for each subject; - for stdin")
+    add("file", help=f"{reading.FORMATS}, with a row for each subject; - for stdin")
     add("--responses", nargs="+", required=True, metavar="NAME", help="the categorical responses")
     add("--formula", default="1", metavar="TEXT", help="the covariates, such as 'age + sex'")
     add(
@@ -46,8 +51,10 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
     if any(len(kind) != 2 for kind in kinds) and len(kinds) > 1:
         raise ModelError("--logits takes one kind, or NAME=KIND for each response")
     form = reading.format_of(arguments)
+    absent = list(map(parse_label, arguments.missing_values))
+    options = Options.checked(arguments.count, dict(arguments.levels), "drop", absent)
     result = regress(
-        read_columns(arguments.file, form, responses, arguments.count),
+        read_columns(arguments.file, form, responses, options, partial(_roles, arguments)),
         responses,
         {None: arguments.formula, **dict(arguments.effect)},
         margins=arguments.margins,
@@ -57,7 +64,7 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
         parallel=arguments.parallel is not None and (arguments.parallel or True),
         cluster=arguments.cluster,
         levels=dict(arguments.levels),
-        missing_values=list(map(parse_label, arguments.missing_values)),
+        missing_values=absent,
         callback=status.show if sys.stderr.isatty() else None,
         tol=arguments.tol,
         max_iter=arguments.max_iter,
@@ -66,3 +73,12 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
     status.clear()
     print(text, flush=True)
     return Exit.OK if result.converged else Exit.NOT_CONVERGED
+
+
+def _roles(arguments: argparse.Namespace, present: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Return the columns that the command takes as factors, and all those in its formulas."""
+    texts = [arguments.formula, *dict(arguments.effect).values()]
+    with collected():  # `regress` parses the formulas again, and warns then
+        formulas = [Formula.parsed(right_hand_side(text), present) for text in texts]
+    factors = [*reading.split(arguments.responses), *filter(None, [arguments.cluster])]
+    return [*factors, *(x for one in formulas for x in one.factors)], variables_of(formulas)

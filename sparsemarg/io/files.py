@@ -1,9 +1,10 @@
 """The work behind `read_table`: a table from a file of any format."""
 
 import os
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from ..arguments import as_names
@@ -17,7 +18,8 @@ from .grid import read_grid
 from .merged import Merged
 from .records import finished
 from .rows import Rows, count_file, spare_among, warn_left_out
-from .sources import Source, naming, opened
+from .sources import STAT_FORMATS, Source, naming, opened
+from .statfiles import StatFile
 from .workbook import sheet_rows
 
 
@@ -63,19 +65,23 @@ def tabulate_file(
             kind, stream = "folder", os.path.abspath(os.path.expanduser(path))
         else:
             kind, stream = opened(path, stack)
-        if kind in ("parquet", "folder"):
+        if kind in ("parquet", "folder", *STAT_FORMATS):
             if grid:
-                raise DataError("A grid is read from text or xlsx; for Parquet, give count=")
+                what = STAT_FORMATS.get(kind, "Parquet")
+                raise DataError(f"A grid is read from text or xlsx; for {what}, give count=")
             options = replace(
                 options, absent=options.absent | set(map(parse_label, options.absent))
             )
-            count_it: Any = parquet.count_folder if kind == "folder" else parquet.count_parquet
-            tally = count_it(stream, columns, options)
+            reader: Any = parquet.count_folder if kind == "folder" else parquet.count_parquet
+            count_it: Any = partial(reader, stream)
+            if kind in STAT_FORMATS:
+                count_it = StatFile(kind, stream, path, form.encoding).count
+            tally = count_it(columns, options)
             if left_out := spare_among(tally.levels, needed) & tally.gaps.keys():
                 warn_left_out([name for name in tally.levels if name in left_out])
                 levels = {n: own for n, own in options.levels.items() if n not in left_out}
                 kept = [name for name in tally.levels if name not in left_out]
-                tally = count_it(stream, kept, replace(options, levels=levels))
+                tally = count_it(kept, replace(options, levels=levels))
             return finished(tally, options)
 
         named = () if grid else sorted(needed or ())
@@ -98,19 +104,36 @@ def open_rows(path: Source, form: Format, wanted: Collection[str] = ()) -> Itera
     """Open the rows of a text or xlsx file, below a header that has the `wanted` names."""
     with naming(path), ExitStack() as stack:
         kind, stream = opened(path, stack)
-        if kind == "parquet":
-            raise DataError("This command reads text and xlsx; for Parquet, use the library")
+        if kind in ("parquet", *STAT_FORMATS):
+            raise DataError(
+                f"This command reads text and xlsx; for {STAT_FORMATS.get(kind, 'Parquet')}, save"
+                " it as CSV or use the library"
+            )
         file, merged = _rows(kind, stream, form, wanted, stack)
         _as_records(file, form, merged, wanted or file.header[:-1])
         yield file
 
 
-def read_columns(path: Source, form: Format, wanted: Sequence[str], count: str | None) -> Any:
-    """Return every row of a file, by columns, for work that needs the records themselves."""
+def read_columns(
+    path: Source,
+    form: Format,
+    wanted: Sequence[str],
+    options: Options,
+    roles: Callable[[Sequence[str]], tuple[Sequence[str], Sequence[str]]],
+) -> Any:
+    """Return every row of a file, by columns, for work that needs the records themselves.
+
+    `roles` picks the factors and the other covariates from all the names. An SPSS, Stata or SAS
+    file needs them to tell where its value labels apply.
+    """
+    count = options.count
     with naming(path), ExitStack() as stack:
         kind, stream = opened(path, stack)
         if kind == "parquet":
             return parquet.whole(stream)
+        if kind in STAT_FORMATS:
+            coded = StatFile(kind, stream, path, form.encoding)
+            return coded.records(*roles(coded.names), options)
         file, merged = _rows(kind, stream, form, wanted, stack)
         _as_records(file, form, merged, set(file.header) - {count})
         names = choose(file.header, [name for name in file.header if name], count)

@@ -24,11 +24,29 @@ WORKBOOK = re.compile(r"xl/workbook\d*\.xml")  # some programs number it
 _CLUTTER = (".", "thumbs.db", "desktop.ini")  # what desktops add to a folder
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
-    b"$FL2": "an SPSS file",
-    b"<stata_dta>": "a Stata file",
     b"RDX": "an R data file",
     b"ARROW1": "an Arrow file",
     b"%PDF": "a PDF",
+}
+# By the names that pyreadstat gives their readers.
+STAT_FORMATS = {
+    "sav": "an SPSS file",
+    "por": "an SPSS portable file",
+    "dta": "a Stata file",
+    "sas7bdat": "a SAS file",
+    "xport": "a SAS transport file",
+}
+_STAT_MARKS = {
+    "sav": rb"\$FL[23].{60}(?:[\x02\x03]\0{3}|\0{3}[\x02\x03])",
+    "por": rb".{40,60}SPSS PORT FILE.{100,500}SPSSPORT",
+    "dta": rb"<stata_dta><header>|[\x68-\x73][\x01\x02]\x01",  # from Stata 13, or before it
+    "sas7bdat": rb".{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf",
+    "xport": rb"HEADER RECORD\*{7}LIB(?:RARY |V8   )HEADER RECORD!{7}",
+}
+_UNREADABLE = {
+    rb".{12}\xc2\xea\x81\x63": "a SAS catalogue, which holds only labels; name the file beside it",
+    rb"(?:\*\*COMPRESSED\*\* ){2}": "a SAS CPORT file; unpack it in SAS with PROC CIMPORT",
+    rb"\x1c\0{7}ENCRYPTEDSAV": "an SPSS file with a password; save it without one",
 }
 
 
@@ -53,7 +71,8 @@ def naming(source: Source) -> Iterator[None]:
 def opened(source: Source, stack: ExitStack) -> tuple[str, Any]:
     """Open `source`, and return the kind of its content and a decompressed stream of it.
 
-    The kinds are "lines", for a stream that is already text, and "text", "xlsx" and "parquet".
+    The kinds are "lines", for a stream that is already text; "text", "xlsx" and "parquet"; and
+    the keys of `STAT_FORMATS`.
     """
     stream: Any = source
     if source == "-":
@@ -90,6 +109,14 @@ def opened(source: Source, stack: ExitStack) -> tuple[str, Any]:
             stream = optional("pyarrow", "Reading zstd").CompressedInputStream(peekable, "zstd")
         else:
             break
+    for kind, pattern in _STAT_MARKS.items():
+        if re.match(pattern, start, re.DOTALL):
+            # pyreadstat seeks from the start of a stream, so the file must begin there.
+            is_whole = _is_seekable(stream) and stream.tell() == len(start)
+            return kind, stream if is_whole else _copied(peekable, stack)
+    for pattern, what in _UNREADABLE.items():
+        if re.match(pattern, start, re.DOTALL):
+            raise DataError(f"This is {what}")
     for mark, what in _OTHER_FORMATS.items():
         if (
             start.startswith(mark)
@@ -133,8 +160,14 @@ class _Replay(io.RawIOBase):
 
 
 def _seekable(stream: Any, peekable: IO[bytes], stack: ExitStack) -> IO[bytes]:
-    if isinstance(stream, io.BufferedReader | io.BytesIO) and stream.seekable():
-        return stream
+    return stream if _is_seekable(stream) else _copied(peekable, stack)
+
+
+def _is_seekable(stream: Any) -> bool:
+    return isinstance(stream, io.BufferedReader | io.BytesIO) and stream.seekable()
+
+
+def _copied(peekable: IO[bytes], stack: ExitStack) -> IO[bytes]:
     copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
     shutil.copyfileobj(peekable, copy)
     return copy

@@ -24,18 +24,25 @@ def read_table(
     skip: int | None = None,
     sheet: str | None = None,
 ) -> Table:
-    """Tabulate CSV, TSV, xlsx or Parquet. The file streams, so memory follows its distinct cells.
+    """Tabulate a CSV, TSV, xlsx, Parquet, SPSS, Stata or SAS file.
+
+    The file streams, so memory follows its distinct cells. `columns` to `missing_values` are as in
+    `Table.from_records`. The last five are needed only where the file is ambiguous.
 
     In text and xlsx, labels that are written as numbers become numbers, and only an empty field is
-    missing unless `missing_values` lists more. `columns` to `missing_values` are as in
-    `Table.from_records`. The last five are needed only where the file is ambiguous.
+    missing unless `missing_values` lists more.
+
+    SPSS, Stata and SAS files need pyreadstat. Their value labels become the levels, in the order of
+    their codes, and the codes that they declare missing are missing. `levels` and `missing_values`
+    take labels or codes. Give a variable's codes as its `levels` to keep them as numbers.
 
     Args:
         path: A file, which may be compressed; a folder of Parquet files; an open stream; or "-" for
             standard input.
         grid: Read a two-way table of counts, with labels across the top and down the side. Give the
             names of the rows' and the columns' variables, or `True` to take them from the corner.
-        encoding: The encoding of text with no byte-order mark, such as "cp1250".
+        encoding: The encoding of text with no byte-order mark, such as "cp1250". It overrides the
+            one that an SPSS, Stata or SAS file states.
         delimiter: The character between fields.
         decimal: "." or ",".
         skip: The number of lines above the header.

@@ -13,6 +13,14 @@ from .counting import Options
 from .fields import parse_label
 
 
+class UnevenlyCoded(tuple[Label, ...]):
+    """Value labels whose codes are not equally spaced. A slice of them is marked too."""
+
+    def __getitem__(self, which: Any) -> Any:
+        found = super().__getitem__(which)
+        return UnevenlyCoded(found) if isinstance(which, slice) else found
+
+
 class Codebook:
     """The value labels of one variable, applied to its chunks in turn.
 
@@ -67,6 +75,12 @@ class Codebook:
                 f" --missing-values; for a factor, write C({self._name})"
             )
         return Column(codes, read.index)
+
+    def marked(self, levels: Levels) -> Levels:
+        """Return the levels that all the chunks gave, as `UnevenlyCoded` if their codes are."""
+        gaps = np.diff(sorted(code for code in self._codes if isinstance(code, int | float)))
+        is_even = self._given or np.allclose(gaps, gaps[:1])
+        return levels if is_even else UnevenlyCoded(levels)
 
     def doubt_shared_labels(self) -> None:
         """Warn of a label that several codes have, unless the levels were given."""

@@ -60,6 +60,7 @@ def tabulate_file(
     """
     if grid and (columns is not None or options.count is not None):
         raise DataError("A grid has no columns or count to choose; name its variables with grid=")
+    stream: Any
     with naming(path), ExitStack() as stack:
         if isinstance(path, str | os.PathLike) and os.path.isdir(os.path.expanduser(path)):
             kind, stream = "folder", os.path.abspath(os.path.expanduser(path))

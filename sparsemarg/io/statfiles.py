@@ -3,6 +3,7 @@
 import codecs
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import IO, Any
@@ -61,7 +62,7 @@ class StatFile:
             if name not in self._doubted:
                 self._doubted.add(name)
                 books[name].doubt_shared_labels()
-        return tally
+        return replace(tally, levels={n: books[n].marked(x) for n, x in tally.levels.items()})
 
     def records(
         self, factors: Sequence[str], covariates: Sequence[str], options: Options
@@ -72,6 +73,8 @@ class StatFile:
         chunks = [chunk for _, chunk in self._chunks(needed)]
         raw: dict[str, Any] = {n: np.concatenate([x.pop(n) for x in chunks]) for n in needed}
         for name in dict.fromkeys([*factors, *covariates]):
+            if name not in self._labels and raw[name].dtype.kind == "f":
+                continue
             book = self._codebook(name, options)
             raw[name] = book.column(raw[name]) if name in factors else book.covariate(raw[name])
             if raw[name].declared:

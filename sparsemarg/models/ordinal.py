@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 from ..errors import warn
+from ..io.codebook import UnevenlyCoded
 from ..tables.levels import Levels, Unstated, shown
 
 _HIGH_CODE = re.compile(r"[789]|([5-8])\1+|9+[4-9]")
@@ -31,6 +32,16 @@ def check_codes(name: str, levels: Levels) -> None:
         warn(
             f"{name} has {shown(codes)}, far from its other labels, as part of its scale. If that"
             f" means no answer, pass missing_values={codes} (--missing-values)"
+        )
+
+
+def check_spacing(name: str, levels: Levels) -> None:
+    """Warn if value labels are scored by position, though their codes are not equally spaced."""
+    if isinstance(levels, UnevenlyCoded):
+        warn(
+            f"The labels {shown(levels)} of {name} are scored by position, though their codes in"
+            " the file are not equally spaced; give scores=, or list any that means no answer in"
+            " missing_values"
         )
 
 

@@ -15,7 +15,7 @@ from ..tables.levels import numbers_in
 from .base import Model
 from .loglinear import Loglinear
 from .names import Names, as_margin, margin_text
-from .ordinal import check_order
+from .ordinal import check_order, check_spacing
 from .pieces import AllLevels, Columns
 
 
@@ -99,6 +99,7 @@ class Scores(Columns):
         numeric = all(isinstance(label, Real) for label in labels)
         if name not in self.scores:
             check_order(name, labels)
+            check_spacing(name, labels)
         given = self.scores.get(name, labels if numeric else range(len(labels)))
         try:
             scores = np.array(given, np.float64)

@@ -99,6 +99,18 @@ def test_unlabelled_codes_keep_their_places_in_any_chunks(write, monkeypatch, ch
     assert levels == (0, "Not at all", 2, 3, 4, 5, 6, "Very", 8)
 
 
+@pytest.mark.parametrize("model", ["linear_by_linear(a,b)", "kappa(a,b,weights=linear) = 0"])
+def test_scoring_uneven_codes_by_position_warns(write, tmp_path, model):
+    labels = {name: {0: "Never", 1: "Weekly", 4: "Often"} for name in "ab"}
+    path = write({"a": [0, 1, 4] * 3, "b": np.repeat([0, 1, 4], 3)}, labels)
+    with pytest.warns(sm.SparsemargWarning, match="scored by position"):
+        fit = sm.fit(sm.read_table(path, missing="ignorable"), model)
+    fit.table.save(tmp_path / "saved")
+    assert sm.load(tmp_path / "saved").levels["a"] == ("Never", "Weekly", "Often")
+    by_code = sm.read_table(path, levels=dict.fromkeys("ab", (0, 1, 4)))
+    assert sm.fit(by_code, "mean(a) = mean(b)").converged
+
+
 def test_codes_that_share_a_label_are_kept_apart(write):
     path = write({"q": [1, 2, 3, 3]}, {"q": {1: "Yes", 2: "Other", 3: "Other "}})
     with pytest.warns(sm.SparsemargWarning, match="one label for several codes"):

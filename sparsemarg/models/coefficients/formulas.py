@@ -17,7 +17,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from ...errors import ModelError, warn
 from ...tables.levels import Levels, extended, numbers_in, shown
-from ..ordinal import check_codes, check_order, is_uneven
+from ..ordinal import check_codes, check_order, check_spacing, is_uneven
 from .curves import Formula, Statistic
 
 Recipe = tuple[Sequence[Statistic], Formula | None]
@@ -189,6 +189,8 @@ def _steps(on: RecipeInputs) -> Ints:
             f" {shown(unions[0])}; give both the same levels, or give scores="
         )
     check_order(a, unions[0])
+    check_spacing(a, rows)
+    check_spacing(b, columns)
     if is_uneven(unions[0]):
         warn(
             f"{on.title} takes the labels {shown(unions[0])} as equally spaced; to space them by"

@@ -21,7 +21,8 @@ from .sources import STAT_FORMATS, Source
 
 # Values in a chunk. Most formats cannot seek a row, so each chunk passes over all those before it.
 _CHUNK_VALUES = 1 << 24
-_XPORT_RECORD = 80  # bytes
+_RECORD = 80  # bytes, in portable and transport files
+_MEMBER = b"HEADER RECORD*******MEMB"
 
 
 class StatFile:
@@ -41,8 +42,10 @@ class StatFile:
         self._labels = self._meta.variable_value_labels
         if kind == "sas7bdat" and (catalogue := _catalogue_beside(source)):
             self._labels = self._catalogued(catalogue)
-        if kind == "xport" and stream.seek(0, os.SEEK_END) % _XPORT_RECORD:
-            warn("The SAS transport file ends within a record, and may have been cut short")
+        if kind == "xport":
+            _check_transport(stream)
+        elif kind == "por":
+            _check_portable(stream)
         self._doubted: set[str] = set()
 
     def count(self, columns: Any, options: Options) -> Tally:
@@ -143,7 +146,7 @@ class StatFile:
             raise DataError(
                 f"{what} has a date beyond the years 1 to 9999; leave its column out, or recode it"
             ) from None
-        except (library.ReadstatError, library.PyreadstatError, ValueError) as error:
+        except (library.ReadstatError, library.PyreadstatError, TypeError, ValueError) as error:
             is_text = isinstance(error, UnicodeError) or any(
                 words in str(error) for words in ("encoding", "character set")
             )
@@ -153,6 +156,23 @@ class StatFile:
                 else "it may be damaged or cut short, so copy or save it again"
             )
             raise DataError(f"{what} cannot be read ({error}); {advice}") from None
+
+
+def _check_transport(stream: IO[bytes]) -> None:
+    """Refuse a library of several data sets, which pyreadstat would take for rows of the first."""
+    stream.seek(0)
+    members = sum(block.count(_MEMBER) for block in iter(lambda: stream.read(_RECORD << 14), b""))
+    if members > 1:
+        raise DataError(f"This SAS transport file holds {members} data sets; save one on its own")
+    if stream.tell() % _RECORD:
+        warn("The SAS transport file ends within a record, and may have been cut short")
+
+
+def _check_portable(stream: IO[bytes]) -> None:
+    """Refuse a portable file without the Z that ends its rows, of which it has no count."""
+    stream.seek(max(stream.seek(0, os.SEEK_END) - 1024, 0))
+    if not stream.read().rstrip(b" \r\n\0\x1a").endswith(b"Z"):
+        raise DataError("This SPSS portable file is cut short; copy or save it again")
 
 
 def _for_iconv(encoding: str) -> dict[str, str]:

@@ -246,6 +246,19 @@ def test_a_transport_file_that_is_cut_short_is_doubted(write):
         sm.read_table(io.BytesIO(data[:-96]))
 
 
+@pytest.mark.parametrize("kind", ["xpt", "old.xpt"])
+def test_a_transport_file_of_several_data_sets_is_refused(write, kind):
+    data = write({"A": [1, 2]}, kind=kind).read_bytes()
+    with pytest.raises(sm.DataError, match="holds 2 data sets"):
+        sm.read_table(io.BytesIO(data + data[240:]))
+
+
+def test_a_portable_file_that_is_cut_between_rows_is_refused(write):
+    data = write({"A": [1, 2, 3]}, kind="por").read_bytes()
+    with pytest.raises(sm.DataError, match="is cut short"):
+        sm.read_table(io.BytesIO(data[: data.rindex(b"3/")]))
+
+
 def test_errors_name_the_way_out(write, monkeypatch):
     with pytest.raises(sm.DataError, match="no records"):
         sm.read_table(write({"q": np.zeros(0)}))

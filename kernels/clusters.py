@@ -28,6 +28,8 @@ def sweep(
     which: Ints,
     scalings: Floats,
     tol: float,
+    weights: Floats,
+    scores: Floats,
     size: int,
     out: Floats,
 ) -> None:
@@ -37,7 +39,8 @@ def sweep(
 
     `terms` has a row for each logit, covariate and coefficient that go together. `which` gives the
     seed for two occasions, and there is none under independence. `scalings` keeps each pair's
-    column factors from one sweep to the next.
+    column factors from one sweep to the next. Rows that are taken together have the first's
+    `weights`, and their unweighted score goes in its row of `scores`, if that has rows.
     """
     c, most = p.shape[1], 0
     for i in range(len(ends) - 1):
@@ -76,7 +79,9 @@ def sweep(
                 out[FAILURES] += 1
                 return
             for r in range(together * k):
-                _add_equation(D[r], 1.0, score, out)
+                _add_equation(D[r], weights[first], score, out)
+                for a in range(size if len(scores) else 0):
+                    scores[first, a] += D[r, a] * D[r, size]
         _add_cluster(score, out)
 
 
@@ -91,6 +96,8 @@ def pooled_sweep(
     root: Floats,
     axes: Floats,
     correlations: Floats,
+    weights: Floats,
+    scores: Floats,
     size: int,
     out: Floats,
 ) -> None:
@@ -106,6 +113,7 @@ def pooled_sweep(
     for i in range(len(ends) - 1):
         score.fill(0.0)
         sums.fill(0.0)
+        own = weights[ends[i]]
         for row in range(ends[i], ends[i + 1]):
             _derivatives(p[row], X[row], y[row], levels, ordinal, terms, D)
             cosine = 0.0
@@ -123,10 +131,12 @@ def pooled_sweep(
                         white[b] += weight * D[a, b]
                 for b in range(size + 1):
                     sums[j, b] += white[b]
-                _add_equation(white, 1 / (1 - r), score, out)
+                _add_equation(white, own / (1 - r), score, out)
         others = ends[i + 1] - ends[i] - 1
         for j, r in enumerate(correlations):
-            _add_equation(sums[j], -r / ((1 + others * r) * (1 - r)), score, out)
+            _add_equation(sums[j], -own * r / ((1 + others * r) * (1 - r)), score, out)
+        for a in range(size if len(scores) and own > 0 else 0):
+            scores[ends[i], a] = score[a] / own
         _add_cluster(score, out)
 
 

@@ -1,6 +1,7 @@
 """`gee`: a marginal regression for a categorical response that is seen several times."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -23,8 +24,9 @@ from ..results.table import Table
 from ..solvers.control import MAX_ITER, TOL, Control, Progress
 from ..solvers.gee import solve
 from ..tables.levels import Label, Levels
+from ..tables.survey.design import Design
 from .fit import fit
-from .subjects import read_records
+from .subjects import read_records, require_nested
 
 _SCALES = "ordinal", "nominal"
 _ASSOCIATIONS = "independence", "uniform", "uniform-by-pair", "exchangeable"
@@ -42,6 +44,7 @@ def gee(
     association: str = "independence",
     levels: Mapping[str, Iterable[Label]] | None = None,
     missing_values: Iterable[Label] = (),
+    design: Design | None = None,
     tol: float = TOL,
     max_iter: int = MAX_ITER,
     callback: Callable[[Progress], object] | None = None,
@@ -60,6 +63,8 @@ def gee(
             for all; "uniform-by-pair", one for each two occasions; or "exchangeable", one table of
             them for all. They are estimated once, without the covariates. Past 60 occasions all
             pairs of a cluster's rows share one working correlation, and their order is not used.
+        design: The survey design. Its clusters hold those of `cluster`, and are those by default.
+            Weights may differ among a subject's rows only under "independence".
     """
     one_of("scale", scale, _SCALES, ModelError)
     one_of("association", association, _ASSOCIATIONS, ModelError)
@@ -72,14 +77,17 @@ def gee(
     response, cluster, *times = names = as_margin(
         [response, cluster, *([] if time is None else [time])]
     )
-    options = Options.checked(None, levels, "drop", missing_values)
+    options = Options.checked(None, levels, "drop", missing_values, design)
+    if options.plan:
+        options = replace(options, plan=options.plan.of_subjects(cluster))
     records = read_records(data, names, [text], options)
+    require_nested(records, cluster)
     if response in records.covariates:
         raise ModelError(f"{response} is the response, so it cannot be a covariate too")
     if response not in options.levels:
         records = records.without_unused(response)
     labels = records.levels[response]
-    counts = np.bincount(records.codes[response], minlength=len(labels))
+    counts = records.totals(response)
     if len(labels) < 2 or not counts.all():
         fault = "has only one level" if counts.all() else f"is never {labels[counts.argmin()]!r}"
         raise DataError(f"The response {response} {fault}, so it cannot be modelled; merge levels")
@@ -101,10 +109,21 @@ def gee(
                 records.levels[times[0]][occasion[twice[0]]],
             )
             raise DataError(f"{cluster}={who!r} has two rows with {times[0]}={when!r}; keep one")
-    rows = Clusters(ends, occasion, records.codes[response][order], X[order])
+    weights, survey = records.counts[order], records.survey
+    varies = ~np.isclose(weights, np.repeat(weights[ends[:-1]], np.diff(ends)), 1e-9, 0)
+    if association != "independence" and varies.any():
+        raise DataError(
+            f"The weights differ among the rows of {cluster}="
+            f"{records.levels[cluster][owner[order[varies.argmax()]]]!r}; give each subject one"
+            " weight, or use association='independence'"
+        )
+    y = records.codes[response][order]
+    rows = Clusters(ends, occasion, y, X[order], weights, has_design=survey is not None)
     working, odds = _working_model(rows, len(labels), association)
     with np.errstate(all="ignore"):  # overflow is caught as sums that are not finite
         found = solve(link, rows, working, beta, control)
+    if survey and found.scores is not None:
+        found = replace(found, scores=found.scores[np.argsort(order)])
     if found.failure:
         warn(f"The fit has not converged: {found.failure}", ConvergenceWarning)
     if len(ends) - 1 <= len(beta):
@@ -113,11 +132,11 @@ def gee(
             f" {len(ends) - 1}"
         )
     facts = labels, association, len(order), len(ends) - 1, odds, not found.failure, found.n_iter
-    return GEE(*facts, found, link, formulas, coefficients, response, records.dropped)
+    return GEE(*facts, found, link, formulas, coefficients, response, records.dropped, survey)
 
 
 def _link(
-    response: str, labels: Levels, columns: list[str], ordinal: bool, counts: Ints
+    response: str, labels: Levels, columns: list[str], ordinal: bool, counts: Floats
 ) -> tuple[GeeLink, list[str], Floats]:
     """Return the link, its coefficients' names, and their values in the intercept-only fit."""
     if ordinal and INTERCEPT not in columns:
@@ -156,12 +175,12 @@ def _working_model(rows: Clusters, c: int, association: str) -> tuple[Pairwise |
             )
         # Each row weighs one in all, or else the pairs of the largest cluster would swamp the rest.
         totals = np.bincount(owner * c + rows.y, minlength=len(sizes) * c).reshape(-1, c)
-        weighted = totals / np.maximum(sizes - 1, 1)[:, None]
+        weighted = totals * (rows.weights[rows.ends[:-1]] / np.maximum(sizes - 1, 1))[:, None]
         both = np.einsum("ia,ib->ab", weighted, totals) - np.diag(weighted.sum(axis=0))
         logs, fitted = _association(both[None].clip(0), association)
         return Pooled.of(fitted[0]), np.diff(np.diff(logs, axis=1), axis=2)
     answers = sparse.csr_array(
-        (np.ones(len(owner)), (owner, rows.occasion * c + rows.y)), shape=(len(sizes), n * c)
+        (np.sqrt(rows.weights), (owner, rows.occasion * c + rows.y)), shape=(len(sizes), n * c)
     )
     both = (answers.T @ answers).toarray().reshape(n, c, n, c)
     pairs = [(s, t) for s, t in combinations(range(n), 2) if both[s, :, t].any()]

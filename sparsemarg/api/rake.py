@@ -1,235 +1,240 @@
-"""`rake`: scale a seed table, or the weights of records, to target margins."""
+"""`rake`: scale a seed table, or the weights of records, to targets."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
-from itertools import combinations, repeat
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from sparsemarg_kernels.jit import Floats, Ints
+from sparsemarg_kernels.jit import Floats
 
-from ..arguments import as_names
-from ..errors import ConvergenceWarning, DataError, in_figures, listing, warn
+from ..arguments import one_of
+from ..errors import ConvergenceWarning, DataError, warn
+from ..factors.ipf import margin_errors
 from ..io import records
-from ..io.columns import choose, doubt_indexes, named_columns, read_column, read_counts
-from ..io.counting import Options, count_rows
-from ..margins.cells import Cells, SparseCells, code_type, tabulate
+from ..io.counting import Options
+from ..linalg import Sparse
+from ..margins.cells import SparseCells, code_type, tabulate
 from ..margins.operators import operator
-from ..margins.stack import Stack, narrow, widen
-from ..memory import require
-from ..models.names import Names, as_margin, margin_text
 from ..results.raking import Raking
 from ..results.table import Table, as_table, crosstab_of
+from ..solvers.calibration import DISTANCES, Distance, calibrate, relative_errors
 from ..solvers.control import MAX_ITER, TOL, Control
-from ..solvers.raking import Unreachable, scale
-from ..tables.crosstab import Crosstab, cell_text
-from ..tables.levels import Levels, numbers_in, plain, shown
+from ..tables.crosstab import Crosstab, IncompleteCrosstab
+from ..tables.survey.calibration import Calibration
+from ..tables.survey.design import Design, Plan
+from .seeds import Patterns, Rows
+from .targets import Targets, parted
+
+_Target = Table | Mapping[Any, Mapping[Any, float] | float]
+_OPEN = 0.0, math.inf
 
 
 def rake(
     seed: Any,
-    targets: Table | Iterable[Table] | Mapping[Any, Mapping[Any, float]],
+    targets: _Target | Iterable[_Target],
     *,
     columns: Sequence[str] | None = None,
     weights: Any = None,
+    design: Design | None = None,
+    distance: str = "raking",
+    bounds: tuple[float, float] | None = None,
+    trim: tuple[float, float] | None = None,
+    missing: str = "error",
     tol: float = TOL,
     max_iter: int = MAX_ITER,
 ) -> Raking:
-    """Scale `seed` to have the `targets` as margins, by iterative proportional fitting.
+    """Scale `seed` to have the `targets`, changing its weights as little as may be.
 
     Args:
         seed: A table; or records, as `Table.from_records` takes them.
         targets: Tables over some of the seed's variables, matched to it by name and by label. Or a
-            dict such as `{"sex": {"f": 510, "m": 490}}`, with tuples for several variables.
+            dict such as `{"sex": {"f": 510, "m": 490}}`, with tuples for several variables, and a
+            number for the total of a numeric column. A list may have both.
         columns: The records' columns to keep in the table. The default is those of the targets.
-        weights: The records' design weights: a column's name, or an array. The default is one each.
+        weights: The records' design weights: a column's name, or an array. The default is equal.
+        design: The records' survey design, in place of `weights`. The table then has a design.
+        distance: "raking" multiplies a weight by a factor for each target, and "linear" adds them,
+            as the regression estimator does. "logit" keeps smoothly within `bounds`.
+        bounds: The least and the greatest ratio of a new weight to the old.
+        trim: The least and the greatest new weight.
+        missing: "error" refuses a blank in a column that has a target. Under "ignorable", those
+            who answered get the target's shares, or its mean, and the total is met by all.
         tol: The relative error allowed in each cell of each target.
-        max_iter: The most sweeps to make.
+        max_iter: The most sweeps or steps to make.
+
+    Returns:
+        The raked `table`, the records' `weights`, and a `design` whose errors allow for the
+        calibration. If bounds put targets out of reach, it has not converged, and says which.
+
+    Raises:
+        DataError: If the targets conflict with each other, or with the seed's empty cells.
     """
-    control, wanted = Control(tol, max_iter, None), _as_tables(targets)
-    codes = design = None
+    rule = _Rule.checked(distance, bounds, trim, missing)
+    control, plan = Control(tol, max_iter, None), Plan.checked(design)
+    margins, stated, totals = parted(targets)
+    variables = list(dict.fromkeys(name for target in margins for name in target.names))
     if isinstance(seed, Table):
-        if weights is not None or columns is not None:
-            raise DataError("columns and weights are for records; a table's counts are its weights")
-        table = crosstab_of(seed)
+        if weights is not None or columns is not None or plan or trim:
+            raise DataError(
+                "columns and weights are for records, as design and trim are; a table's counts are"
+                " its weights"
+            )
+        return _of_table(crosstab_of(seed), margins, stated, totals, rule, control)
+    if plan and (weights is not None or plan.calibration):
+        raise DataError(
+            "Give weights or a design, not both; and calibrate once, to all the targets"
+        )
+    targeted = list(dict.fromkeys([*variables, *totals]))
+    rows = Rows.read(
+        seed, (variables or targeted) if columns is None else columns, weights, plan, targeted
+    )
+    if missing == "error":
+        rows.require_answers(targeted if plan else list(rows.columns))
+    patterns = rows.patterns(targeted, by_weight=trim is not None)
+    table = rows.table(variables, rows.base, keeps_blanks=True) if variables else None
+    wanted = Targets.of(table, margins, stated, totals, control.tol)
+    is_equal = weights is None and not (plan and plan.weighing + plan.population)
+    start = wanted.total / len(rows.base) if is_equal and wanted.total else 1.0
+    patterns = patterns.scaled(start)
+    X = wanted.matrix(patterns)
+    if table and rule.is_plain and not totals and not isinstance(table, IncompleteCrosstab):
+        cells = table.cells.listed()
+        by_cell = replace(cells, counts=wanted.raked(cells, control) / start)
+        factors = by_cell.at(patterns.codes[:, : len(variables)].astype(code_type(cells.shape)))
     else:
-        table, codes, design = _from_records(seed, columns, weights, wanted)
+        factors = rule.solved(X, patterns, wanted, control)
 
-    axes = tuple(sorted({axis for target in wanted for axis in table.axes(target.names)}))
-    cells, names = table.cells.collapse(axes), [table.names[axis] for axis in axes]
-    stack = Stack(cells.shape, [map(names.index, target.names) for target in wanted])
-    require(200 * stack.size, f"Targets of {in_figures(stack.size)} cells", "use smaller ones")
-    levels = {name: table.levels[name] for name in names}
-    target = _stacked(wanted, table, names, stack, control.tol)
-    titles = [margin_text(tuple(names[axis] for axis in margin)) for margin in stack.margins]
-    held = operator(cells, stack).margins(cells.counts)
-    if len(bare := np.flatnonzero((target > 0) & (held == 0))):
-        raise DataError(
-            f"The target for {titles[stack.margin_of(bare[0])]} wants {target[bare[0]]:g} at"
-            f" {cell_text(levels, stack, bare[0])}, where the seed has nothing; merge that level"
-            " with another, or put a small count in the seed"
+    new, named = patterns.weights * factors[patterns.which], rows.plan
+    if named:
+        found = Calibration(patterns.levels, patterns.codes, start * factors, X, len(new))
+        named = named.calibrated(found)
+    if named and rows.has_design:
+        options = Options(missing="drop" if missing == "error" else missing, plan=named)
+        raked = records.finished(
+            records.count_columns(rows.raw, rows.names, options), options, False
         )
-    for one, stated in zip(
-        wanted, targets.values() if isinstance(targets, Mapping) else repeat({})
-    ):
-        _point_out_omission(one.names, stated, levels, stack, target, held)
-    try:
-        scaled = scale(cells, stack, target, control)
-    except Unreachable as conflict:
-        margins = listing(titles[i] for i in conflict.margins)
-        raise DataError(
-            f"No table on the seed's cells has the margins"
-            f" {margins} together: they conflict with each other, or with the seed's empty cells"
-        ) from None
+    else:
+        raked = rows.table(rows.names, new, keeps_blanks=True)
+        raked.weight_column = "this raked table"
+    achieved = X.T @ (patterns.base * factors)
+    errors = relative_errors(X, patterns.base * factors, wanted.values)
+    ratios = factors[patterns.base > 0]
+    return replace(
+        _result(raked, wanted, achieved, errors, control),
+        weights=new,
+        design=named.design if named else None,
+        ratio_range=(float(ratios.min()), float(ratios.max())),
+    )
 
-    worst = int(scaled.errors.argmax())
-    if not (converged := bool(scaled.errors[worst] <= control.tol)):
-        warn(
-            f"Raking has not converged after {control.n_iter} sweeps: the target for"
-            f" {titles[stack.margin_of(worst)]} is missed by a relative {scaled.errors[worst]:.1e},"
-            f" at {cell_text(levels, stack, worst)}",
-            ConvergenceWarning,
+
+def _of_table(
+    table: Crosstab,
+    margins: list[Table],
+    stated: list[Any],
+    totals: dict[str, float],
+    rule: "_Rule",
+    control: Control,
+) -> Raking:
+    """Rake a table's cells."""
+    if table.survey or isinstance(table, IncompleteCrosstab):
+        raise DataError(
+            "A table with a design or with blanks cannot be raked; give rake the records, with"
+            " design= or missing='ignorable'"
         )
-    raked, new = table.cells.rescale(axes, scaled.factors), None
+    wanted = Targets.of(table, margins, stated, totals, control.tol)
+    axes = tuple(sorted(table.axes({*wanted.levels, *totals})))
+    cells = table.cells.collapse(axes)
+    if rule.is_plain and not totals:
+        factors = wanted.raked(cells, control)
+        achieved = operator(cells, wanted.stack).margins(cells.counts * factors)
+        errors = np.nan_to_num(margin_errors(achieved, wanted.values), nan=np.inf)
+    else:
+        listed, levels = cells.listed(), {n: (*x, None) for n, x in table.levels_of(axes).items()}
+        patterns = Patterns(levels, listed.codes, np.arange(listed.n_observed), listed.counts)
+        X, factors = wanted.matrix(patterns), np.zeros(len(cells.counts))
+        factors[cells.counts > 0] = own = rule.solved(X, patterns, wanted, control)
+        achieved = X.T @ (listed.counts * own)
+        errors = relative_errors(X, listed.counts * own, wanted.values)
+    raked = table.cells.rescale(axes, factors)
     if isinstance(raked, SparseCells):
         raked = tabulate(raked.shape, raked.codes, raked.counts)
-    if codes is not None and design is not None:
-        assert isinstance(cells, SparseCells)
-        new = design * replace(cells, counts=scaled.factors).at(codes.take(axes, axis=1))
-    result = as_table(Crosstab(table.levels, raked.packed(), table.dropped))
-    return Raking(result, new, converged, float(scaled.errors[worst]), control.n_iter)
+    found = Crosstab(table.levels, raked.packed(), table.dropped).sampled_like(table)
+    ratios = factors[cells.counts > 0]
+    result = _result(found, wanted, achieved, errors, control)
+    return replace(result, ratio_range=(float(ratios.min()), float(ratios.max())))
 
 
-def _point_out_omission(
-    names: Names,
-    stated: Any,
-    levels: Mapping[str, Levels],
-    stack: Stack,
-    target: Floats,
-    held: Floats,
-) -> None:
-    """Warn if a joint target omits a cell that the seed has, unless a dict `stated` its zero."""
-    places = stack.places([list(levels).index(name) for name in names])
-    wanted, every = target[places], range(len(names))
-    lost = (wanted == 0) & (held[places] > 0)
-    for axis in every:
-        lost &= widen(narrow(wanted, every, [axis]), [axis], every) > 0
-    meant = {tuple(map(plain, cell)) for cell, _ in stated.items()} if lost.any() else set()
-    for at in zip(*np.nonzero(lost)):
-        if tuple(levels[name][i] for name, i in zip(names, at)) not in meant:
-            warn(
-                f"The target for {margin_text(names)} has no count at"
-                f" {cell_text(levels, stack, places[at])}, so what the seed has there gets no"
-                " weight"
-            )
-            return
-
-
-def _as_tables(targets: Any) -> list[Table]:
-    if isinstance(targets, Mapping):
-        targets = [_from_dict(as_margin(names), counts) for names, counts in targets.items()]
-    tables = list(targets) if isinstance(targets, Iterable) else [targets]
-    if not tables or not all(isinstance(table, Table) for table in tables):
-        raise DataError(
-            "targets must be one or more Tables, or a dict such as {'sex': {'f': 510, 'm': 490}}"
+def _result(
+    table: Crosstab, wanted: Targets, achieved: Floats, errors: Floats, control: Control
+) -> Raking:
+    """Return the result for a raked table, and warn of any target that it misses."""
+    worst = np.argsort(-errors, kind="stable")[: np.count_nonzero(~(errors <= control.tol))]
+    missed = {wanted.name_of(i): (float(wanted.values[i]), float(achieved[i])) for i in worst[:100]}
+    if missed:
+        advice = "" if control.exhausted else "; widen any bounds, or merge levels"
+        warn(
+            f"Raking has not converged after {control.n_iter} sweeps: the target for"
+            f" {wanted.title_of(worst[0])} is missed by a relative {errors[worst[0]]:.1e}, at"
+            f" {wanted.name_of(worst[0])}{advice}",
+            ConvergenceWarning,
         )
-    return tables
+    return Raking(as_table(table), None, not missed, float(errors.max()), control.n_iter, missed)
 
 
-def _from_dict(names: tuple[str, ...], counts: Any) -> Table:
-    try:
-        rows = [(*(cell if len(names) > 1 else [cell]), count) for cell, count in counts.items()]
-        options = Options(count="")
-        tally = records.count_columns(named_columns(rows, [*names, ""]), names, options)
-        return as_table(records.finished(tally, options, point_out=False))
-    except (AttributeError, TypeError, DataError) as error:
-        raise DataError(
-            f"The target for {margin_text(names)} must be a dict from labels to counts: {error}"
-        ) from None
+@dataclass(frozen=True)
+class _Rule:
+    """How far, and by what measure, the weights may change."""
 
+    distance: str
+    bounds: tuple[float, float]
+    trim: tuple[float, float]
 
-def _from_records(
-    data: Any, columns: Any, weights: Any, targets: list[Table]
-) -> tuple[Crosstab, Ints, Floats]:
-    """Return the table of the records, and each one's cell and design weight."""
-    count = str(weights) if isinstance(weights, str | int | np.integer) else None
-    targeted = dict.fromkeys(name for target in targets for name in target.names)
-    wanted = as_names(targeted if columns is None else columns)
-    raw = named_columns(data, columns, lambda _: Options(count).needed(wanted))
-    names = choose(list(raw), wanted, count)
-    read = {name: read_column(name, raw[name]) for name in names}
-    design = np.ones(len(read[names[0]].index))
-    if weights is not None:
-        given = weights if count is None else raw[count]
-        design = read_counts("of weights", given)
-        doubt_indexes({names[0]: raw[names[0]], "the weights": given})
-    records.require_equal_lengths(
-        {"the weights": len(design), **{n: len(c.index) for n, c in read.items()}}
-    )
-    for name, column in read.items():
-        if len(
-            gaps := np.flatnonzero(
-                np.array([label is None for label in column.labels])[column.index]
+    @classmethod
+    def checked(cls, distance: str, bounds: Any, trim: Any, missing: str) -> "_Rule":
+        one_of("missing", missing, ("error", "ignorable"), DataError)
+        rule = cls(
+            one_of("distance", distance, DISTANCES, DataError),
+            _ends("bounds", bounds),
+            _ends("trim", trim),
+        )
+        if distance == "logit" and not rule.bounds[0] < 1 < rule.bounds[1] < math.inf:
+            raise DataError(
+                "distance='logit' needs finite bounds either side of 1, as (0.5, 2) are"
             )
+        return rule
+
+    @property
+    def is_plain(self) -> bool:
+        return self == _Rule("raking", _OPEN, _OPEN)
+
+    def solved(self, X: Sparse, patterns: Patterns, wanted: Targets, control: Control) -> Floats:
+        """Return each pattern's factor. Under `trim`, its records all have one weight."""
+        each = np.maximum(patterns.base / np.bincount(patterns.which), 1e-100)
+        lower = np.maximum(self.bounds[0], self.trim[0] / each)
+        upper = np.minimum(self.bounds[1], self.trim[1] / each)
+        if ((lower > upper) & (patterns.base > 0)).any():
+            raise DataError(f"Some weights cannot be within both trim={self.trim} and the bounds")
+        is_emptied = X[:, : wanted.stack.size] @ (wanted.values[: wanted.stack.size] == 0) > 0
+        upper = np.where(is_emptied, lower, np.maximum(upper, lower))
+        distance = Distance(self.distance, self.bounds, lower, upper)
+        factors = calibrate(X, patterns.base, wanted.values, distance, control)
+        if n := np.count_nonzero(
+            ((factors == 0) & ~is_emptied)[patterns.which] & (patterns.weights > 0)
         ):
-            raise DataError(
-                f"{name} is missing in {len(gaps):,} records, the first being row {gaps[0]}; every"
-                " record needs a weight, so drop them or give them a label"
-            )
-    parts = records.finished(count_rows(read, design, Options()), Options(), point_out=False)
-    codes = np.stack(
-        [numbers_in(parts.levels[n], c.labels)[c.index] for n, c in read.items()], axis=1
-    )
-    listed: Cells = parts.cells.listed()
-    return Crosstab(parts.levels, listed), codes.astype(code_type(listed.shape)), design
+            warn(f"{n:,} of the weights have gone to zero; to keep them, pass bounds=")
+        return factors
 
 
-def _stacked(
-    targets: list[Table], seed: Crosstab, names: list[str], stack: Stack, tol: float
-) -> Floats:
-    """Stack the targets in the seed's order of levels. They must agree where they overlap."""
-    arrays = []
-    for target in targets:
-        order = sorted(target.names, key=names.index)
-        arrays.append((tuple(map(names.index, order)), _matched(target, order, seed), target))
-    for (a, x, first), (b, y, second) in combinations(arrays, 2):
-        pair = f"The targets for {margin_text(first.names)} and {margin_text(second.names)}"
-        if abs(first.total - second.total) > 0.5 * tol * first.total:
-            raise DataError(
-                f"{pair} have different totals, {first.total:.12g} and {second.total:.12g}; rescale"
-                " them to one total"
-            )
-        shared = tuple(axis for axis in a if axis in b)
-        left, right = narrow(x, a, shared).ravel(), narrow(y, b, shared).ravel()
-        if len(off := np.flatnonzero(np.abs(left - right) > 0.5 * tol * np.maximum(left, right))):
-            cell = cell_text(
-                {n: seed.levels[n] for n in names}, Stack(stack.shape, [shared]), off[0]
-            )
-            raise DataError(
-                f"{pair} conflict: at {cell} they have {left[off[0]]:.12g} and {right[off[0]]:.12g}"
-            )
-    stacked = np.empty(stack.size)
-    for axes, array, _ in arrays:
-        stack.part(stacked, axes)[...] = array
-    return stacked
-
-
-def _matched(target: Table, order: list[str], seed: Crosstab) -> Floats:
-    """Return a target as an array over the seed's levels."""
-    title, positions = margin_text(target.names), []
-    for name in order:
-        own, theirs = target.levels[name], seed.levels[name]
-        position = numbers_in(own, theirs)
-        if len(unknown := np.flatnonzero((position < 0) & (seed.margin(name) > 0))):
-            raise DataError(
-                f"The target for {title} lacks {name}={shown(theirs[i] for i in unknown)}, which"
-                f" the seed has; its labels are {shown(own)}. To empty a level, give it 0"
-            )
-        if len(extra := np.flatnonzero((numbers_in(theirs, own) < 0) & (target.margin(name) > 0))):
-            raise DataError(
-                f"The target for {title} wants a count at {name}={shown(own[i] for i in extra)},"
-                " where the seed has nothing; merge that level with another"
-            )
-        positions.append(position)
-    return np.pad(target.margin(*order), (0, 1))[np.ix_(*positions)]  # position -1 is the padding
+def _ends(name: str, given: Any) -> tuple[float, float]:
+    try:
+        low, high = (
+            default if x is None else float(x)
+            for x, default in zip(given or _OPEN, _OPEN, strict=True)
+        )
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not 0 <= low < high:
+        raise DataError(f"{name} must be a least and a greatest value, from 0 up, not {given!r}")
+    return low, high

@@ -1,6 +1,7 @@
 """`regress`: marginal log-linear parameters that depend on each subject's covariates."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 from math import prod
 from typing import Any
@@ -24,7 +25,8 @@ from ..solutions.covariates import Subjects
 from ..solvers.control import MAX_ITER, TOL, Control, Progress
 from ..solvers.regression.strata import solve
 from ..tables.levels import Label
-from .subjects import read_records
+from ..tables.survey.design import Design
+from .subjects import read_records, require_nested
 
 
 def regress(
@@ -40,6 +42,7 @@ def regress(
     cluster: str | None = None,
     levels: Mapping[str, Iterable[Label]] | None = None,
     missing_values: Iterable[Label] = (),
+    design: Design | None = None,
     tol: float = TOL,
     max_iter: int = MAX_ITER,
     callback: Callable[[Progress], object] | None = None,
@@ -59,13 +62,18 @@ def regress(
         parallel: Effects whose parameters share their slopes, or `True` for all.
         cluster: The column that says which rows are dependent. Standard errors allow for it.
         levels: The ordered labels of some responses; or of covariates, which become factors.
+        design: The survey design. The fit is then weighted, and its errors are design-based.
     """
     names, control = as_margin(responses), Control(tol, max_iter, callback)
-    options = Options.checked(count, levels, "drop", missing_values)
+    options = Options.checked(count, levels, "drop", missing_values, design)
+    if options.plan and cluster is not None:
+        options = replace(options, plan=options.plan.of_subjects(str(cluster)))
     keyed = formula if isinstance(formula, Mapping) else {None: formula}
     texts = {key: right_hand_side(text) for key, text in keyed.items()}
     factors = [*names, *([] if cluster is None else [str(cluster)])]
     records = read_records(data, factors, [*texts.values(), "1"], options)
+    if cluster is not None:
+        require_nested(records, str(cluster))
     if both := [name for name in names if name in records.covariates]:
         raise ModelError(f"{both[0]} is a response, so it cannot be a covariate too")
     for name, kind in kinds_of(logits, names).items():
@@ -103,7 +111,8 @@ def regress(
         mll, predictor, Z if len(first) == len(Z) else Z[first], counts.reshape(-1, size)
     )
     clusters = None if cluster is None else records.codes[str(cluster)][rows]
-    solution = solve(strata, Subjects(stratum, cell, records.counts[rows], clusters), control)
+    subjects = Subjects(stratum, cell, records.counts[rows], clusters, records.survey)
+    solution = solve(strata, subjects, control)
     if failure := solution.convergence.failure:
         warn(f"The fit has not converged: {failure}", ConvergenceWarning)
     return Regression(solution, formulas, records.dropped)

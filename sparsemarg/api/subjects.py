@@ -14,11 +14,15 @@ from sparsemarg_kernels.jit import Floats, Ints
 from ..errors import DataError, listing, unknown, warn
 from ..io.columns import named_columns, read_column, read_counts
 from ..io.counting import Options, levels_of
+from ..io.doubts import is_weight
 from ..io.records import require_equal_lengths
+from ..io.survey import DesignColumns
 from ..models.covariates import covariate_frame, variables_of
 from ..models.formula import Formula
 from ..results.table import Table
 from ..tables.levels import Levels, numbers_in, shown
+from ..tables.survey.survey import Survey
+from ..tables.weights import on_weights
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Records:
     covariates: Any  # a pandas frame
     formulas: dict[str, Formula]  # by text
     dropped: int
+    survey: Survey | None  # whose records are these rows, and whose scaled weights are the counts
 
     def totals(self, name: str) -> Floats:
         """Return the count of each level of a categorical column."""
@@ -78,6 +83,15 @@ def read_records(
     )
     require_equal_lengths({"the counts": len(counts), **{n: len(x) for n, x in gaps.items()}})
 
+    design = None
+    if options.plan:
+        design = DesignColumns.read(options.plan, raw)
+        require_equal_lengths({categorical[0]: size, **design.lengths(options.plan)})
+    elif options.count and size >= 20 and is_weight(options.count, counts):
+        warn(on_weights(options.count))
+    frequencies = counts
+    counts = counts * (design.summed[0] > 0) if design and design.summed else counts
+
     complete = ~np.any(list(gaps.values()), axis=0)
     if dropped := size - np.count_nonzero(complete):
         faults = listing(f"{n} ({np.count_nonzero(x):,})" for n, x in gaps.items() if x.any())
@@ -100,4 +114,21 @@ def read_records(
     for name, column in read.items():
         levels[name] = levels_of(name, column, column.index[complete], options)
         codes[name] = numbers_in(levels[name], column.labels)[column.index[kept]]
-    return Records(levels, codes, counts, frame, formulas, int(dropped))
+    survey = None
+    if options.plan and design:
+        survey = design.of_rows(options.plan, kept, frequencies)
+        counts, _ = survey.counts, survey.contrasts  # the latter refuses a bad design
+    return Records(levels, codes, counts, frame, formulas, int(dropped), survey)
+
+
+def require_nested(records: Records, cluster: str) -> None:
+    """Raise unless all the rows of each subject lie in one of the design's clusters."""
+    if (survey := records.survey) is None or not survey.plan.clusters:
+        return
+    record, subject = survey.entries.record, records.codes[cluster]
+    pairs = np.unique([subject[record[record >= 0]], survey.stages[0].unit[record >= 0]], axis=1)
+    if len(twice := np.flatnonzero(np.diff(pairs[0]) == 0)):
+        raise DataError(
+            f"{cluster}={records.levels[cluster][pairs[0, twice[0]]]!r} has rows in several of the"
+            " design's clusters or strata; give each subject a label of its own, and one cluster"
+        )

@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+from dataclasses import replace
 
 from ..api.fit import fit
 from ..atomic import require_writable
@@ -14,7 +15,7 @@ from ..models.text import as_model
 from ..report import plots
 from ..results.table import as_table
 from ..solvers.choose import METHODS
-from . import reading
+from . import reading, survey
 from .terminal import Exit, StatusLine
 
 EPILOG = """\
@@ -55,13 +56,20 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
         metavar="SCHEME",
         help="multinomial (default), poisson or product-multinomial",
     )
-    add("--strata", nargs="+", default=[], metavar="NAME", help="variables with fixed totals")
+    add(
+        "--strata",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="variables with fixed totals; with a survey design, its strata",
+    )
     add("--method", choices=METHODS, default="auto", help="the solver")
     add("--starts", type=int, metavar="N", help="starting points (default: 1, or 20 if latent)")
     add("--seed", type=int, default=0, help="for those")
     add("--json", action="store_true", help="print the result as JSON")
     add("--plot", metavar="FILE", help="draw the margins, residuals and convergence: png, svg, pdf")
     add("--save", metavar="FILE", help="save the fit, for sparsemarg.load")
+    survey.add_design(command, strata="--design-strata")
     reading.add_format(command)
 
 
@@ -72,9 +80,12 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
     for path in filter(None, (arguments.save, arguments.plot)):
         require_writable(path)
     columns = reading.split(arguments.columns) or None
+    if (design := survey.design_of(arguments)) and strata and not design.strata:
+        design, strata = replace(design, strata=strata), []
     options = Options.checked(
-        arguments.count, dict(arguments.levels), arguments.missing, arguments.missing_values
+        arguments.count, dict(arguments.levels), arguments.missing, arguments.missing_values, design
     )
+    options = replace(options, asked=frozenset(_named(model, strata) or ()))
     # Where incomplete rows are kept, any variable may say something of a missing answer.
     keeps_all = columns is not None or arguments.missing == "ignorable"
     table = tabulate_file(

@@ -4,17 +4,20 @@ import argparse
 import json
 import sys
 from contextlib import nullcontext
+from typing import Any
 
 from ..api.rake import rake
 from ..atomic import replacing, require_writable
 from ..errors import DataError, SparsemargError
 from ..io.columns import choose
 from ..io.counting import Options
+from ..io.fields import parse_label
 from ..io.files import Format, open_rows
 from ..io.frames import write_csv
 from ..io.records import finished
 from ..io.rows import count_file
 from ..results.table import Table, as_table
+from ..solvers.calibration import DISTANCES
 from . import reading
 from .terminal import Exit, StatusLine
 
@@ -31,6 +34,24 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     add("file", help="CSV, TSV or xlsx, with a row for each record or cell; - for stdin")
     add("--targets", nargs="+", action="extend", required=True, metavar="FILE", help="see below")
     add("--weights", "--count", metavar="COLUMN", help="the design weights, or the seed's counts")
+    add(
+        "--total",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("COLUMN", "NUMBER"),
+        help="the target for the sum of a numeric column; repeat for each",
+    )
+    add("--distance", choices=DISTANCES, default="raking", help="how the weights are to change")
+    ends: dict[str, Any] = {"nargs": 2, "type": float, "metavar": ("LEAST", "MOST")}
+    add("--bounds", **ends, help="for the ratio of a new weight to the old")
+    add("--trim", **ends, help="for a new weight")
+    add(
+        "--missing",
+        choices=["error", "ignorable"],
+        default="error",
+        help="blanks in a target's columns; ignorable gives the others its shares",
+    )
     add("--name", default="raked", help="of the new column (default: raked)")
     add("--output", metavar="FILE", help="where the rows go (default: standard output)")
     add("--json", action="store_true", help="print the weights and the error as JSON, not the rows")
@@ -45,7 +66,8 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
     form = reading.format_of(arguments)
     shared = Format(encoding=form.encoding, decimal=form.decimal)
     targets = [_read_target(path, shared) for path in arguments.targets]
-    wanted = list(dict.fromkeys(name for target in targets for name in target.names))
+    totals = {name: _number(text) for name, text in arguments.total}
+    wanted = list(dict.fromkeys([*(name for target in targets for name in target.names), *totals]))
     with open_rows(arguments.file, form, wanted) as file:
         header = file.header
         names = choose(header, wanted, arguments.weights)
@@ -58,11 +80,16 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
         design = file.counts.read(columns[arguments.weights], lines) if arguments.weights else None
         records = {name: file.column(name, columns[name]) for name in names}
 
-    result = rake(records, targets, weights=design, tol=arguments.tol, max_iter=arguments.max_iter)
+    keys = "distance", "bounds", "trim", "missing", "tol", "max_iter"
+    options = {key: getattr(arguments, key) for key in keys}
+    every: list[Any] = [*targets, *({name: total} for name, total in totals.items())]
+    result = rake(records, every, weights=design, **options)
     assert result.weights is not None
     weights = result.weights.tolist()
     if arguments.json:
         print(json.dumps(result.to_dict()), flush=True)
+    elif sys.stderr.isatty() or not result.converged:
+        print(result.summary(), file=sys.stderr, flush=True)
     if result.converged and (arguments.output or not arguments.json):
         mark = file.counts.decimal or "."
         raked = [
@@ -74,6 +101,12 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
                 out or sys.stdout.buffer, [[*header, arguments.name], *raked], file.delimiter or ","
             )
     return Exit.OK if result.converged else Exit.NOT_CONVERGED
+
+
+def _number(text: str) -> float:
+    if not isinstance(number := parse_label(text), int | float):
+        raise DataError(f"--total takes a column and a number, not {text!r}")
+    return number
 
 
 def _read_target(path: str, form: Format) -> Table:

@@ -13,7 +13,7 @@ from ..io.fields import parse_label
 from ..io.files import read_columns
 from ..models.covariates import variables_of
 from ..models.formula import Formula, right_hand_side
-from . import reading
+from . import reading, survey
 from .terminal import Exit, StatusLine
 
 EPILOG = """\
@@ -43,6 +43,7 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     add("--cluster", metavar="COLUMN", help="the clusters, for sandwich standard errors")
     reading.add_labels(command)
     add("--json", action="store_true", help="print the result as JSON")
+    survey.add_design(command)
     reading.add_format(command)
 
 
@@ -52,7 +53,8 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
         raise ModelError("--logits takes one kind, or NAME=KIND for each response")
     form = reading.format_of(arguments)
     absent = list(map(parse_label, arguments.missing_values))
-    options = Options.checked(arguments.count, dict(arguments.levels), "drop", absent)
+    design = survey.design_of(arguments)
+    options = Options.checked(arguments.count, dict(arguments.levels), "drop", absent, design)
     result = regress(
         read_columns(arguments.file, form, responses, options, partial(_roles, arguments)),
         responses,
@@ -65,6 +67,7 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
         cluster=arguments.cluster,
         levels=dict(arguments.levels),
         missing_values=absent,
+        design=design,
         callback=status.show if sys.stderr.isatty() else None,
         tol=arguments.tol,
         max_iter=arguments.max_iter,

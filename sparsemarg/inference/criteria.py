@@ -6,14 +6,14 @@ from typing import Any
 from .chisquare import as_float
 
 
-def aic(misfit: float, n_parameters: int) -> float:
+def aic(misfit: float, n_parameters: float) -> float:
     """Return Akaike's criterion. `misfit` is `-2 loglik`, and both may be relative to any model."""
-    return misfit + 2 * as_float(n_parameters)
+    return misfit + 2 * n_parameters
 
 
-def bic(misfit: float, n_parameters: int, total: float) -> float:
+def bic(misfit: float, n_parameters: float, total: float) -> float:
     """Return Schwarz's criterion for `total` observations, with arguments as in `aic`."""
-    return misfit + math.log(total) * as_float(n_parameters)
+    return misfit + math.log(total) * n_parameters
 
 
 class Criterion(float):

@@ -40,6 +40,7 @@ class Options:
     missing: str = "error"
     absent: frozenset[Label] = frozenset([None])  # the labels that mean missing
     plan: Plan | None = None
+    asked: frozenset[str] = frozenset()  # variables, even if the design names them too
 
     @classmethod
     def checked(
@@ -71,7 +72,7 @@ class Options:
             return choose(present, columns, self.count)
         if design := [*self.plan.named, *self.plan.keys]:
             choose(present, list(dict.fromkeys(design)), None)
-        others = set(self.plan.named if columns is None else self.plan.summed)
+        others = set(self.plan.named) - self.asked if columns is None else set(self.plan.summed)
         names = [x for x in (present if columns is None else as_names(columns)) if x not in others]
         return choose(present, names, self.count)
 

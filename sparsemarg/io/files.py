@@ -143,7 +143,11 @@ def read_columns(
         lines, rows = zip(*numbered)
         texts = dict(zip(file.header, zip(*rows)))
         counts = {} if count is None else {count: file.counts.read(texts[count], lines)}
-        return {name: file.column(name, texts[name]) for name in names} | counts
+        if options.plan:
+            choose(file.header, options.needed(wanted), None)
+            design = file.design(options.plan, texts, lines)
+            counts |= dict(zip(options.plan.summed, design.summed))
+        return {x: file.column(x, texts[x]) for x in names if x not in counts} | counts
 
 
 def _rows(

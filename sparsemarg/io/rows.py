@@ -211,9 +211,7 @@ def count_file(
             f"Column {place + 1} has no name; name it, or choose the columns to use. For"
             " a two-way table of counts, pass grid=True (--grid)"
         )
-    if options.plan and is_default:  # a design's column is a variable only if the model names it
-        columns = [x for x in columns if x not in options.plan.named or x in (needed or ())]
-    names = options.variables(header, columns)
+    names = options.variables(columns if is_default else header, None if is_default else columns)
     places = {name: i for i, name in enumerate(header)}
     pick, rows = itemgetter(*(places[name] for name in options.needed(names))), iter(file)
     spare, left_out = spare_among(names, needed), set[str]()

@@ -50,8 +50,8 @@ class StatFile:
 
     def count(self, columns: Any, options: Options) -> Tally:
         """Tally the `columns`, or all of them. Only variables get their value labels."""
-        names = choose(self.names, columns, options.count)
-        needed = list(dict.fromkeys(options.needed(names)))
+        names = options.variables(self.names, columns)
+        needed = options.needed(names)
         choose(self.names, needed, None)
         books = {name: self._codebook(name, options) for name in names}
 
@@ -71,7 +71,7 @@ class StatFile:
         self, factors: Sequence[str], covariates: Sequence[str], options: Options
     ) -> dict[str, Any]:
         """Return every column by name, as `None` unless it is a factor, a covariate or needed."""
-        needed = list(dict.fromkeys(options.needed([*factors, *covariates])))
+        needed = options.needed([*factors, *covariates])
         choose(self.names, needed, None)
         chunks = [chunk for _, chunk in self._chunks(needed)]
         raw: dict[str, Any] = {n: np.concatenate([x.pop(n) for x in chunks]) for n in needed}

@@ -12,6 +12,7 @@ from ..errors import DataError
 from ..tables.levels import Levels, plain
 from ..tables.survey.design import Plan
 from ..tables.survey.entries import Entries, sums_of
+from ..tables.survey.survey import Survey
 from .columns import Column, read_column, read_numbers
 
 
@@ -21,8 +22,7 @@ class DesignColumns:
 
     labels: dict[str, Levels]
     keys: dict[str, Ints]
-    weights: Floats | None
-    replicates: list[Floats]
+    summed: list[Floats]  # any weights, and then any replicate weights
 
     @classmethod
     def read(cls, plan: Plan, raw: Mapping[str, Any], first_row: int = 0) -> "DesignColumns":
@@ -65,13 +65,16 @@ class DesignColumns:
                     f" {where(int((keys[name] == number[None]).argmax()))}; every row needs one, so"
                     " fill it in, or remove the rows that were not sampled"
                 )
-        weights = [numbers[name][0] for name in plan.summed]
-        return cls(labels, keys, weights[0] if weights else None, weights[1:])
+        return cls(labels, keys, [numbers[name][0] for name in plan.summed])
 
     def lengths(self, plan: Plan) -> dict[str, int]:
         """Return the number of rows in each column."""
-        weights = [] if self.weights is None else [self.weights, *self.replicates]
-        return {name: len(x) for name, x in [*self.keys.items(), *zip(plan.summed, weights)]}
+        return {name: len(x) for name, x in [*self.keys.items(), *zip(plan.summed, self.summed)]}
+
+    def of_rows(self, plan: Plan, is_kept: "np.ndarray", rows: Floats | None = None) -> Survey:
+        """Return the survey in which each kept row is a record of its own, in their order."""
+        codes = np.empty((np.count_nonzero(is_kept), 0), np.uint8)
+        return Survey(plan, self.entries({}, codes, is_kept, rows))
 
     def entries(
         self, levels: dict[str, Levels], codes: Ints, is_kept: "np.ndarray", rows: Floats | None
@@ -86,9 +89,9 @@ class DesignColumns:
                 "Under a design, a count is a whole number of identical rows; name a column of"
                 " weights in Design(weights=...)"
             )
-        weights = np.ones(len(rows)) if self.weights is None else self.weights
+        weights, *replicates = self.summed or [np.ones(len(rows))]
         record = np.where(is_kept & (weights > 0), np.cumsum(is_kept) - 1, -1)
-        sums, gram = sums_of(rows, weights, self.replicates)
+        sums, gram = sums_of(rows, weights, replicates)
         which = slice(None) if rows.all() else rows > 0
         keys = {name: column[which] for name, column in self.keys.items()}
         return Entries(levels, codes, record[which], self.labels, keys, sums[which], gram)

@@ -55,6 +55,8 @@ class Clusters:
     occasion: Ints
     y: Ints
     X: Floats
+    weights: Floats
+    has_design: bool
 
 
 class Pairwise(NamedTuple):

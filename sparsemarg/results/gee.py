@@ -10,6 +10,7 @@ from ..arguments import one_of
 from ..errors import ModelError, counted, listing, unknown
 from ..inference.chisquare import ChiSquareTest
 from ..inference.parameters import ParameterVector
+from ..inference.survey import DesignVariance, totals_of
 from ..models.covariates import Formulas
 from ..models.formula import INTERCEPT
 from ..problems.clusters import GeeLink
@@ -18,6 +19,7 @@ from ..report.parts import ParameterTable, Tests
 from ..solutions.covariates import GeeSolution
 from ..solutions.notes import on_dropped, on_failure
 from ..tables.levels import Levels
+from ..tables.survey.survey import Survey
 from .base import Result, warning_text
 from .estimates import Estimates
 
@@ -49,9 +51,13 @@ class GEE(Result):
     _names: list[str]
     _response: str
     _dropped: int
+    _survey: Survey | None
 
     def parameters(self, errors: str = "robust") -> Estimates:
-        """Return the coefficients, with "robust" (sandwich) errors or the working, "naive" ones."""
+        """Return the coefficients, with "robust" (sandwich) errors or the working, "naive" ones.
+
+        Under a design the sandwich is the design's, and there are no naive errors.
+        """
         return Estimates(self._parameters(one_of("errors", errors, ("robust", "naive"))))
 
     def wald_test(self, *terms: str) -> ChiSquareTest:
@@ -83,6 +89,12 @@ class GEE(Result):
 
     def _parameters(self, errors: str) -> ParameterVector:
         found = self._solution
+        if self._survey and errors == "naive":
+            raise ModelError("Naive errors cannot allow for a survey design; use the robust ones")
+        if self._survey and (scores := found.scores) is not None:
+            influence = totals_of(scores.__getitem__, found.information.covariance())
+            variance = DesignVariance(self._survey, influence)
+            return ParameterVector.sampled(self._names, found.beta, variance)
         covariance = found.information.covariance(found.meat if errors == "robust" else None)
         return ParameterVector.of(self._names, found.beta, covariance)
 
@@ -92,15 +104,18 @@ class GEE(Result):
         facts = {
             "Response": f"{self._response} ({listing(self.levels, 6)}; {scale})",
             "Data": f"{self.total:,} rows, {self.n_clusters:,} clusters",
+            **({"Design": self._survey.text()} if self._survey else {}),
             "Association": self.association,
             "Fit": f"{state} in {self.n_iter} iterations, residual {self._solution.residual:.0e}",
         }
-        coefficients = ParameterTable(self._parameters("robust"), 200, "Standard errors: robust")
+        errors = f"Standard errors: {'design-based' if self._survey else 'robust'}"
+        coefficients = ParameterTable(self._parameters("robust"), 200, errors)
         tests = Tests({term: self.wald_test(term) for term in self._by_term()}, key="wald_tests")
         notes = [*on_failure(self._solution.failure), *on_dropped(self._dropped)]
-        if self.n_clusters < 40:
+        if self.n_clusters < 40 and not self._survey:
             notes.append("With so few clusters, sandwich errors tend to be too small.")
         values = attributes(self, _KEYS) | {"dropped_rows": self._dropped}
+        values |= {"design": self._survey.data()} if self._survey else {}
         return Description(facts, [coefficients, tests], values.copy, notes)
 
 

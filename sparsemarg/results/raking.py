@@ -1,16 +1,28 @@
 """The result of `rake`."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from functools import partial
+
+import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
 from ..report.description import Description, attributes
+from ..report.layout import Section, label_text
+from ..report.parts import more
+from ..tables.survey.design import Design
 from .base import Result
 from .table import Table
 
+_KEYS = (
+    "converged error n_iter weights missed weight_range ratio_range design_effect"
+    " effective_sample_size"
+)
+_MOST_SHOWN = 12
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Raking(Result):
     """The result of `rake`.
 
@@ -19,7 +31,11 @@ class Raking(Result):
         weights: The new weight of each record, in their order; `None` if the seed was a table.
         converged: Whether every cell of every target is met to a relative `tol`.
         error: The worst relative error in any of them.
-        n_iter: The sweeps that were made.
+        n_iter: The sweeps or steps that were made.
+        missed: The targets that are not met, worst first: what was wanted, and what was reached.
+        design: The calibrated design, for tables and regressions of the same rows. `None` if the
+            seed was a table, or its weights an array.
+        ratio_range: The least and the greatest ratio of a new weight to the old.
     """
 
     table: Table
@@ -27,10 +43,44 @@ class Raking(Result):
     converged: bool
     error: float
     n_iter: int
+    missed: dict[str, tuple[float, float]] = field(default_factory=dict)
+    design: Design | None = None
+    ratio_range: tuple[float, float] = (math.nan, math.nan)
+
+    @property
+    def weight_range(self) -> tuple[float, float]:
+        """The least and the greatest new weight that is not zero. NaN if the seed was a table."""
+        return float(self._positive.min()), float(self._positive.max())
+
+    @property
+    def design_effect(self) -> float:
+        """Kish's design effect of the new weights: one plus their squared relative spread."""
+        return float(np.square(self._positive).mean() / self._positive.mean() ** 2)
+
+    @property
+    def effective_sample_size(self) -> float:
+        """The number of equal weights that would be as precise, by Kish's rule."""
+        return len(self._positive) / self.design_effect
+
+    @property
+    def _positive(self) -> Floats:
+        return np.full(1, np.nan) if self.weights is None else self.weights[self.weights > 0]
 
     def _describe(self) -> Description:
         state = "converged" if self.converged else "NOT CONVERGED"
         facts = {
-            "Raking": f"{state} in {self.n_iter} sweeps; worst relative error {self.error:.0e}"
+            "Raking": f"{state} in {self.n_iter} sweeps; worst relative error {self.error:.0e}",
+            "Ratios": "{:,.4g} to {:,.4g}, of new weights to old".format(*self.ratio_range),
         }
-        return Description(facts, [], partial(attributes, self, "converged error n_iter weights"))
+        if self.weights is not None:
+            facts["Weights"] = (
+                "{:,.6g} to {:,.6g}".format(*self.weight_range)
+                + f"; Kish's design effect {self.design_effect:.3g}, for an effective sample of"
+                f" {self.effective_sample_size:,.0f}"
+            )
+        rows = [(label_text(x), *map("{:,.8g}".format, ends)) for x, ends in self.missed.items()]
+        missed = Section(
+            [("Target not met", "Wanted", "Reached"), *rows[:_MOST_SHOWN]],
+            below=more(len(rows) - _MOST_SHOWN),
+        )
+        return Description(facts, [missed] * bool(rows), partial(attributes, self, _KEYS))

@@ -81,19 +81,22 @@ class Regression(Result):
 
     @property
     def pvalue(self) -> float:
-        """The deviance's p-value; NaN with clusters, or with under one observation a cell."""
-        usable = self.total >= self._solution.strata.counts.size and self.n_clusters is None
+        """The deviance's p-value; NaN with clusters, a design, or under one observation a cell."""
+        usable = self.total >= self._solution.strata.counts.size and self._errors == "expected"
         return ChiSquareTest(self.deviance, self.df).pvalue if usable else math.nan
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion: `-2 loglik + 2 k`, for `k` coefficients."""
-        return aic(-2 * self.loglik, len(self._solution.at.beta))
+        """Akaike's criterion: `-2 loglik + 2 k`, for `k` coefficients.
+
+        Under a design, `k` is the sum of their design effects, here and in `bic`.
+        """
+        return aic(-2 * self.loglik, self._solution.n_effective_parameters)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion: `-2 loglik + k log(total)`, for `k` coefficients."""
-        return bic(-2 * self.loglik, len(self._solution.at.beta), self.total)
+        return bic(-2 * self.loglik, self._solution.n_effective_parameters, self.total)
 
     def parameters(self, errors: str | None = None) -> Estimates:
         """Return the coefficients, each named `parameter|covariate`.
@@ -101,6 +104,7 @@ class Regression(Result):
         Args:
             errors: From the "expected" or the "observed" information, or "robust": the sandwich,
                 by cluster if there are clusters. The default is then "robust", and else "expected".
+                Under a design all are its sandwich, around that information or the expected.
         """
         errors = one_of("errors", errors or self._errors, (*ERRORS, "robust"))
         return Estimates(self._solution.parameters(errors))
@@ -133,10 +137,12 @@ class Regression(Result):
 
     @property
     def _errors(self) -> str:
-        return "expected" if self.n_clusters is None else "robust"
+        is_simple = self.n_clusters is None and not self._solution.subjects.survey
+        return "expected" if is_simple else "robust"
 
     def _describe(self) -> Description:
         solution, errors = self._solution, self._errors
+        survey = solution.subjects.survey
         state = "converged to a local maximum" if self.converged else "NOT CONVERGED"
         kinds = (
             k if isinstance(k, str) else "recursive" for k in solution.strata.mll.kinds.values()
@@ -146,6 +152,7 @@ class Regression(Result):
         facts = {
             "Responses": ", ".join(f"{n} ({listing(x, 6)}; {k} logits)" for (n, x), k in responses),
             "Data": f"{self.total:,.10g} observations, {self.n_strata:,} strata{clusters}",
+            **({"Design": survey.text()} if survey else {}),
             "Fit": f"{state} in {self.n_iter} iterations",
             "Certificate": certificate_text(self.certificate),
         }
@@ -156,7 +163,9 @@ class Regression(Result):
             below=criteria_text(self.loglik, self.aic, self.bic),
         )
         coefficients = ParameterTable(
-            solution.parameters(errors), 200, f"Standard errors: {errors}"
+            solution.parameters(errors),
+            200,
+            f"Standard errors: {'design-based' if survey else errors}",
         )
         notes = [*on_failure(solution.convergence.failure), *on_dropped(self._dropped)]
         if self.boundary and self.converged:
@@ -166,8 +175,9 @@ class Regression(Result):
             )
         if not pvalue:
             notes.append(
-                "The deviance is no test of fit here; compare the loglik of nested models, or use"
-                " Wald tests."
+                "The deviance is no test of fit here; compare the"
+                f" {'aic of' if survey else 'loglik of nested'} models, or use Wald tests."
             )
         values = attributes(self, _KEYS) | {"dropped_rows": self._dropped, "errors": errors}
+        values |= {"design": survey.data()} if survey else {}
         return Description(facts, [measures, coefficients], values.copy, notes)

@@ -12,7 +12,9 @@ from sparsemarg_kernels.jit import Floats, Ints
 from .. import linalg
 from ..inference.linearisation import DenseInformation
 from ..inference.parameters import ParameterVector
+from ..inference.survey import DesignVariance, totals_of
 from ..problems.strata import Point, Strata
+from ..tables.survey.survey import Survey
 from .certificate import Convergence
 
 _BATCH = 1 << 21  # numbers held at once
@@ -25,6 +27,7 @@ class Subjects(NamedTuple):
     cell: Ints
     counts: Floats
     cluster: Ints | None
+    survey: Survey | None = None  # whose records with weight are these rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +43,38 @@ class RegressionSolution:
         matrix = self.at.observed if errors == "observed" else self.at.expected
         covariance = np.full(self.at.expected.shape, np.nan)
         if matrix is not None and (matrix.diagonal() > 0).all():
+            if self.subjects.survey:
+                return self._sampled(self.subjects.survey, DenseInformation.of(matrix))
             meat = self.meat if errors == "robust" else None
             covariance = DenseInformation.of(matrix).covariance(meat)
         return ParameterVector.of(self.strata.predictor.names, self.at.beta, covariance)
 
     @cached_property
+    def n_effective_parameters(self) -> float:
+        """The number of coefficients; under a design, the sum of their design effects."""
+        if self.subjects.survey is None:
+            return len(self.at.beta)
+        return float((self.parameters("expected").covariance * self._expected).sum())
+
+    @property
+    def _expected(self) -> Floats:
+        return np.tril(self.at.expected) + np.tril(self.at.expected, -1).T
+
+    def _sampled(self, survey: Survey, information: DenseInformation) -> ParameterVector:
+        row, (stratum, cell, *_) = np.cumsum(survey.counts > 0) - 1, self.subjects
+        step = _BATCH // self.at.theta.shape[1] ** 2 + 1
+
+        def scores(which: Ints) -> Floats:
+            batches = np.split(row[which], range(step, len(which), step))
+            return np.vstack([self.strata.scores(self.at, stratum[x], cell[x]) for x in batches])
+
+        variance = DesignVariance(survey, totals_of(scores, information.covariance()))
+        return ParameterVector.sampled(self.strata.predictor.names, self.at.beta, variance)
+
+    @cached_property
     def meat(self) -> Floats:
         """The sum of the outer products of the scores: of each observation, or of each cluster."""
-        stratum, cell, counts, cluster = self.subjects
+        stratum, cell, counts, cluster, _ = self.subjects
         size = len(self.at.beta)
         step = max(_BATCH // (self.at.theta.shape[1] ** 2 + len(self.strata.predictor.terms)), 1)
         order = np.argsort(stratum if cluster is None else cluster, kind="stable")
@@ -74,3 +101,4 @@ class GeeSolution:
     residual: float
     n_iter: int = 0
     failure: str | None = None
+    scores: Floats | None = None  # under a design, each row's share of its cluster's, unweighted

@@ -208,7 +208,7 @@ class _SeparateParts(Information):
     def _by_counts(
         self, rows: Sparse
     ) -> Iterator[tuple[slice, Floats, Floats, Linearisation | None]]:
-        """Yield each part's span, the derivatives by its counts, the counts, and any model's fit."""
+        """Yield each part's span, the derivatives by its counts, those, and any model's fit."""
         for i, (part, one) in enumerate(zip(self.problem.parts, self.joint.conditionals)):
             if not (own := rows[:, (span := self.families.span(i))]).nnz:
                 continue

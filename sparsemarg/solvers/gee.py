@@ -49,7 +49,8 @@ class _Equations:
         found = GeeSolution(beta, DenseInformation(unknown), unknown, np.inf)
         p, accuracy = link.probabilities(X, beta), 1e-5
         while True:
-            out = self._sums(p, accuracy)
+            scores = np.zeros((len(X) * self._rows.has_design, size))
+            out = self._sums(p, accuracy, scores)
             score, information, meat = np.split(out[kernels.HEAD :], [size, size + size * size])
             if out[kernels.FAILURES] or not np.isfinite(out).all():
                 why = "a working covariance is not definite; try association='independence'"
@@ -61,7 +62,9 @@ class _Equations:
                 break
             residual = float(np.linalg.norm(T @ score) / len(X) ** 0.5)
             meat = (lower := meat.reshape(size, -1)) + np.tril(lower, -1).T
-            found = GeeSolution(beta, DenseInformation(T.T), meat, residual, control.n_iter)
+            found = GeeSolution(
+                beta, DenseInformation(T.T), meat, residual, control.n_iter, None, scores
+            )
             step = (T @ score) @ T
             reach = np.abs(link.logits(X, step)).max()
             if residual <= tol and reach < 1e-2 and (accuracy <= tol or not self._is_scaled):
@@ -87,17 +90,18 @@ class _Equations:
             control.step_taken(lambda: np.nan, 0.0, residual)
         return replace(found, n_iter=control.n_iter, failure=why)
 
-    def _sums(self, p: Floats, accuracy: float) -> Floats:
+    def _sums(self, p: Floats, accuracy: float, scores: Floats) -> Floats:
         link, rows, size = self._link, self._rows, self._link.size
         arguments, working = (rows.y, rows.X, p, link.ordinal, link.terms), self._working
+        weighted = rows.weights, scores
 
         def task(start: int, stop: int, out: Floats) -> None:
             ends, starts = rows.ends[start : stop + 1], self._pair_starts[start:stop]
             if isinstance(working, Pooled):
-                kernels.pooled_sweep(ends, *arguments, *working, size, out)
+                kernels.pooled_sweep(ends, *arguments, *working, *weighted, size, out)
             else:
                 pairs = working.tables, working.which, self._scalings, accuracy
-                kernels.sweep(ends, starts, rows.occasion, *arguments, *pairs, size, out)
+                kernels.sweep(ends, starts, rows.occasion, *arguments, *pairs, *weighted, size, out)
 
         n = len(rows.ends) - 1
         return accumulate(task, n, p.size * size**2 // n, kernels.HEAD + size + 2 * size**2)

@@ -97,6 +97,17 @@ class Plan:
             raise DataError(f"design must be a Design, as in Design(weights='w'), not {design!r}")
         return None if design is None else cls(design)
 
+    @classmethod
+    def of_weights(cls, weights: str | None) -> "Plan":
+        return cls(Design(weights=weights))
+
+    @property
+    def weighing(self) -> tuple[str, ...]:
+        """The columns that settle a record's weight."""
+        if self.design.weights is not None or not self.population:
+            return _several(self.design.weights)
+        return *self.strata, *self.clusters[: len(self.population) - 1]
+
     @property
     def strata(self) -> tuple[str, ...]:
         return _several(self.design.strata)
@@ -142,8 +153,13 @@ class Plan:
         """The columns that the user's design names, which are no variables unless asked for."""
         return *self.summed, *self.strata, *_several(self.design.clusters), *self.population
 
-    def changed(self, **changes: Any) -> "Plan":
-        return Plan(replace(self.design, **changes))
+    def of_subjects(self, cluster: str | None) -> "Plan":
+        """Return the plan for rows that belong to subjects, who are the units if none are named."""
+        is_settled = cluster is None or self.clusters or self.given
+        return self if is_settled else Plan(replace(self.design, clusters=cluster))
+
+    def calibrated(self, calibration: Calibration) -> "Plan":
+        return Plan(replace(self.design, _calibration=calibration))
 
 
 def _several(columns: Columns) -> tuple[str, ...]:

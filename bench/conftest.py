@@ -56,6 +56,12 @@ def measure(benchmark):
 
 
 @pytest.fixture
+def timed_elsewhere():
+    """Record the seconds that a peer took by its own clock, without its start and its reading."""
+    return lambda job, who, seconds: measured[job].update({who: {"seconds": seconds}})
+
+
+@pytest.fixture
 def beside_fit():
     """Record the seconds that a job's fit and its default test took."""
 

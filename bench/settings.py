@@ -8,6 +8,7 @@ from itertools import combinations, pairwise
 import numpy as np
 import pandas as pd
 from jobs import DATA, all_pairs, cycle, equal_means, equal_odds, homogeneity, steady_chain
+from surveys import Sample
 from workloads import steady, with_dropout
 
 import sparsemarg as sm
@@ -21,12 +22,19 @@ class Setting:
     model: Callable[[tuple[str, ...]], sm.Model]
     power: float | None = None  # the least that it should have, if the model is false
     options: dict = field(default_factory=dict)
+    sample: Sample | None = None
 
     def fit(self, seed):
         records = self.make(seed)
         missing = {"missing": "ignorable"} if records.dtype == float else {}
-        table = sm.Table.from_records(records, **missing)
+        table = tabulated(records, self.sample, seed, **missing)
         return sm.fit(table, self.model(table.names), **self.options)
+
+
+def tabulated(records, sample, seed, **options):
+    if sample is None:
+        return sm.Table.from_records(records, **options)
+    return sample.table(records, seed, **options)
 
 
 def sticky(waves, shares, people, seed, stay=0.6):
@@ -42,6 +50,10 @@ def sticky(waves, shares, people, seed, stay=0.6):
 
 def coins(variables, people, seed):
     return np.random.default_rng(seed).integers(2, size=(people, variables))
+
+
+def unrelated(variables, levels, people, seed):
+    return np.random.default_rng(seed).integers(levels, size=(people, variables))
 
 
 def turning(waves, people, seed):
@@ -149,6 +161,13 @@ def _latent(k):
 
 
 BODY, ACL = ("body_satisfaction.csv", 1, 8), ("acl.csv", 0, 30)
+PAIRS = Sample(15, 2)
+FEW, USUAL = [PAIRS, Sample(1, 15)], [PAIRS, Sample(1, 15), Sample(5, 30), Sample(3, None)]
+DESIGNS = [
+    *USUAL,
+    *(Sample(15, 2, {"replicates": kind}) for kind in ("jackknife", "brr", "bootstrap")),
+    Sample(5, 6, targets=True),
+]
 TESTS = {
     # Marginal models
     "homogeneous, 2 x 2, 100": Setting(partial(steady, 2, 2, 100), homogeneity),
@@ -251,7 +270,43 @@ TESTS = {
     "tied chain, 8 x 3, 400, blanks": Setting(
         partial(with_blanks, partial(steady, 8, 3, 400)), lambda names: sm.markov(names, tied=True)
     ),
+    # Survey designs. About a fifth of the records that are made are sampled.
+    **{
+        f"{name}, {sample}": Setting(partial(make, 5 * people), model, None, options, sample)
+        for name, make, people, model, options, samples in [
+            ("independence, 2 x 3, 600", partial(unrelated, 2, 3), 600, apart, {}, DESIGNS),
+            ("independence, 2 x 4, 1,500", partial(unrelated, 2, 4), 1500, apart, {}, FEW),
+            ("independence, 4 x 3, 2,000", partial(unrelated, 4, 3), 2000, apart, {}, USUAL),
+            ("independence, 14 x 2, 1,000", partial(coins, 14), 1000, apart, {}, USUAL),
+            ("homogeneous, 2 x 3, 600", partial(steady, 2, 3), 600, homogeneity, {}, USUAL),
+            ("homogeneous, 6 x 4, 1,000", partial(steady, 6, 4), 1000, homogeneity, {}, USUAL),
+            ("homogeneous, 30 x 5, 1,000", partial(steady, 30, 5), 1000, homogeneity, {}, DESIGNS),
+            ("equal association, 3 x 3, 1,000", partial(steady, 3, 3), 1000, equal_odds, {}, FEW),
+            ("chain, 12 x 3, 1,000", partial(steady, 12, 3), 1000, chain, {}, USUAL),
+            ("cycle, 6 x 3, 1,000", partial(steady, 6, 3), 1000, cycle, {}, FEW),
+            (
+                "2 latent classes, 10 x 2, 1,000",
+                partial(classes, 10),
+                1000,
+                _latent(2),
+                {"starts": 2},
+                FEW,
+            ),
+            (
+                "homogeneous, 12 x 4, 1,000, blanks",
+                partial(some_people, with_blanks, partial(steady, 12, 4)),
+                1000,
+                homogeneity,
+                {},
+                FEW[:1],
+            ),
+        ]
+        for sample in samples
+    },
     # False models
+    f"homogeneous, 30 x 5, 1,000, {PAIRS}, drift": Setting(
+        partial(steady, 30, 5, 5000, drift=0.3), homogeneity, 0.5, sample=PAIRS
+    ),
     "homogeneous, 12 x 4, 1,000, dropout, drift": Setting(
         partial(leaving, partial(steady, 12, 4, 1000, drift=0.12)), homogeneity, 0.65
     ),
@@ -284,6 +339,7 @@ class Quantity:
     model: Callable[[tuple[str, ...]], sm.Model] | None = None
     intervals: str = "normal"
     method: str = "auto"
+    sample: Sample | None = None
 
     def truth(self):
         table = sm.Table.from_records(self.make(1_000_000, 10**6))
@@ -292,7 +348,7 @@ class Quantity:
     def estimate(self, seed):
         records = self.make(self.people, seed)
         levels = {f"X{i + 1}": range(int(np.nanmax(records)) + 1) for i in range(records.shape[1])}
-        data = sm.Table.from_records(records, levels=levels, missing="ignorable")
+        data = tabulated(records, self.sample, seed, levels=levels, missing="ignorable")
         if self.model is not None:
             data = sm.fit(data, self.model(data.names), method=self.method)
         return next(iter(sm.estimate(data, self.coefficient, intervals=self.intervals).values()))
@@ -360,4 +416,34 @@ INTERVALS = {
         sm.probability({"X2": 1}),
         _latent(2),
     ),
+    **{
+        f"{name}, {sample}": Quantity(make, 5 * people, coefficient, model, sample=sample)
+        for name, make, people, coefficient, model, samples in [
+            ("probability, skewed, 600", CLOSE, 600, SHARE, None, DESIGNS),
+            ("kappa, 600", partial(steady, 2, 3), 600, KAPPA, None, USUAL),
+            ("log odds ratio, 1,000", partial(steady, 2, 3), 1000, ODDS, None, FEW),
+            ("mean, homogeneous, 4 x 3, 600", partial(steady, 4, 3), 600, MEAN, homogeneity, USUAL),
+            (
+                "probability, homogeneous, 30 x 5, 1,000",
+                partial(steady, 30, 5),
+                1000,
+                SHARE,
+                homogeneity,
+                USUAL,
+            ),
+            ("kappa, chain, 12 x 3, 1,000", partial(steady, 12, 3), 1000, KAPPA, chain, FEW),
+            (
+                "probability, homogeneous, 12 x 4, 600, dropout",
+                LEAVING,
+                600,
+                LAST,
+                homogeneity,
+                FEW,
+            ),
+        ]
+        for sample in samples
+    },
 }
+
+# Settings that miss their target, for the reasons in docs/testing.md.
+LIMITS = {"homogeneous, 2 x 3, 600, 1 x 15 clusters"}

@@ -53,11 +53,22 @@ class QuadraticTest:
     """A `statistic` that is the squared length of the quantities of `variance`, to first order.
 
     If they are whitened, `df` is its degrees of freedom in a simple sample. Those may be more than
-    the quantities, where cells are empty.
+    the quantities, where cells are empty. Otherwise `residuals` are the quantities' values.
     """
 
-    def __init__(self, statistic: float, variance: DesignVariance, df: int | None = None) -> None:
-        self.statistic, self.variance, self.df = statistic, variance, df
+    def __init__(
+        self,
+        statistic: float,
+        variance: DesignVariance,
+        df: int | None = None,
+        residuals: Floats | None = None,
+    ) -> None:
+        self.statistic, self.variance, self.df, self.residuals = statistic, variance, df, residuals
+
+    @classmethod
+    def of(cls, residuals: Floats, variance: DesignVariance) -> "QuadraticTest":
+        """Return the test of the sum of squares of some residuals that are not whitened."""
+        return cls(float(residuals @ residuals), variance, residuals=residuals)
 
     @cached_property
     def delta(self) -> Floats:
@@ -70,14 +81,14 @@ class QuadraticTest:
     @property
     def is_classical(self) -> bool:
         """Whether the constraints are few enough for the design to leave `d` as it is."""
-        nu = self.variance.survey.df
-        return self.df is not None and self.variance.size <= max(min(0.6 * nu, 10), nu / 4, 1)
+        return self.df is not None and are_few(self.variance.size, self.variance.survey.df)
 
     def test(self, kind: str, reason: str, classical: bool = False) -> SurveyTest:
         """Return the F test. If `classical`, `d` is left uncorrected however many they are."""
         nu, size = self.variance.survey.df, self.variance.size
-        if self.df is None:
-            return corrected_test(self.statistic, *self.contrasts, nu, kind, reason)
+        if self.residuals is not None:
+            return corrected_test(self.residuals, *self.contrasts, nu, kind, reason)
+        assert self.df is not None
         if (trace := float(self.delta.trace())) <= _NEGLIGIBLE:
             return _NO_VARIANCE
         d = trace**2 / float(np.square(self.delta).sum())
@@ -104,16 +115,27 @@ class QuadraticTest:
         return found * self.statistic / (own or 1.0)
 
 
+def are_few(n_constraints: int, nu: float) -> bool:
+    """Return whether a design with `nu` df has enough for Rao and Scott's test as it stands."""
+    return n_constraints <= max(min(0.6 * nu, 10), min(nu / 4, 30), 1)
+
+
 def corrected_test(
-    statistic: float, rows: Floats, share: float, nu: float, kind: str, reason: str
+    residuals: Floats, rows: Floats, share: float, nu: float, kind: str, reason: str
 ) -> SurveyTest:
-    """Return the F test of a squared length, from uncorrelated `rows` of its covariance."""
-    own = np.einsum("ij,ij->i", rows, rows)
+    """Return the F test of a sum of squared residuals, from uncorrelated `rows` of their variance.
+
+    Under the model the residuals vary as a row does, so they help to estimate `d`. Heavy tails
+    make the trace vary more than `d nu` allows, and the rows' own spread shows by how much. Half of
+    that excess is counted, since the rest comes of clusters whose variances truly differ.
+    """
+    own, m = np.einsum("ij,ij->i", rows, rows), len(rows)
     if (trace := float(own.sum())) <= _NEGLIGIBLE:
         return _NO_VARIANCE
-    d = min(effective_df(rows), rows.shape[1])
-    sampling = (1 - share) * len(own) * own.var() / trace**2  # of the trace, if rows were sampled
-    return SurveyTest(statistic / trace, d, kind, reason, 1 / (1 / (d * nu) + sampling / 2))
+    d = min(effective_df(np.vstack([rows, residuals / math.sqrt(m)])), rows.shape[1])
+    normal, seen = 1 / (d * nu), float(m * own.var(ddof=min(m - 1, 1)) / (2 * trace**2))
+    spread = normal + max(share * seen - normal, 0.0) / 2 + (1 - share) * seen
+    return SurveyTest(float(residuals @ residuals) / trace, d, kind, reason, 1 / spread)
 
 
 def effective_df(rows: Floats) -> float:

@@ -6,17 +6,21 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
 from ..errors import ModelError, TooLargeError, counted, in_figures, warn
+from ..factors.factor import ratio
 from ..inference.chisquare import ChiSquareTest, ModelTest, no_test
 from ..inference.covariance import standardised
+from ..inference.influence import influence_of
 from ..inference.quadratic import Residuals
-from ..inference.rao_scott import QuadraticTest, between, corrected_test, wald_test
+from ..inference.rao_scott import QuadraticTest, are_few, between, corrected_test, wald_test
 from ..inference.survey import DesignVariance, Totals, renumbered, side_by_side, totals_of
 from ..margins.cells import distinct, positions
+from ..margins.stack import Stack
 from ..models.names import Names
 from ..tables.survey.survey import Survey
 from .base import Solution
@@ -27,6 +31,7 @@ MarginTests = tuple[Residuals, Floats, Callable[[slice], ChiSquareTest]]
 
 MOST_SPANNED = 2500  # cells, parameters or constraints, whose design effects are worked out
 _FEW_DF = 100  # with more, a test on every cell has less power than one on margins
+_FEW_CLUSTERS = 15  # design df, with which a kind of cluster may well be unseen
 _LEAST_FITTED = 0.5  # records in a cell
 _NAME = "Rao and Scott's second-order F"
 _OUT_OF_REACH = TooLargeError, linalg.Breakdown
@@ -54,7 +59,12 @@ def default_test(fit: Solution) -> ModelTest:
 
 def default_form(fit: Solution) -> QuadraticTest | None:
     """Return the statistic of the default test with its variance, or `None` if there is none."""
-    return (_is_well_filled(fit) and on_cells(fit)) or _on_margins(fit)
+    if _is_well_filled(fit):
+        if are_few(fit.df, survey_of(fit).df) and (form := on_cells(fit)):
+            return form
+        if fit.table.size_of(names_in(fit)) <= MOST_SPANNED and fit.responses == fit.manifest:
+            return _on_fitted_cells(fit)
+    return _on_margins(fit)
 
 
 def test_of_kind(fit: Solution, kind: str) -> ModelTest:
@@ -114,8 +124,7 @@ def by_margin(fit: Solution) -> Iterator[MarginTests]:
     (rows, share), first, nu = form.contrasts, 0, survey_of(fit).df
 
     def test(scaled: Floats, own: Floats, cells: slice) -> ChiSquareTest:
-        statistic = float(np.square(scaled[cells]).sum())
-        return corrected_test(statistic, own[:, cells], share, nu, "rao-scott", "")
+        return corrected_test(scaled[cells], own[:, cells], share, nu, "rao-scott", "")
 
     for residuals in _residuals(fit):
         scaled, own = _scaled(residuals), rows[:, first : (first := first + len(residuals.scale))]
@@ -199,9 +208,24 @@ def _on_margins(fit: Solution) -> QuadraticTest | None:
         survey, sets, form = survey_of(fit), _residuals(fit), None
         if sets:
             variance = DesignVariance(survey, side_by_side([_totals(survey, x) for x in sets]))
-            form = QuadraticTest(sum(float(np.square(_scaled(x)).sum()) for x in sets), variance)
+            form = QuadraticTest.of(np.concatenate(list(map(_scaled, sets))), variance)
         fit.cache["on margins"] = form
     return fit.cache["on margins"]
+
+
+def _on_fitted_cells(fit: Solution) -> QuadraticTest:
+    """Return Pearson's statistic, with the variance of the residuals that it is the sum of.
+
+    `on_cells` takes that at the observed table. It is too small there for a cell that one cluster
+    has swollen, which matters once the cells are many.
+    """
+    at, axes = fit.sampled, tuple(fit.table.axes(names_in(fit)))
+    assert at.sample is not None
+    stack, m = Stack(fit.table.shape, [axes]), fit.exact_margin(axes).ravel()
+    G = sparse.diags_array(scale := ratio(np.ones(1), np.sqrt(m)), format="csr")
+    fitted, observed = influence_of(at, at.sample.codes, stack, G, G @ at.jacobian(axes))
+    variance = DesignVariance(at.sample.survey, lambda x: observed(x) - fitted(x))
+    return QuadraticTest.of(scale * (fit.table.counts_in(axes).ravel() - m), variance)
 
 
 def _totals(survey: Survey, residuals: Residuals) -> Totals:
@@ -216,15 +240,21 @@ def _totals(survey: Survey, residuals: Residuals) -> Totals:
 
 def _described(fit: Solution, form: QuadraticTest) -> ModelTest:
     nu = survey_of(fit).df
-    if form.df is None:
+    if form is fit.cache.get("on margins"):
         n_margins = sum(len(x.margins) for x in _residuals(fit))
         n_left_out = sum(x.n_left_out for x in _residuals(fit))
         which = f"{n_margins:,} of " * bool(n_left_out) + counted(n_margins + n_left_out, "margin")
         what = f"Pearson's statistic on {which}"
     else:
-        what = f"Pearson's statistic on {in_figures(form.df)} df"
+        what = f"Pearson's statistic on {in_figures(fit.df)} df"
     how = "" if form.is_classical else f", with its df corrected for the design's {nu:,.6g}"
-    return form.test("rao-scott", f"The table has a design, so this is {_NAME} for {what}{how}.")
+    reason = f"The table has a design, so this is {_NAME} for {what}{how}."
+    if nu < _FEW_CLUSTERS:
+        reason += " With so few clusters, it rejects too often if a rare kind of cluster matters."
+    test = form.test("rao-scott", reason)
+    if form.residuals is not None and form is not fit.cache.get("on margins") and test.statistic:
+        return replace(test, design_effect=form.statistic / test.statistic / fit.df)
+    return test
 
 
 def _unserved(fit: Solution) -> ModelTest:

@@ -157,7 +157,7 @@ def test_large_binary_clusters_have_the_exchangeable_correlation_of_liang_and_ze
 
 def test_large_clusters_need_no_pairs_and_no_order_of_rows_or_of_nominal_levels(rng, monkeypatch):
     def sweep(*arguments, plain=clusters.sweep):
-        assert not len(arguments[-4])  # the scalings, one for each pair of rows
+        assert not len(arguments[-6])  # the scalings, one for each pair of rows
         plain(*arguments)
 
     monkeypatch.setattr(clusters, "sweep", sweep)

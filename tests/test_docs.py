@@ -1,5 +1,6 @@
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
@@ -13,10 +14,15 @@ PAGES = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:745 of 8,591 rows")  # which surveys.md explains
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_run_and_print_what_the_page_shows(page, capsys, tmp_path, monkeypatch):
+def test_the_examples_run_and_print_what_the_page_shows(
+    page, capsys, tmp_path, monkeypatch, request
+):
     monkeypatch.chdir(tmp_path)
     text = page.read_text()
+    if '"nhanes.csv"' in text:
+        shutil.copy(request.getfixturevalue("data") / "nhanes.csv", tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     for command in "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).splitlines():
         assert main(shlex.split(command)[1:]) == 0

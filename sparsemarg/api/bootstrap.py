@@ -66,9 +66,12 @@ def bootstrap(
     else:
         observed, found = _refitted(fits, streams, n_jobs)
     pvalue, n = monte_carlo_pvalue(observed, found)
-    return Bootstrap(
-        observed, found, replicates - n, pvalue, math.sqrt(pvalue * (1 - pvalue) / (n + 1))
-    )
+    error, name = math.sqrt(pvalue * (1 - pvalue) / (n + 1)), "the deviance"
+    if against is None and fits[0].survey:
+        name = "Pearson's statistic"
+    elif against is None and isinstance(fits[0], WorkingSolution):
+        name = "Wald's statistic"
+    return Bootstrap(observed, found, replicates - n, pvalue, error, name)
 
 
 def _refitted(

@@ -151,7 +151,9 @@ def _require_nested(larger: Solution, smaller: Solution) -> None:
     if isinstance(larger, IncompleteSolution) and ours != theirs:
         raise ModelError(
             f"'{outer}' and '{inner}' differ in their variables or classes, so their likelihood"
-            " ratio is not chi-square; compare their aic or bic, or use bootstrap"
+            " ratio is not chi-square; compare their aic or bic"
+            + ", or use bootstrap"
+            * (not larger.survey)
         )
     for name, levels in larger.table.levels_of(larger.problem.axes).items():
         if levels != theirs.get(name):

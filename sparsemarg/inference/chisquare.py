@@ -60,6 +60,7 @@ class ModelTest(ChiSquareTest):
     kind: str
     reason: str
     denominator_df: float | None = None
+    design_effect = math.nan  # a design-based test has its own
 
     @property
     def pvalue(self) -> float:

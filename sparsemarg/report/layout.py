@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
+from itertools import takewhile
 from typing import Any
 
 WIDTH = 88
@@ -76,3 +77,14 @@ def html_row(cells: Sequence[str], n_labels: int, tag: str) -> str:
 def html_table(rows: Sequence[str]) -> str:
     body = "".join(f"<tr>{row}</tr>" for row in rows)
     return f'<table style="margin:0 0 1em 0">{body}</table>' if rows else ""
+
+
+def told_apart(things: Sequence[object], most: int) -> list[str]:
+    """Return shortened names that begin near where they first differ, if they would be alike."""
+    texts = list(map(str, things))
+    short = [shortened(text, most) for text in texts]
+    if len(set(short)) == len(set(texts)):
+        return short
+    shared = "".join(x[0] for x in takewhile(lambda x: len(set(x)) == 1, zip(*texts)))
+    first = max(shared.rfind("["), shared.rfind(";") + 1, len(shared) - most // 2)
+    return [shortened("..." * bool(first) + text[first:].lstrip(), most + 20) for text in texts]

@@ -13,7 +13,7 @@ from ..inference.chibar import ChiBarTest
 from ..inference.chisquare import ChiSquareTest, ModelTest, as_float, dfs_text, pvalue_text
 from ..io.frames import Frame
 from ..report.description import Description, attributes
-from ..report.layout import Section, figure, shortened
+from ..report.layout import Section, figure, told_apart
 from ..tables.levels import numbers_in
 from .base import Result
 from .fit import Fit
@@ -56,8 +56,8 @@ class Comparison(Result, ChiSquareTest):
         change = "Rao-Scott F" if has_design else "Change"
         rows = [("Model", "Deviance", "Nominal df", change, "df", "p-value")]
         changes = [(f"{s.statistic:,.4f}", dfs_text(s), pvalue_text(s)) for s in self.steps]
-        for fit, figures in zip(self.fits, [("", "", ""), *changes]):
-            name = shortened(fit.model, 40)
+        names = told_apart([fit.model for fit in self.fits], 40)
+        for name, fit, figures in zip(names, self.fits, [("", "", ""), *changes]):
             rows.append((name, f"{fit.deviance:,.4f}", in_figures(fit.nominal_df), *figures))
         fits = [
             attributes(f, "deviance df n_parameters") | {"model": str(f.model)} for f in self.fits
@@ -86,10 +86,11 @@ class Bootstrap(Result):
     n_failed: int
     pvalue: float
     standard_error: float
+    _name: str = "the deviance"
 
     def __repr__(self) -> str:
         return (
-            f"<Bootstrap of the deviance {self.statistic:.4f}: p = {self.pvalue:.4g} (standard"
+            f"<Bootstrap of {self._name} {self.statistic:.4f}: p = {self.pvalue:.4g} (standard"
             f" error {self.standard_error:.2g}), {len(self.deviances) - self.n_failed:,}"
             " replicates>"
         )
@@ -170,8 +171,8 @@ class Ranking(Result):
 
     def _describe(self) -> Description:
         rows, shown = self._rows(), [["Model", "Log-likelihood", "Parameters", "AIC +", "BIC +"]]
-        for model, loglik, size, *deltas in (row.values() for row in rows):
-            name = shortened(model, 40)
+        names = told_apart([fit.model for fit in self.fits], 40)
+        for name, (_, loglik, size, *deltas) in zip(names, (row.values() for row in rows)):
             shown.append(
                 [name, figure(loglik, 2), in_figures(size), *(figure(x, 2) for x in deltas)]
             )

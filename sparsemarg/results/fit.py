@@ -440,8 +440,7 @@ class Fit(Result):
         if solution.survey:
             with collected():
                 others = {"wald_test": test_of_kind(solution, "wald"), "score_test": test}
-            effect = getattr(test, "design_effect", math.nan)
-            others["design"] = solution.survey.data() | {"design_effect": effect}
+            others["design"] = solution.survey.data() | attributes(test, "design_effect")
         leading = test if solution.survey else solution.classical.leading_test[1]
         return {
             "test": test,

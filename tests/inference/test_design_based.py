@@ -1,5 +1,6 @@
 """Errors, tests and criteria under a survey design, against refits and dense formulas."""
 
+import re
 from itertools import pairwise
 
 import numpy as np
@@ -221,7 +222,9 @@ def test_the_worst_margins_are_found_with_design_based_residuals():
     records[::2, 5] = records[::2, 0]
     table = tabulated(sampled(records, 5, 6))
     fitted = sm.fit(table, sm.loglinear(*pairwise(table.names)))
-    assert set(fitted.misfits().to_frame().iloc[0, 0].replace(",", " ").split()) == {"X1", "X6"}
+    found = fitted.misfits().to_frame()
+    assert re.findall("X.", found["margin"][found["statistic"].idxmax()]) == ["X1", "X6"]
+    assert "X6" in found["margin"][0] and found["adjusted_pvalue"][0] < 1e-6
 
 
 def test_the_bootstrap_of_clusters_agrees_with_the_f():
@@ -242,3 +245,10 @@ def test_the_bootstrap_of_clusters_agrees_with_the_f():
 def test_what_cannot_allow_for_a_design_is_refused(call):
     with pytest.raises(sm.SparsemargError, match="design"):
         call(tabulated(sampled(steady(2, 3, 2000, 7))))
+
+
+def test_long_models_are_told_apart_in_a_ranking():
+    table = tabulated(sampled(steady(9, 2, 3000, 8)))
+    chain = list(pairwise(table.names))
+    fits = [sm.fit(table, sm.loglinear(*chain, *more)) for more in ([], [("X7", "X9")])]
+    assert "[X7 X9]" in sm.rank(*fits).summary() and "[X7 X9]" in sm.compare(*fits).summary()

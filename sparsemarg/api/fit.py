@@ -13,6 +13,7 @@ from ..models.base import Model
 from ..models.text import as_model
 from ..problems.base import Sampling
 from ..problems.marginal import MarginalProblem
+from ..progress import watched
 from ..results.fit import Fit, solution_of
 from ..results.kinds import fit_of
 from ..results.table import Table, crosstab_of
@@ -37,6 +38,7 @@ def fit(
     starts: int | None = None,
     seed: int | None = 0,
     callback: Callable[[Progress], object] | None = None,
+    time_limit: float | None = None,
 ) -> Fit:
     """Fit a model to a table by maximum likelihood.
 
@@ -59,15 +61,16 @@ def fit(
             best fit is returned. The default is one, or 20 with latent variables.
         callback: Called after each step with a record of its `iteration`, `deviance`,
             `constraint_violation` and `stationarity`.
+        time_limit: The most seconds. The best point so far is then returned, as not converged.
     """
     data, begin = crosstab_of(table), None if start is None else partial(_as_start, start)
     starts = None if starts is None else whole_number("starts", starts, 1)
     model, scheme = as_model(model), Sampling.checked(sampling, strata)
     if data.survey:
         _check_design(data, scheme)
-    solution = solve(
-        data, model, scheme, Control(tol, max_iter, callback, method, begin, starts, seed)
-    )
+    control = Control(tol, max_iter, callback, method, begin, starts, seed)
+    with watched("Fitting", time_limit):
+        solution = solve(data, model, scheme, control)
     if failure := solution.convergence.failure:
         warn(f"The fit has not converged: {failure}", ConvergenceWarning)
     for doubt in solution.doubts():

@@ -9,6 +9,7 @@ from sparsemarg_kernels.jit import Floats
 from sparsemarg_kernels.scaling import scale_to
 
 from .. import linalg
+from ..progress import out_of_time
 from .representations import Representation
 
 _MEMORY = 12  # sweeps that an extrapolation draws on
@@ -65,7 +66,7 @@ def proportional_fitting(
         report(theta, worst)
         if worst < 10 * tol and (outcome := _measured(representation, target, theta)).error <= tol:
             return outcome
-        if not np.isfinite(theta).all():
+        if not np.isfinite(theta).all() or out_of_time():
             break
 
         results = [*results[-_MEMORY:], theta]

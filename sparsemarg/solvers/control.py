@@ -8,6 +8,7 @@ from typing import Any
 from ..arguments import whole_number
 from ..errors import SparsemargError
 from ..problems.marginal import MarginalProblem
+from ..progress import out_of_time, report
 from ..solutions.certificate import Certificate, Convergence, Settings
 from .start import Start
 
@@ -48,20 +49,27 @@ class Control:
 
     @property
     def exhausted(self) -> bool:
-        return self.n_iter >= self.max_iter
+        return self.n_iter >= self.max_iter or out_of_time()
 
     def step_taken(
         self, deviance: Callable[[], float], violation: float, stationarity: float
     ) -> None:
-        """Record a step. `deviance` passes over the cells, so it is called only for a callback."""
+        """Record a step. `deviance` passes over the cells, so it is called only to be shown."""
         self.n_iter += 1
         self.history.append((violation, stationarity))
+        report(
+            lambda: (
+                f"iteration {self.n_iter}: deviance {deviance():,.4f}, violation {violation:.0e}"
+            )
+        )
         if self.callback is not None:
             self.callback(Progress(self.n_iter, deviance(), violation, stationarity))
 
     @property
     def why_stopped(self) -> str:
         """The reason to give for stopping short of the certificate."""
+        if self.n_iter < self.max_iter and out_of_time():
+            return "it reached time_limit"
         return "it reached max_iter" if self.exhausted else "it stopped making progress"
 
     def afresh(self, **changes: Any) -> "Control":

@@ -70,7 +70,7 @@ class _Equations:
             if residual <= tol and reach < 1e-2 and (accuracy <= tol or not self._is_scaled):
                 return found
             if control.exhausted:
-                why = "it reached max_iter"
+                why = control.why_stopped
                 break
             if residual < _SEPARATED and reach > 0.1:
                 why = (

@@ -65,7 +65,6 @@ def estimating_equations(
     y, stack, every, active = problem.observed, problem.stack, problem.constraints, kept[:0]
     uniform = np.repeat(problem.table.total / np.array(stack.sizes), stack.sizes)
     mu, length, change, violation = 0.99 * y + 0.01 * uniform, 1.0, np.inf, np.inf
-    why = "it reached max_iter"
     while True:
         V = metric(mu)
         try:
@@ -80,6 +79,7 @@ def estimating_equations(
         violation = float(np.abs(every.violations(mu) / every.scales(mu, problem.slack)).max())
         before, change = change, float((np.abs(step) / (mu + problem.slack)).max())
         if max(violation, change) <= control.tol or control.exhausted:
+            why = control.why_stopped
             break
         length = min(1.0, 1.2 * length) if change < before else max(length / 2, 0.05)
         mu = mu + min(length, 0.9 / max((-step / mu).max(), 0.9)) * step

@@ -53,7 +53,7 @@ def maximise(
             if dual.is_close() or control.exhausted:
                 verdict = dual.verdict(search)
                 if control.exhausted or not verdict.failures:
-                    return dual.ending(verdict)
+                    return dual.ending(verdict, control.why_stopped)
             if not dual.step():
                 break
             control.step_taken(dual.deviance, dual.violation, dual.stationarity)
@@ -143,10 +143,10 @@ class _Dual:
             self.tol,
         )
 
-    def ending(self, verdict: OptimalityCheck) -> FinalIterate:
+    def ending(self, verdict: OptimalityCheck, stopped: str) -> FinalIterate:
         problem, nu, effects = self.problem, self.nu, self.empty.effects
         falling, loose, m = nu < problem.unit * self.s, False, self.m
-        why = "it reached max_iter" if verdict.failures else None
+        why = stopped if verdict.failures else None
         if why:
             falling[:] = False
         elif len(nu) and not (problem.observed.all() and falling.all()):

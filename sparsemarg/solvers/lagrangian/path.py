@@ -110,7 +110,7 @@ class _Path:
                         self._factorise(self.curvature)  # `conclude` asks it which cells vanish
                     return Run(at, error, verdict, None, self.system)
                 if control.exhausted:
-                    return self._stopped("it reached max_iter")
+                    return self._stopped(control.why_stopped)
                 if self._has_stalled(error):
                     return self._stopped("it stopped making progress")
                 self._step()

@@ -51,7 +51,7 @@ def augmented_lagrangian(solver: SQP, share: float) -> str | None:
             if solver.passes(mu, seen, local.V, lam, concave) and extra == least:
                 return None
             if control.exhausted:
-                return "it reached max_iter"
+                return control.why_stopped
             inverse = linalg.product(vectors / np.maximum(np.abs(values), floor), vectors.T)
             back = linalg.product(local.T.T, linalg.product(inverse, local.rows.T * rho))
             mu, length = _line_search(

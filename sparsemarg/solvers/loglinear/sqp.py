@@ -71,7 +71,7 @@ class SQP:
             if self.passes(mu, seen, step.V, step.lam, step.concave) and extra == least:
                 return None
             if control.exhausted:
-                return "it reached max_iter"
+                return control.why_stopped
             if (waited := waited + 1) > _PATIENCE or self.stationarity > _WILD:
                 return "it stopped making progress"
 

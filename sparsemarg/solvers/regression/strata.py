@@ -106,7 +106,7 @@ class _Ascent:
                 self.failure = None
                 return True
             if self.control.exhausted:
-                self.failure = "it reached max_iter"
+                self.failure = self.control.why_stopped
                 return False
             if not self._move(step, reach):
                 return False

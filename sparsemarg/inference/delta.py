@@ -16,6 +16,7 @@ from ..linalg import Sparse
 from ..margins.stack import Axes, Stack, incidence
 from ..memory import require
 from ..models.base import Functional, Layout, Lowered
+from ..models.coefficients.curves import joined
 from ..models.constraints import Constraints
 from ..models.forms import SmoothFunction
 from ..tables.crosstab import Crosstab
@@ -143,7 +144,7 @@ def lowered(table: Crosstab, functionals: Sequence[Functional]) -> tuple[Stack, 
     for name in (name for part in parts for name in part.names):
         seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
-    form = SmoothFunction.joined([part.form for part in parts])
+    form = joined([part.form for part in parts])
     return stack, Lowered(names, form, np.concatenate([part.ranges for part in parts]))
 
 

@@ -1,7 +1,7 @@
 """Linear algebra. Every matrix factorisation in the package is done here."""
 
 from .cholesky import Breakdown, Factoriser, Solve, backend, definite_solve, whitener
-from .dense import LU, Tangent, inverse, inverses, least_squares, orthonormal, spectrum
+from .dense import LU, Tangent, inverse, inverses, least_squares, orthonormal, spectra, spectrum
 from .iterative import conjugate_gradients, largest_eigenpair
 from .matrices import (
     Matrix,
@@ -61,6 +61,7 @@ __all__ = [
     "right_times",
     "row_space",
     "selection",
+    "spectra",
     "spectrum",
     "stack_rows",
     "times",

@@ -25,6 +25,19 @@ def spectrum(symmetric: Floats) -> tuple[Floats, Floats]:
         return eigh(symmetric, driver="ev")
 
 
+def spectra(stack: Floats) -> tuple[Floats, Floats]:
+    """Return the `spectrum` of each of a stack of symmetric matrices."""
+    if len(stack) == 1:
+        values, vectors = spectrum(stack[0])
+        return values[None], vectors[None]
+    if not np.isfinite(stack).all():
+        raise Breakdown
+    try:
+        return tuple(np.linalg.eigh(stack))  # type: ignore[return-value]
+    except np.linalg.LinAlgError:
+        raise Breakdown from None
+
+
 def inverse(square: Floats) -> Floats:
     return LU(square).solve(np.eye(len(square)))
 

@@ -22,7 +22,7 @@ from ..homogeneity import homogeneous
 from ..names import Margin, Names, as_given, as_margin, given_text, name_text
 from ..ordinal import check_order
 from .base import Sum, as_rows, combination
-from .curves import MomentFunction, rows_of
+from .curves import MomentFunction, joined, rows_of
 from .named import log_odds_ratios
 
 
@@ -128,7 +128,7 @@ class Relation(Term):
             pairs = list(pairwise([t for t in terms if not t.terms or defined(t).names])) or pairs
         first = pairs[0][0] if pairs[0][0].terms else terms[0]
         gaps = (combination((1.0, a if a.terms else first), (-1.0, b)) for a, b in pairs)
-        return SmoothFunction.joined([defined(gap).form for gap in gaps]), []
+        return joined([defined(gap).form for gap in gaps]), []
 
 
 @dataclass(frozen=True)
@@ -195,14 +195,19 @@ def _comparison(relation: str, terms: Sequence[Any]) -> Model:
 def _in_observed_strata(lowered: Lowered, layout: Layout, skipped: list[Ints]) -> Lowered:
     """Drop the values that are ratios within a stratum with no data; add its cells to `skipped`."""
     form, is_void = lowered.form, np.zeros(len(lowered.form), bool)
-    parts = []
+    parts, is_changed = [], False
     for mix, part in form.parts:
-        if isinstance(part, MomentFunction) and not layout.observed[part.cells].any():
-            skipped += [part.cells] * bool(mix.nnz)
-            is_void |= np.diff(mix.indptr) > 0
-        else:
+        totals = part.sums(layout.observed)[:, -1] if isinstance(part, MomentFunction) else [1]
+        if not isinstance(part, MomentFunction) or np.all(totals):
             parts.append((mix, part))
-    if len(parts) == len(form.parts):
+            continue
+        is_changed, is_seen = True, np.repeat(np.greater(totals, 0), part.size)
+        is_void |= abs(mix) @ ~is_seen > 0
+        used = np.unique(mix.indices[~is_seen[mix.indices]] // part.size)
+        skipped += [np.unique(part.members(one).A.indices) for one in used[:, None]]
+        if is_seen.any():
+            parts.append((mix[:, np.flatnonzero(is_seen)], part.members(np.flatnonzero(totals))))
+    if not is_changed:
         return lowered
     kept = np.flatnonzero(~is_void)
     return Lowered(

@@ -1,6 +1,7 @@
 """Exact first and second derivatives of a function that is written in plain NumPy.
 
 The function is run on an array of `Jet` objects, each of which notes on a tape how it was made.
+A jet's value may be a vector, so that one run serves a batch of points.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,8 +15,8 @@ from sparsemarg_kernels.jit import Floats
 from ...linalg import product
 from ...memory import require
 
-_Firsts = Sequence[tuple[int, float]]  # by the entries of the tape that a number was made from
-_Seconds = Sequence[tuple[int, int, float]]  # second derivatives; a mixed one counts twice
+_Firsts = Sequence[tuple[int, Any]]  # by the entries of the tape that a number was made from
+_Seconds = Sequence[tuple[int, int, Any]]  # second derivatives; a mixed one counts twice
 _Tape = list[tuple[_Firsts, _Seconds]]
 
 
@@ -108,53 +109,68 @@ class Jet:
     def conjugate(self) -> Any:
         return self
 
-    def _then(self, value: Any, slope: Any, second: Any = 0.0) -> "Jet":
-        seconds = ((self.at, self.at, second),) if second else ()
+    def _then(self, value: Any, slope: Any, second: Any = None) -> "Jet":
+        seconds = () if second is None else ((self.at, self.at, second),)
         return Jet(value, self.tape, ((self.at, slope),), seconds)
 
 
 class Trace:
-    """The tape of one evaluation of `function` at `x`, from which its derivatives are read."""
+    """The tape of `function` at each row of `points`, from which its derivatives are read.
 
-    def __init__(self, function: Callable[[Any], Any], x: Floats) -> None:
+    With several points the function must not compare its arguments. Results have a first axis for
+    the points.
+    """
+
+    def __init__(self, function: Callable[[Any], Any], points: Floats) -> None:
         self._tape: _Tape = []
-        self._size = len(x)
+        self._n_points, self._size = points.shape
+        x = points[0] if len(points) == 1 else np.ascontiguousarray(points.T)
         inputs = np.array([Jet(value, self._tape) for value in x], object)
         results = np.ravel(np.asarray(function(inputs), object))
-        self._outputs = [(y if isinstance(y, Jet) else Jet(y, self._tape)).at for y in results]
+        outputs = [y if isinstance(y, Jet) else Jet(y, self._tape) for y in results]
+        self._outputs, self.values = (
+            [y.at for y in outputs],
+            self._by_point([y.value for y in outputs]),
+        )
 
     def jacobian(self) -> Floats:
-        rows = [self._adjoints([(at, 1.0)])[: self._size] for at in self._outputs]
-        return np.array(rows, np.float64).reshape(-1, self._size)
+        rows = [self._by_point(self._adjoints([(at, 1.0)])[: self._size]) for at in self._outputs]
+        return np.reshape(rows, (-1, self._n_points, self._size)).transpose(1, 0, 2)
 
     def hessian(self, weights: Floats) -> Floats:
-        """Return the Hessian of the weighted sum of the function's values.
+        """Return the Hessian of the sum of the function's values, with a row of weights a point.
 
         It is the sum of each step's second derivatives, along the gradients of that step's inputs.
         """
-        tape, size = self._tape, self._size
+        tape, size, n = self._tape, self._size, self._n_points
         what = f"The curvature of a function of {size:,} cells"
-        require(8 * size * (2 * len(tape) + 6 * size), what, "merge levels")
-        adjoints = self._adjoints(list(zip(self._outputs, weights)))
-        gradients = np.eye(len(tape), size)
+        require(8 * n * size * (2 * len(tape) + 6 * size), what, "merge levels")
+        adjoints = self._adjoints(list(zip(self._outputs, weights[0] if n == 1 else weights.T)))
+        gradients = np.repeat(np.eye(len(tape), size)[:, :, None], n, axis=2)
         for row, (slopes, _) in zip(gradients[size:], tape[size:]):
             for at, slope in slopes:
                 row += slope * gradients[at]
-        terms = [
-            (a, b, w * second)
-            for w, (_, seconds) in zip(adjoints, tape)
-            for a, b, second in seconds
-        ]
-        left, right, factors = np.reshape(terms, (-1, 3)).T
-        half = product(gradients[left.astype(int)].T * factors, gradients[right.astype(int)])
-        return (half + half.T) / 2
+        terms = [(a, b, w * x) for w, (_, seconds) in zip(adjoints, tape) for a, b, x in seconds]
+        left, right = (gradients[[term[side] for term in terms]] for side in (0, 1))
+        left = left.transpose(2, 1, 0) * self._by_point([term[2] for term in terms])[:, None]
+        half = product(left[0], right[..., 0])[None] if n == 1 else left @ right.transpose(2, 0, 1)
+        return (half + half.transpose(0, 2, 1)) / 2
 
-    def _adjoints(self, seeds: _Firsts) -> list[float]:
-        adjoints = [0.0] * len(self._tape)
+    def _adjoints(self, seeds: _Firsts) -> list[Any]:
+        adjoints: list[Any] = [0.0] * len(self._tape)
         for at, weight in seeds:
-            adjoints[at] += weight
+            adjoints[at] = adjoints[at] + weight
         for made in range(len(adjoints) - 1, self._size - 1, -1):
-            if weight := adjoints[made]:
+            if isinstance(weight := adjoints[made], np.ndarray) or weight:
                 for at, slope in self._tape[made][0]:
-                    adjoints[at] += weight * slope
+                    adjoints[at] = adjoints[at] + weight * slope
         return adjoints
+
+    def _by_point(self, entries: Sequence[Any]) -> Floats:
+        """Return numbers and vectors over the points as the columns of an array."""
+        if self._n_points == 1:
+            return np.array([entries], np.float64)
+        out = np.empty((len(entries), self._n_points))
+        for row, entry in zip(out, entries):
+            row[:] = entry
+        return out.T

@@ -17,7 +17,7 @@ from ..logits import Contrasts, Kind, interaction, logits_of
 from ..names import Names, name_text
 from ..ordinal import check_order
 from .base import of_logarithms, of_probabilities
-from .curves import Formula, MomentFunction, rows_of
+from .curves import Formula, MomentFunction, joined, rows_of
 from .formulas import RECIPES, RecipeInputs, range_of
 from .jets import Trace
 
@@ -45,23 +45,26 @@ class Measure(Functional):
 
     def lower(self, layout: Layout) -> Lowered:
         levels = {name: layout.levels[name] for name in self.variables}
-        margins, forms, names = list(map(layout.places, self.margins())), [], []
-        for stratum, suffix in _strata(self.given, layout):
+        margins, width = list(map(layout.places, self.margins())), layout.stack.size
+        strata = list(_strata(self.given, layout))
+        # A formula that compares its arguments, as a user's may, takes one stratum at a time.
+        is_batch, forms = self.kind not in ("coefficient", "mokken_h"), []
+        for stratum, _ in strata[: 1 if is_batch else None]:
             where: Any = (..., *stratum)
             cells = [places[where] for places in margins]
             inputs = RecipeInputs(str(self), levels, cells, dict(self.options))
             statistics, formula = RECIPES[self.kind](inputs)
             size = self._size(formula, len(statistics))
             if formula is None and not self.given:
-                forms.append(of_probabilities(rows_of(statistics, layout.stack.size), layout))
-            else:
-                forms.append(
-                    SmoothFunction.of(
-                        MomentFunction.of(statistics, cells[0], formula or np.ravel, size)
-                    )
-                )
-            name = self._text("[]", suffix)
-            names += [name] if size == 1 else [f"{name}[{i}]" for i in range(size)]
+                forms.append(of_probabilities(rows_of(statistics, width), layout))
+                continue
+            key = (self.kind, *(places.shape for places in cells)) if is_batch else None
+            curve = MomentFunction.of(statistics, cells[0], formula or np.ravel, size, width, key)
+            if is_batch and self.given:
+                curve = curve.in_strata(np.hstack([x.reshape(-1, len(strata)).T for x in margins]))
+            forms.append(SmoothFunction.of(curve))
+        titles = (self._text("[]", suffix) for _, suffix in strata)
+        names = [name + f"[{i}]" * (size > 1) for name in titles for i in range(size)]
         return Lowered(names, SmoothFunction.joined(forms), range_of(self.kind, inputs))
 
     def __str__(self) -> str:
@@ -89,7 +92,7 @@ class Measure(Functional):
             with np.errstate(all="ignore"):
                 point = (2 + np.cos(np.arange(n_statistics))) / (2 * n_statistics)
                 size = np.asarray(formula(point), np.float64).size
-                if size and len(Trace(formula, point).jacobian()) == size:
+                if size and Trace(formula, point[None]).jacobian().shape[1] == size:
                     return int(size)
             cause = "it returns no number"
         except SparsemargError:
@@ -116,14 +119,13 @@ class Probability(Functional):
         for condition, given in self._boxes(self.condition, layout):
             statistics = [(places[np.ix_(*condition, *box)], 1.0) for box, _ in events]
             if self.condition:
-                curve = MomentFunction.of(
-                    statistics, places[np.ix_(*condition)], np.ravel, len(events)
-                )
+                total, size, width = places[np.ix_(*condition)], len(events), layout.stack.size
+                curve = MomentFunction.of(statistics, total, np.ravel, size, width, ("P", size))
                 forms.append(SmoothFunction.of(curve))
             else:
                 forms.append(of_probabilities(rows_of(statistics, layout.stack.size), layout))
             names += [f"P({text}{'|' * bool(given)}{given})" for _, text in events]
-        return Lowered(names, SmoothFunction.joined(forms), (0.0, 1.0))
+        return Lowered(names, joined(forms), (0.0, 1.0))
 
     def __str__(self) -> str:
         event, condition = (

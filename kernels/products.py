@@ -14,8 +14,10 @@ def times(indptr: Ints, indices: Ints, data: Floats, x: Floats) -> Floats:
     """Return `A x`, in a fraction of the time that SciPy takes to call its own product."""
     out = np.zeros(len(indptr) - 1)
     for i in range(len(out)):
-        for k in range(indptr[i], indptr[i + 1]):
-            out[i] += data[k] * x[indices[k]]
+        total = 0.0
+        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            total += data[k] * x[np.uint64(indices[k])]
+        out[i] = total
     return out
 
 
@@ -24,8 +26,9 @@ def transposed_times(indptr: Ints, indices: Ints, data: Floats, x: Floats, width
     """Return `A'x`."""
     out = np.zeros(width)
     for i in range(len(indptr) - 1):
-        for k in range(indptr[i], indptr[i + 1]):
-            out[indices[k]] += data[k] * x[i]
+        value = x[i]
+        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            out[np.uint64(indices[k])] += data[k] * value
     return out
 
 
@@ -66,10 +69,11 @@ def congruence(indptr: Ints, indices: Ints, data: Floats, square: Floats) -> Flo
 def add_gram(indptr: Ints, indices: Ints, data: Floats, weights: Floats, square: Floats) -> None:
     """Add `A' diag(weights) A` to `square`."""
     for i in range(len(weights)):
-        for j in range(indptr[i], indptr[i + 1]):
-            weight, target = weights[i] * data[j], square[indices[j]]
-            for k in range(indptr[i], indptr[i + 1]):
-                target[indices[k]] += weight * data[k]
+        start, stop = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+        for j in range(start, stop):
+            weight, row = weights[i] * data[j], np.uint64(indices[j])
+            for k in range(start, stop):
+                square[row, np.uint64(indices[k])] += weight * data[k]
 
 
 @kernel

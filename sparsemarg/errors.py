@@ -84,4 +84,4 @@ def in_figures(count: int) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{in_figures(count)} {noun}{'s' * (count != 1)}"
+    return f"{in_figures(count)} {noun}{'s' * bool(count != 1)}"

@@ -12,7 +12,14 @@ from sparsemarg_kernels.jit import Floats, Ints
 from ..errors import in_figures
 from ..linalg import Matrix, Sparse, stack_rows
 from ..margins.cells import Cells, SparseCells, code_type
-from ..margins.operators import gram_is_dense, operator, union_entries
+from ..margins.operators import (
+    ScatterOperator,
+    gram_is_dense,
+    is_quicker_unformed,
+    operator,
+    unformed_gram,
+    union_entries,
+)
 from ..margins.stack import Axes, Stack, project
 from ..memory import require
 from . import sampling
@@ -62,6 +69,10 @@ class Distribution(ABC):
         entries = self.stacked(unions.margins)[sources]
         return sparse.csr_array((entries, (rows, columns)), shape=(stack.size, stack.size))
 
+    def gram_for(self, stack: Stack, n_products: int) -> Matrix:
+        """Return `gram`, or an `Unformed` one if that is quicker for so many products with it."""
+        return self.gram(stack)
+
     def indicators(self, stack: Stack) -> Callable[[Ints], Matrix]:
         """Return the function from records to what each adds to the margins of `stack`."""
         return stack.incidence
@@ -105,6 +116,14 @@ class StoredTable(Distribution):
     def gram(self, stack: Stack) -> Sparse:
         dense = gram_is_dense(stack, self.cells.n_observed)
         return sparse.csr_array(operator(self.cells, stack).gram(self.cells.counts, dense))
+
+    def gram_for(self, stack: Stack, n_products: int) -> Matrix:
+        cells = self.cells
+        if isinstance(cells, SparseCells) and is_quicker_unformed(
+            stack, len(cells.counts), n_products
+        ):
+            return unformed_gram(ScatterOperator(cells.codes, stack), cells.counts)
+        return self.gram(stack)
 
     def _by_cells(self, margins: Sequence[Axes], stack: Stack) -> Sparse:
         cells = self.cells.listed()

@@ -69,7 +69,7 @@ def covariance_of(at: Linearisation, stack: Stack, G: Sparse) -> Floats:
         return _sandwiches(at, at.meat, stack, G, rows)[0]
     result = at.information.inverse_form(rows)
     if at.is_dual:
-        result = less((G @ at.estimate.gram(stack) @ G.T).toarray(), result)
+        result = less(linalg.as_dense(G @ (at.estimate.gram_for(stack, G.shape[0]) @ G.T)), result)
     if at.strata is None and at.holds_total:
         mu = at.estimate.stacked(stack.margins)
         result += np.outer(G @ mu, G @ mu) / mu[stack.span(0)].sum()

@@ -1,16 +1,19 @@
 """Linearised constraints against their variance, at margins that may be zero."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
 from ..factors.distribution import Distribution
-from ..linalg import Sparse
+from ..linalg import Matrix, Sparse
+from ..margins.stack import Axes, Stack
 from ..models.constraints import Constraints
 from ..models.forms import SmoothFunction
 from ..problems.echelon import isolate
@@ -48,46 +51,57 @@ def undefined_rows(constraints: Constraints, zero: NDArray[np.bool_]) -> Ints:
 
 
 class Projection(Information):
-    """The information of constraints' multipliers, whose inverse on margins is `J'(JVJ')^- J`."""
+    """The information `K = J V J'` of the multipliers of some constraints.
+
+    Its coordinates are the multipliers, so a quantity's row is its covariance with the margins,
+    times `J'`. Its scores are the margins. `V` may be `Unformed`, and `VJ` is `V J'`.
+    """
 
     rounding = _CANCELLED
 
-    def __init__(self, constraints: Constraints, mu: Floats, zero: NDArray[np.bool_], V: Sparse):
+    def __init__(self, constraints: Constraints, mu: Floats, zero: NDArray[np.bool_], V: Matrix):
         constraints = binding(constraints, mu, zero)
         safe = np.where(zero, NEXT_TO_NOTHING, mu)
         J = constraints.jacobian(safe)
-        K = J @ V @ J.T
+        K = sparse.csr_array(J @ (VJ := V @ J.T))
         # Where the data cannot vary, what is left of a variance is rounding.
         noise = _CANCELLED * (abs(J) @ np.sqrt(V.diagonal())) ** 2
         live = np.flatnonzero(K.diagonal() > noise)
         kept = live[linalg.independent_rows(K[live][:, live])]
-        self.rank, self.rows = len(kept), kept
+        self.rank, self.rows, self._VJ = len(kept), kept, VJ
         self.J, self.h, K = J[kept], constraints.value(safe)[kept], K[kept][:, kept]
         self.solve = linalg.Factoriser().factorise(K).solve
 
+    @cached_property
+    def VJ(self) -> Matrix:
+        return self._VJ[:, self.rows]
+
+    def multipliers(self, change: Floats) -> Floats:
+        """Return `lam`, such that the margins meet the constraints after `change - V J' lam`."""
+        return self.solve(self.h + self.J @ change)
+
     def pull(self, change: Floats) -> Floats:
-        """Return `J' lam`, such that the margins meet the constraints after `change - V J' lam`."""
-        return self.solve(self.h + self.J @ change) @ self.J
+        """Return `J' lam` for the `multipliers` of this change."""
+        return self.multipliers(change) @ self.J
 
     def directions(self) -> Sparse:
         return self.J.T
 
-    def influence(self, rows: Sparse) -> Floats:
-        return self._weights(rows) @ self.J
+    def influence(self, rows: Matrix) -> Floats:
+        return self.solved(rows) @ self.J
 
-    def inverse_form(self, rows: Sparse) -> Floats:
-        return linalg.product(self._weights(rows), (self.J @ rows.T).toarray())
+    def inverse_form(self, rows: Matrix) -> Floats:
+        return linalg.product(self.solved(rows), linalg.as_dense(rows).T)
 
-    def inverse_diagonal(self, rows: Sparse) -> Floats:
-        across, out = (rows @ self.J.T).tocsr(), np.empty(rows.shape[0])
-        for first in range(0, len(out), step := max(_BLOCK // self.rank, 1)):
-            for i, row in enumerate(across[first : first + step].toarray(), first):
-                out[i] = (row * self.solve(row)).sum()
-        return out
+    def inverse_diagonal(self, rows: Matrix) -> Floats:
+        step = max(_BLOCK // self.rank, 1)
+        blocks = (linalg.as_dense(rows[i : i + step]) for i in range(0, rows.shape[0], step))
+        return np.concatenate([np.empty(0), *((x * self.solved(x)).sum(axis=1) for x in blocks)])
 
-    def _weights(self, rows: Sparse) -> Floats:
-        across = (rows @ self.J.T).toarray()
-        return np.reshape(list(map(self.solve, across)), across.shape)
+    def solved(self, rows: Matrix) -> Floats:
+        """Return `rows K^-1`."""
+        rows = linalg.as_dense(rows)
+        return np.reshape(list(map(self.solve, rows)), rows.shape)
 
 
 def constrained(
@@ -99,11 +113,27 @@ def constrained(
 ) -> Linearisation:
     """Return the linearisation of a fit with margins `mu`, at which these `rows` hold exactly."""
     stack, constraints = problem.outer(problem.stack), problem.constraints.take(rows)
-    information = Projection(constraints.as_equalities(), mu, zero, estimate.gram(stack))
-    jacobian = partial(estimate.cross, stack=stack)
+    V = estimate.gram_for(stack, len(rows))
+    information = Projection(constraints.as_equalities(), mu, zero, V)
+    jacobian = by_multipliers(information, stack, partial(estimate.cross, stack=stack))
     return Linearisation(
         estimate, jacobian, information, problem.strata, is_dual=True, statistics=stack.margins
     )
+
+
+def by_multipliers(
+    projection: Projection, stack: Stack, cross: Callable[[Axes], Sparse]
+) -> Callable[[Axes], Matrix]:
+    """Return each margin's derivatives by the multipliers, given its `cross` with the `stack`."""
+    spans = {axes: stack.span(i) for i, axes in enumerate(stack.margins)}
+
+    def jacobian(axes: Axes) -> Matrix:
+        if axes in spans:
+            return projection.VJ[spans[axes]]
+        rows = cross(axes) @ projection.J.T
+        return linalg.as_dense(rows) if isinstance(projection.VJ, np.ndarray) else rows
+
+    return jacobian
 
 
 class ConeProjection:
@@ -121,7 +151,7 @@ class ConeProjection:
         equal, safe = Projection(every.take(rows), mu, mu == 0, V), np.maximum(mu, NEXT_TO_NOTHING)
         J, h = every.jacobian(safe)[every.bounded], equal.h + equal.J @ (y - mu)
         values = every.value(safe)[every.bounded] + J @ (y - mu - V @ equal.pull(y - mu))
-        self.covariance = (J @ V @ J.T).toarray() - equal.inverse_form(J @ V)
+        self.covariance = (J @ V @ J.T).toarray() - equal.inverse_form(J @ equal.VJ)
         lam = cone_multipliers(values, self.covariance)
         self.active: Ints = every.bounded[lam > 0]
         self.distance = max(float(h @ equal.solve(h) - lam @ values), 0.0)

@@ -64,7 +64,7 @@ def _linear_residuals(problem: MarginalProblem, rows: Ints, mu: Floats) -> Resid
     if is_large:
         spread = sparse.diags_array(1 / (J.power(2) @ mu)) @ J @ D
     else:
-        spread = np.array([projection.solve(x) for x in (J @ D).T.toarray()]).T
+        spread = projection.solved(projection.VJ).T
 
     # A record's share of a constraint is measured from what the fit expects in its stratum.
     n, at_zero = problem.table.total, projection.h - J @ mu

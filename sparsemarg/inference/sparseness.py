@@ -48,7 +48,7 @@ def constraint_sparseness(problem: MarginalProblem, rows: Ints, mu: Floats) -> S
     with np.errstate(all="ignore"):
         J = problem.constraints.jacobian(np.where(mu > 0, mu, NEXT_TO_NOTHING))[rows]
         y, largest = data.stacked(problem.stack.margins), abs(J).max(axis=1).toarray().ravel()
-        variances = (J @ data.gram(problem.stack)).multiply(J).sum(axis=1) - (J @ y) ** 2 / n
+        variances = J.multiply(J @ data.gram_for(problem.stack, q)).sum(axis=1) - (J @ y) ** 2 / n
         bearing = np.fmax(variances / largest**2, np.abs(J @ (y - mu)) / largest)
     share, n = problem.n_effective / n, problem.n_effective
     rare, live = (1 / np.fmax(bearing * share, 1.0)).sum(), live * share

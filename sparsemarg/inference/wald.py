@@ -32,7 +32,7 @@ def wald_of_constraints(
         return undefined
     if constraints.smooth and not np.isfinite(limit_values(constraints.smooth, mu)).all():
         return undefined
-    V = problem.sample.gram(problem.stack)
+    V = problem.sample.gram_for(problem.stack, len(constraints))
     projection = Projection(constraints, mu, zero, V)
     lam = projection.solve(h := projection.h + projection.J @ (y - mu))
     # The step that the statistic measures must meet every linear constraint, not just those kept.

@@ -1,6 +1,6 @@
 """Building and multiplying matrices, without SciPy's overhead where that shows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -17,8 +17,31 @@ Matrix: TypeAlias = Any  # a `Sparse`, or a two-way array
 SMALL = 256  # rows of a dense matrix
 
 
+@dataclass(frozen=True, eq=False)
+class Unformed:
+    """A symmetric matrix that is known by its product with a vector, and by its diagonal.
+
+    Its products with matrices are dense.
+    """
+
+    apply: Callable[[Floats], Floats]
+    diagonal: Callable[[], Floats]
+    __array_ufunc__ = None  # so that an array on the left defers to us
+
+    def __matmul__(self, other: Matrix) -> Floats:
+        if other.ndim == 1:
+            return self.apply(other)
+        columns = np.ascontiguousarray(as_dense(other.T))
+        return np.reshape(list(map(self.apply, columns)), columns.shape).T
+
+    def __rmatmul__(self, other: Matrix) -> Floats:
+        return (self @ other.T).T
+
+
 def congruence(rows: Sparse, square: Matrix) -> Matrix:
     """Return `rows square rows'`. If `square` is dense, so is the result: a lower triangle only."""
+    if isinstance(square, Unformed):
+        return np.ascontiguousarray(rows @ (square @ rows.T))
     if isinstance(square, np.ndarray):
         return products.congruence(rows.indptr, rows.indices, rows.data, square)
     return rows @ square @ rows.T

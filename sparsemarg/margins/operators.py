@@ -1,6 +1,8 @@
 """M, the matrix that takes stored cells to stacked margins, as an operator that is never formed."""
 
-from functools import cached_property
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from itertools import combinations_with_replacement
 from math import prod
 
@@ -11,7 +13,7 @@ from sparsemarg_kernels import scatter
 from sparsemarg_kernels.jit import Floats, Ints
 from sparsemarg_kernels.strided import Strided
 
-from ..linalg import Matrix, Sparse
+from ..linalg import Matrix, Sparse, Unformed, left_times, right_times
 from ..memory import require
 from .cells import Cells, DenseCells
 from .stack import Axes, Stack, incidence, project
@@ -20,6 +22,7 @@ _ALWAYS_DENSE = 600  # margin cells
 _DENSE_FILL = 0.1
 _WORTH_BUNDLING = 300_000  # places
 _IN_CACHE, _MOST_BUNDLED = 1200, 3000  # cells of the bundles
+_FEW_MARGINS = 30  # whose V is always formed
 _FEWER = "use fewer or smaller margins, or merge levels"
 
 
@@ -55,25 +58,37 @@ class ScatterOperator:
         return by_cell.T.tocsr(), by_cell
 
 
+@dataclass(frozen=True, eq=False)
+class Bundles:
+    """A `stack` of margins that hold those of another, with the one that is each margin's home."""
+
+    stack: Stack
+    held: Stack
+    homes: list[Axes]
+
+    @cached_property
+    def sums(self) -> Sparse:
+        """The matrix that sums the bundles to the margins that they hold."""
+        held, homes = self.held, self.homes
+        parts = zip(held.margins, held.starts, homes)
+        rows = np.concatenate([start + project(held.shape, home, m) for m, start, home in parts])
+        columns = np.concatenate([self.stack.places(home).ravel() for home in homes])
+        places = rows.astype(np.int32), columns.astype(np.int32)
+        return sparse.csr_array((np.ones(len(rows)), places))
+
+
 class BundledOperator:
     """The marginalising matrix M for many listed cells, applied through fewer, larger margins."""
 
-    def __init__(self, codes: Ints, stack: Stack, bundles: Stack, homes: list[int]) -> None:
-        self.stack, self._inner = stack, ScatterOperator(codes, bundles)
-        places = [
-            (start + project(stack.shape, bundles.margins[home], axes), bundles.span(home))
-            for axes, start, home in zip(stack.margins, stack.starts, homes)
-        ]
-        rows = np.concatenate([row for row, _ in places])
-        columns = np.concatenate([np.arange(span.start, span.stop) for _, span in places])
-        self._sums = sparse.csr_array((np.ones(len(rows)), (rows, columns)))
-        self._spread = self._sums.T
+    def __init__(self, codes: Ints, stack: Stack, bundles: Bundles) -> None:
+        self.stack, self._inner = stack, ScatterOperator(codes, bundles.stack)
+        self._sums = bundles.sums
 
     def margins(self, values: Floats) -> Floats:
-        return self._sums @ self._inner.margins(values)
+        return right_times(self._sums, self._inner.margins(values))
 
     def broadcast(self, stacked: Floats, out: Floats) -> None:
-        self._inner.broadcast(self._spread @ stacked, out)
+        self._inner.broadcast(left_times(stacked[: self.stack.size], self._sums), out)
 
     def gram(self, values: Floats, dense: bool, extra: int = 0) -> Matrix:
         V = self._sums @ (self._sums @ self._inner.gram(values, dense=True)).T
@@ -134,31 +149,63 @@ Operator = ScatterOperator | BundledOperator | StridedOperator
 def operator(cells: Cells, stack: Stack) -> Operator:
     if isinstance(cells, DenseCells):
         return StridedOperator(stack)
-    if len(cells.counts) * len(stack.margins) >= _WORTH_BUNDLING:
+    return listed_operator(cells.codes, stack)
 
-        def cost(choice: tuple[Stack, list[int]]) -> int:
+
+def listed_operator(codes: Ints, stack: Stack) -> ScatterOperator | BundledOperator:
+    """Return M for listed cells, through bundles of its margins where V is then quicker."""
+    n, k = len(codes), len(stack.margins)
+    if n * k >= _WORTH_BUNDLING or n * k * k >= 10 * _WORTH_BUNDLING:
+
+        def cost(choice: Bundles | None) -> int:
             """Estimate V's cost: an addition per cell and pair of margins, plus its own size."""
-            pairs, size = (k := len(choice[0].margins)) * (k + 1) // 2, choice[0].size
-            return len(cells.counts) * pairs * (1 + (size > _IN_CACHE)) + 10 * size**2
+            own = stack if choice is None else choice.stack
+            pairs, size = (k := len(own.margins)) * (k + 1) // 2, own.size
+            return n * pairs * (1 + (size > _IN_CACHE)) + 10 * size**2
 
-        bundles, homes = min((_bundled(stack, most) for most in (0, 16, 32, 64, 128)), key=cost)
-        if len(bundles.margins) < len(stack.margins) and bundles.size <= _MOST_BUNDLED:
-            return BundledOperator(cells.codes, stack, bundles, homes)
-    return ScatterOperator(cells.codes, stack)
+        if best := min([None, *_bundlings(stack.shape, tuple(stack.margins))], key=cost):
+            return BundledOperator(codes, stack, best)
+    return ScatterOperator(codes, stack)
 
 
-def _bundled(stack: Stack, most: int) -> tuple[Stack, list[int]]:
-    """Return unions of consecutive margins, of up to `most` cells, and which holds each margin."""
-    runs: list[Axes] = []
-    chosen = []
-    for axes in stack.margins:
-        if runs and prod(stack.shape_of(union := tuple(sorted({*runs[-1], *axes})))) <= most:
-            runs[-1] = union
-        else:
-            runs.append(axes)
-        chosen.append(len(runs) - 1)
-    bundles = Stack(stack.shape, runs)
-    return bundles, [bundles.margins.index(runs[i]) for i in chosen]
+@lru_cache(maxsize=4)
+def _bundlings(shape: tuple[int, ...], margins: tuple[Axes, ...]) -> list[Bundles]:
+    """Return ways to hold these margins in fewer, of growing sizes."""
+    stack, found = Stack(shape, margins), []
+    for most in (16, 32, 64, 128):
+        unions, homes = _covering(stack, most)
+        if len(unions) < len(margins) and Stack(shape, unions).size <= _MOST_BUNDLED:
+            found.append(Bundles(Stack(shape, unions), stack, [unions[i] for i in homes]))
+    return found
+
+
+def _covering(stack: Stack, most: int) -> tuple[list[Axes], list[int]]:
+    """Return unions of margins, of up to `most` cells, and the number of one that holds each.
+
+    Each takes in turn the margin that brings the most others with it, for its variables.
+    """
+    left = {i: frozenset(axes) for i, axes in enumerate(stack.margins)}
+    touching: dict[int, list[int]] = {}
+    for i, axes in left.items():
+        for axis in axes:
+            touching.setdefault(axis, []).append(i)
+    unions, homes, size = list[Axes](), [0] * len(left), 0
+    while left and size <= _MOST_BUNDLED:
+        union = frozenset[int]()
+        while left:
+            near = (left[i] - union for axis in union for i in touching[axis] if i in left)
+            added = [more for more, _ in Counter(near).most_common()] + [next(iter(left.values()))]
+            fits = (x for x in added if not union or prod(stack.shape_of(union | x)) <= most)
+            if (more := next(fits, None)) is None:
+                break
+            union |= more
+            for i in [next(iter(left)), *(i for axis in more for i in touching[axis])]:
+                if i in left and left[i] <= union:
+                    homes[i] = len(unions)
+                    del left[i]
+        unions.append(tuple(sorted(union)))
+        size += prod(stack.shape_of(union))
+    return unions, homes
 
 
 def gram_is_dense(stack: Stack, n_observed: int, extra: int = 0) -> bool:
@@ -175,3 +222,19 @@ def gram_is_dense(stack: Stack, n_observed: int, extra: int = 0) -> bool:
     needed = 48 * size**2 if dense else 100 * entries
     require(needed, f"The Newton system for {stack.size:,} margin cells", _FEWER)
     return dense
+
+
+def is_quicker_unformed(stack: Stack, n_listed: int, n_products: int) -> bool:
+    """Return whether so many products with V take less time than forming it from listed cells."""
+    k = len(stack.margins)
+    return k > _FEW_MARGINS and 2 * n_products * n_listed * k < n_listed * k**2 + 4 * stack.size**2
+
+
+def unformed_gram(M: Operator, values: Floats) -> Unformed:
+    """Return `V = M diag(values) M'` as the product with it."""
+
+    def apply(w: Floats) -> Floats:
+        M.broadcast(w[: M.stack.size], z := np.empty(len(values)))
+        return M.margins(z * values)
+
+    return Unformed(apply, lambda: M.margins(values))

@@ -16,11 +16,12 @@ from sparsemarg_kernels.jit import Floats, Ints
 from ..factors.junction import JunctionTree
 from ..linalg import Sparse
 from ..margins.cells import Cells, code_type
-from ..margins.operators import ScatterOperator
-from ..margins.stack import Stack, incidence
+from ..margins.operators import Operator, listed_operator
+from ..margins.stack import Stack
 
 # Past these sizes, and past a few times the margins themselves, a working set is quicker.
 _MOST_VARIABLES = 100_000
+_MOST_ENTRIES = 2_000_000  # variables times the margins that each is in
 _MOST_SEPARATOR_CELLS = 4000
 
 
@@ -37,7 +38,7 @@ class EmptyCells:
     cost: Floats
     tree: JunctionTree | None = None
     codes: Ints | None = None
-    operator: ScatterOperator | None = None
+    operator: Operator | None = None
 
     def __len__(self) -> int:
         return len(self.cost)
@@ -46,7 +47,8 @@ class EmptyCells:
 def all_empty_cells(cells: Cells, stack: Stack, tree: JunctionTree) -> EmptyCells | None:
     """Return every empty cell as a list or a tree, whichever is smaller; `None` if too large."""
     n_empty = prod(cells.shape) - cells.n_observed
-    most = max(_MOST_VARIABLES, 4 * stack.size)
+    per_clique = len(stack.margins) / len(tree.cliques)
+    most = max(min(_MOST_VARIABLES, _MOST_ENTRIES / per_clique), 4 * stack.size)
     if n_empty == 0:
         return listed(np.empty((0, len(cells.shape)), code_type(cells.shape)), stack)
     if n_empty <= min(tree.stack.size, most):
@@ -57,8 +59,8 @@ def all_empty_cells(cells: Cells, stack: Stack, tree: JunctionTree) -> EmptyCell
 
 
 def listed(codes: Ints, stack: Stack) -> EmptyCells:
-    M = ScatterOperator(codes, stack)
-    return EmptyCells(incidence(M.places, stack.size), 0, np.ones(len(codes)), None, codes, M)
+    M = listed_operator(codes, stack)
+    return EmptyCells(stack.incidence(codes), 0, np.ones(len(codes)), None, codes, M)
 
 
 def on_tree(tree: JunctionTree, stack: Stack) -> EmptyCells:

@@ -12,8 +12,9 @@ from sparsemarg_kernels.jit import Floats, Ints
 from ..factors import sampling
 from ..factors.distribution import Distribution, StoredTable
 from ..factors.factor import ratio
-from ..linalg import Sparse, selection
+from ..linalg import Matrix, Sparse, Unformed, selection
 from ..margins.cells import Cells
+from ..margins.operators import is_quicker_unformed
 from ..margins.stack import Axes, Stack, arrange, narrow, project, widen
 from ..problems.marginal import MarginalProblem
 from .empty_mass import EmptyMass
@@ -70,11 +71,12 @@ class MarginalTable(Distribution):
         return self.empty is None or (share == 1 and self.empty.is_unique(inner))
 
     def cross(self, axes: Axes, stack: Stack) -> Sparse:
-        if (columns := self._places(stack.margins)) is None:
+        is_whole = stack.margins == self._modelled.margins
+        if not is_whole and (columns := self._places(stack.margins)) is None:
             return super().cross(axes, stack)
         rows = self._places([axes])
         block = self._against_modelled(axes) if rows is None else self._V[rows]
-        return block if stack.margins == self._modelled.margins else block[:, columns]
+        return block if is_whole else block[:, columns]
 
     def gram(self, stack: Stack) -> Sparse:
         if stack.margins == self._modelled.margins:
@@ -82,6 +84,18 @@ class MarginalTable(Distribution):
         if (places := self._places(stack.margins)) is not None:
             return self._V[places][:, places]
         return StoredTable(self.cells).gram(stack) if self.empty is None else super().gram(stack)
+
+    def gram_for(self, stack: Stack, n_products: int) -> Matrix:
+        if stack.margins != self._modelled.margins or "_V" in vars(self):
+            return self.gram(stack)
+        own, parts = (
+            self.problem.stack,
+            [self._observed, *([self.empty.table] if self.empty else [])],
+        )
+        if not is_quicker_unformed(own, self.problem.cells.n_observed, n_products):
+            return self._V
+        grams = [part.gram_for(own, n_products) for part in parts]
+        return Unformed(lambda w: sum(V @ w for V in grams), lambda: self._mu)
 
     def is_positive(self) -> bool:
         """Return whether every cell of the whole table has a positive fitted count."""

@@ -7,7 +7,7 @@ as observed, or in the working table. That is linear in the counts, and so has a
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NoReturn
 
 import numpy as np
@@ -16,7 +16,7 @@ from scipy import sparse
 from sparsemarg_kernels.jit import Floats, Ints
 
 from ..arguments import one_of
-from ..errors import ModelError, listing
+from ..errors import ModelError, counted, listing
 from ..factors.distribution import Distribution, StoredTable
 from ..factors.factored import JunctionTable
 from ..factors.junction import JunctionTree, is_decomposable
@@ -25,18 +25,22 @@ from ..inference.covariance import estimates_of
 from ..inference.delta import lowered, values_and_jacobian, with_intervals
 from ..inference.linearisation import Linearisation
 from ..inference.parameters import ParameterVector
-from ..inference.projection import Projection
+from ..inference.projection import Projection, by_multipliers
 from ..inference.quadratic import Residuals
 from ..inference.residuals import constraint_residuals
 from ..inference.sparseness import Sparseness, constraint_sparseness
 from ..inference.wald import wald_of_constraints
-from ..linalg import Sparse
+from ..linalg import Matrix, Sparse
+from ..margins.independence import independence_gram
 from ..margins.stack import Axes, Stack, arrange, narrow
 from ..memory import require
 from ..models.base import Functional
 from ..problems.marginal import MarginalProblem
 from ..problems.rank import Rank
 from .base import VANISHING, Solution
+
+_SMALL_MARGIN = 400  # cells, whose square the closed form of independence holds
+_is_decomposable = lru_cache(maxsize=2)(is_decomposable)  # each step of GEE asks
 
 
 def working_table(stack: Stack, mu: Floats) -> JunctionTable:
@@ -45,16 +49,30 @@ def working_table(stack: Stack, mu: Floats) -> JunctionTable:
     If the margins form a cycle, it has only their one-way margins, and is one of independence.
     """
     singles = [(axis,) for axis in range(len(stack.shape))]
-    cliques = stack.margins if is_decomposable(stack.margins) else singles
+    cliques = stack.margins if _is_decomposable(tuple(stack.margins)) else singles
     tree = JunctionTree.covering(stack.shape, cliques)
     homes = [next(m for m in stack.margins if set(c) <= set(m)) for c in tree.cliques]
     tables = [narrow(stack.part(mu, m), m, c).ravel() for m, c in zip(homes, tree.cliques)]
     return JunctionTable.from_stacked(tree, np.concatenate(tables))
 
 
-def working_gram(stack: Stack, mu: Floats) -> Sparse:
-    """Return `M diag(m) M'` for the working table that has these margins."""
+def working_counts(stack: Stack, mu: Floats) -> Floats:
+    """Return the counts that the working table is made from, which must stay positive."""
+    return mu if _is_decomposable(tuple(stack.margins)) else np.concatenate(_one_way(stack, mu))
+
+
+def _one_way(stack: Stack, mu: Floats) -> list[Floats]:
+    homes = {axis: axes for axes in reversed(stack.margins) for axis in axes}
+    return [narrow(stack.part(mu, homes[axis]), homes[axis], (axis,)) for axis in sorted(homes)]
+
+
+def working_gram(stack: Stack, mu: Floats, n_products: int) -> Matrix:
+    """Return `M diag(m) M'` for the working table that has these margins, for so many products."""
     if sum(map(len, stack.margins)) > len(stack.shape) or len(stack.margins) < 3:
+        if max(stack.sizes) <= _SMALL_MARGIN and not _is_decomposable(tuple(stack.margins)):
+            return independence_gram(
+                stack, _one_way(stack, mu), is_formed=2 * n_products > stack.size
+            )
         table = working_table(stack, mu)
         return table.crosses(stack.margins, stack) if len(stack.margins) > 9 else table.gram(stack)
     require(30 * stack.size**2, f"GEE on {stack.size:,} margin cells", "use smaller margins")
@@ -71,6 +89,10 @@ class MomentSolution(Solution):
     @cached_property
     def fitted(self) -> "_Adjusted":
         return _Adjusted(self.problem, self.convergence.method, self.mu, self._rank.kept)
+
+    def exact_margin(self, axes: Sequence[int]) -> Floats:
+        m = self.fitted.margin(axes)
+        return np.where(m < -VANISHING * self.table.unit, m, super().exact_margin(axes))
 
     @property
     def deviance(self) -> float:
@@ -117,14 +139,16 @@ class MomentSolution(Solution):
     def residuals(self) -> Iterator[Residuals]:
         problem = self.problem
         mu = np.maximum(self.fitted.stacked(problem.outer(problem.stack).margins), self.mu / 2)
-        yield constraint_residuals(problem, self._rank.kept, mu)
+        yield constraint_residuals(
+            problem, self._rank.kept, np.where(mu < 0, problem.observed / 2, mu)
+        )
 
     @cached_property
     def linearisation(self) -> Linearisation:
         fitted, problem = self.fitted, self.problem
         return Linearisation(
             fitted,
-            fitted.with_modelled,
+            fitted.jacobian,
             fitted.projection,
             problem.strata,
             is_dual=True,
@@ -159,14 +183,21 @@ class MomentSolution(Solution):
     def notes(self) -> Iterator[str]:
         how = "estimating equations" if self._is_gee else "weighted least squares"
         yield f"The fit is by {how}, so it has no likelihood."
+        if n_negative := np.count_nonzero(self.mu < 0):
+            yield (
+                f"It adjusts the margins linearly, which takes {counted(n_negative, 'rare cell')}"
+                " below zero; the constrained coefficients do not need them to be positive."
+            )
 
     @property
     def _is_gee(self) -> bool:
         return self.convergence.method == "gee"
 
-    @cached_property
+    @property
     def _rank(self) -> Rank:
-        return Rank(self.problem)
+        if "rank" not in self.cache:
+            self.cache["rank"] = Rank(self.problem)
+        return self.cache["rank"]
 
 
 class _Adjusted(Distribution):
@@ -178,14 +209,15 @@ class _Adjusted(Distribution):
         if method == "gee":
             self._working = working_table(problem.stack, mu)
         V = (
-            working_gram(problem.stack, mu)
+            working_gram(problem.stack, mu, len(rows))
             if method == "gee"
-            else self._working.gram(problem.stack)
+            else self._working.gram_for(problem.stack, len(rows))
         )
         self.projection = Projection(problem.constraints.take(rows), mu, mu == 0, V)
-        self._pull = self.projection.pull(problem.observed - mu)
+        self._lam = self.projection.multipliers(problem.observed - mu)
+        self.jacobian = by_multipliers(self.projection, problem.outer(problem.stack), self._cross)
 
-    def with_modelled(self, axes: Axes) -> Sparse:
+    def _cross(self, axes: Axes) -> Sparse:
         """Return the covariances of a sorted margin with the modelled ones."""
         problem = self._problem
         if self._method == "gsk":
@@ -197,7 +229,7 @@ class _Adjusted(Distribution):
 
     def margin(self, axes: Sequence[int]) -> Floats:
         y = self._problem.table.cells.margin(ordered := tuple(sorted(axes)))
-        return arrange(y - (self.with_modelled(ordered) @ self._pull).reshape(y.shape), axes)
+        return arrange(y - (self.jacobian(ordered) @ self._lam).reshape(y.shape), axes)
 
     def draw(self, n: int, rng: np.random.Generator) -> NoReturn:
         raise ModelError(f"method={self._method!r} estimates margins, and no whole distribution")

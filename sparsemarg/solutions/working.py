@@ -20,7 +20,7 @@ from ..factors.distribution import Distribution
 from ..inference.chisquare import ChiSquareTest
 from ..inference.estimated import EstimatedProblem
 from ..inference.linearisation import Linearisation
-from ..inference.projection import ConeProjection, Projection
+from ..inference.projection import ConeProjection, Projection, by_multipliers
 from ..inference.sparseness import Sparseness
 from ..inference.wald import wald_of_constraints
 from ..linalg import Sparse
@@ -118,7 +118,7 @@ class WorkingSolution(BlanksSolution):
         fitted, problem = self.fitted, self.estimated
         return Linearisation(
             fitted,
-            fitted.with_modelled,
+            fitted.jacobian,
             fitted.projection,
             problem.strata,
             is_dual=True,
@@ -148,7 +148,7 @@ class WorkingSolution(BlanksSolution):
 
 def working_covariance(problem: EstimatedProblem, mu: Floats) -> Sparse:
     """Return the metric of the estimating equations at the margins `mu`."""
-    return _weighted(problem, working_gram(problem.stack, mu), mu, mu)
+    return _weighted(problem, working_gram(problem.stack, mu, problem.stack.size), mu, mu)
 
 
 def _weighted(problem: EstimatedProblem, cross: Sparse, left: Floats, mu: Floats) -> Sparse:
@@ -171,9 +171,10 @@ class _Adjusted(Distribution):
         self.shape, self._problem, self._mu = problem.table.shape, problem, mu
         self._working, V = working_table(problem.stack, mu), working_covariance(problem, mu)
         self.projection = Projection(problem.constraints.take(rows).as_equalities(), mu, mu == 0, V)
-        self._pull = self.projection.pull(problem.observed - mu)
+        self._lam = self.projection.multipliers(problem.observed - mu)
+        self.jacobian = by_multipliers(self.projection, problem.outer(problem.stack), self._cross)
 
-    def with_modelled(self, axes: Axes) -> Sparse:
+    def _cross(self, axes: Axes) -> Sparse:
         """Return the covariances of a sorted margin with the modelled ones, in the working table.
 
         Variables outside the model are independent of the others there.
@@ -192,7 +193,7 @@ class _Adjusted(Distribution):
 
     def margin(self, axes: Sequence[int]) -> Floats:
         y = self._problem.working.margin(ordered := tuple(sorted(axes)))
-        return arrange(y - (self.with_modelled(ordered) @ self._pull).reshape(y.shape), axes)
+        return arrange(y - (self.jacobian(ordered) @ self._lam).reshape(y.shape), axes)
 
     def as_factors(self) -> NoReturn:
         self.draw(0, np.random.default_rng())

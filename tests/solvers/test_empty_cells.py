@@ -92,6 +92,7 @@ def test_a_fit_that_only_local_search_has_checked_is_not_certified(monkeypatch):
     monkeypatch.setattr("sparsemarg.solvers.lagrangian.solve.all_empty_cells", lambda *_: None)
     monkeypatch.setattr(search, "_MOST_TREE_CELLS", 0)
     monkeypatch.setattr(search, "_MOST_SCANNED", 0)
+    monkeypatch.setattr(search.Search, "_pairwise", None)
     with pytest.warns(sm.ConvergenceWarning, match="not certified"):
         fit = sm.fit(table, all_pairs(5))
     assert not fit.converged

@@ -72,3 +72,26 @@ def test_what_needs_a_likelihood_is_refused(vision):
             call(5)
     with pytest.raises(sm.ModelError, match="Zeros in the data"):
         sm.fit(problems.table(np.eye(2)), "A _||_ B", method="gsk")
+
+
+def test_gee_for_alpha_solves_the_equations_of_its_moments_though_rare_cells_go_negative():
+    rng = np.random.default_rng(3)
+    records = (rng.normal(size=(200, 1)) * 0.5 + rng.normal(size=(200, 9))).clip(-2, 2).round()
+    table = sm.Table.from_records(records.astype(int))
+    alpha = sm.cronbach_alpha(*table.names)
+    fit = sm.fit(table, sm.equal(alpha, 0.8), method="gee")
+    assert fit.converged
+    assert "below zero" in fit.summary()
+    assert sm.estimate(fit, alpha).estimates == pytest.approx([0.8])
+
+    # Under independence, every covariance moves by one multiple of the two items' variances.
+    def moments(a, b, of):
+        p, x = of.margin(a, b) / 200, np.arange(-2, 3)
+        first, second = x - p.sum(1) @ x, x - p.sum(0) @ x
+        return first, second, p.sum(1) @ first**2 * (p.sum(0) @ second**2)
+
+    def moved(a, b):
+        first, second, variances = moments(a, b, fit)
+        return first @ (fit.margin(a, b) - table.margin(a, b)) @ second / variances
+
+    assert moved("X1", "X2") == pytest.approx(moved("X4", "X9"), rel=1e-6)

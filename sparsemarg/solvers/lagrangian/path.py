@@ -1,6 +1,7 @@
 """Follow the barrier down until the certificate passes, or give up and start again more slowly."""
 
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -59,8 +60,8 @@ def maximise(
     best = None
     for schedule, origin in attempts:
         at = Iterate(problem, constraints, first, schedule.mass * problem.table.total, origin)
-        if working:  # it needs time to catch up
-            schedule = replace(schedule, least_fall=0.3)
+        if working:
+            schedule = replace(schedule, least_fall=max(working.least_fall, 0.3 * schedule.careful))
         with np.errstate(all="ignore"):  # overflow is caught as an iterate that is not finite
             run = _Path(at, schedule, search, working, control).follow()
         if best is None or run.failure is None or run.error < best.error:
@@ -75,7 +76,7 @@ def examine(at: Iterate, search: CellSearch, concave: bool, tol: float, failure:
     """Certify a point that another method has found, and return it as a `Run`."""
     verdict, system = certify(at, search, concave, tol), None
     if len(at.nu) and not verdict.failures:  # `conclude` asks it which cells vanish
-        dense = gram_is_dense(at.problem.stack, len(at.m) + len(at.nu))
+        dense = partial(gram_is_dense, at.problem.stack, len(at.m) + len(at.nu))
         system = NewtonSystem(at, linalg.Factoriser(), dense, CurvatureUsed.ALL)
     return Run(at, max(at.violation, at.stationarity), verdict, failure, system)
 
@@ -94,7 +95,8 @@ class _Path:
         self.at, self.search, self.working, self.control = at, search, working, control
         self.stepper = Stepper(at, schedule, control.tol)
         n_listed = at.problem.cells.n_observed + (0 if at.empty.tree else len(at.empty))
-        self.dense = gram_is_dense(at.problem.stack, n_listed, at.empty.n_links + at.n_slacks)
+        extra = at.empty.n_links + at.n_slacks
+        self.is_dense = cache(partial(gram_is_dense, at.problem.stack, n_listed, extra))
         self.factoriser = linalg.Factoriser()
         self.curvature = CurvatureUsed.ALL if schedule.careful else CurvatureUsed.NONE
         self.system: NewtonSystem | None = None
@@ -171,7 +173,7 @@ class _Path:
     def _factorise(self, curvature: CurvatureUsed) -> NewtonSystem:
         damping = self.system.damping if self.system else 0.0
         self.system = None  # let go of one factor before making the next
-        self.system = NewtonSystem(self.at, self.factoriser, self.dense, curvature, damping)
+        self.system = NewtonSystem(self.at, self.factoriser, self.is_dense, curvature, damping)
         return self.system
 
     def _is_maximum(self) -> bool:

@@ -1,5 +1,6 @@
 """The cells of least `z = 1 + M'w`, among all cells of a table that cannot be listed."""
 
+from functools import cached_property
 from math import prod
 from typing import Protocol
 
@@ -14,12 +15,16 @@ from ...factors.junction import JunctionTree
 from ...factors.propagation import max_product
 from ...margins.cells import code_type, decode, tabulate
 from ...margins.stack import Stack
+from ...progress import seconds_left
+from .pairwise import PairwiseSearch
 
 _MOST_TREE_CELLS = 30_000_000
 _SMALL_TREE = 100_000  # cells; past that a scan is quicker, unless the tree is far smaller
 _MOST_SCANNED = 10**9
 _BATCH = 1 << 22  # cells of a scan that are held at once
 _STARTS = 2000
+_MOST_SLOW = 3  # quick searches in a row that ran out, after which no more are tried
+_QUICK, _PATIENT = 3 * 10**7, 10**10  # additions in branch and bound: at each step, and for a proof
 
 
 class CellSearch(Protocol):
@@ -29,7 +34,11 @@ class CellSearch(Protocol):
 class Search:
     def __init__(self, stack: Stack, tree: JunctionTree) -> None:
         self._stack, self._tree = stack, tree
-        self._calls = 0
+        self._calls = self._n_slow = 0
+
+    @property
+    def is_pairwise(self) -> bool:
+        return self._pairwise is not None
 
     def least_value(self, w: Floats) -> tuple[float, bool]:
         """Return the least `z` over all cells, and whether it is proved to be the least."""
@@ -42,8 +51,8 @@ class Search:
     def least(self, w: Floats, most: int = 1) -> tuple[float, Ints, bool]:
         """Return the least `z`, up to `most` cells at or near it, and whether it is proved.
 
-        Max-product on the junction tree is exact, and so is a scan. Past both, local search finds
-        low cells, and only a crude bound can prove that none is negative.
+        Max-product on the junction tree is exact, and so are the pairwise search and a scan. Past
+        those, local search finds low cells, and only a crude bound can prove that none is negative.
         """
         stack, tree, n_cells = self._stack, self._tree, prod(self._stack.shape)
         if tree.stack.size <= _MOST_TREE_CELLS and (
@@ -51,6 +60,8 @@ class Search:
         ):
             logs = (Factor(axes, -stack.part(w, axes)) for axes in stack.margins)
             codes, exact = max_product(tree, logs, most), True
+        elif (found := self._proved(w, most, np.inf, 3 * n_cells * (most == 1))) is not None:
+            codes, exact = found, True
         elif n_cells <= _MOST_SCANNED:
             codes, exact = self._scan(w, most), True
         else:
@@ -58,6 +69,14 @@ class Search:
             exact = 1 + np.minimum.reduceat(w, stack.starts).sum() >= 0
         z = self.z(w, codes)
         return float(z.min()), codes[np.argsort(z)[:most]], bool(exact)
+
+    def quickly(self, w: Floats, most: int, below: float) -> Ints | None:
+        """Return the cell of least `z` and about `most` that are `below`, if that is soon done."""
+        if self._n_slow >= _MOST_SLOW:
+            return None
+        found = self._proved(w, most, below, 0)
+        self._n_slow = (self._n_slow + 1) * (found is None)
+        return found
 
     def z(self, w: Floats, codes: Ints) -> Floats:
         z = np.empty(len(codes))
@@ -74,6 +93,17 @@ class Search:
         self._calls += 1
         shape, generator = self._stack.shape, np.random.default_rng(self._calls)
         return generator.integers(shape, size=(how_many, len(shape))).astype(code_type(shape))
+
+    @cached_property
+    def _pairwise(self) -> PairwiseSearch | None:
+        return PairwiseSearch.of(self._stack)
+
+    def _proved(self, w: Floats, most: int, below: float, budget: int) -> Ints | None:
+        if self._pairwise is None or not np.isfinite(w).all():
+            return None
+        budget = int(min(max(budget, _QUICK), _PATIENT, _QUICK + 10**9 * seconds_left()))
+        codes, is_proved = self._pairwise.lowest(w, most, below - 1, budget)
+        return codes if is_proved else None
 
     def _scan(self, w: Floats, most: int) -> Ints:
         """Scan the table, and return the cell of least `z` in each of its `most` lowest rows."""

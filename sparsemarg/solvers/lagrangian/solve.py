@@ -5,6 +5,7 @@ import numpy as np
 from ...problems.empty import EmptyCells, all_empty_cells
 from ...problems.marginal import MarginalProblem
 from ...problems.rank import Rank, contradiction
+from ...progress import out_of_time
 from ...solutions.marginal import MarginalSolution
 from ..control import Control
 from . import dual
@@ -22,14 +23,14 @@ def solve(problem: MarginalProblem, control: Control) -> MarginalSolution:
     search = Search(problem.stack, tree)
     empty: EmptyCells | WorkingSet | None = all_empty_cells(problem.cells, problem.stack, tree)
     if empty is None:
-        empty = WorkingSet(problem.stack, search, control.tol)
+        empty = WorkingSet(problem, search, control.tol)
 
     needed = problem.constraints.take(rank.needed)
     is_plain = needed.is_linear and not len(needed.bounded) and isinstance(empty, EmptyCells)
     if is_plain and (end := dual.maximise(problem, needed.linear, empty, search, control)):  # type: ignore[arg-type]
         return conclude(end, rank, control)
     run = maximise(problem, needed, empty, search, control, start)
-    if run.failure is not None:
+    if run.failure is not None and not out_of_time():
         diagnose(run, rank, control)
         if not control.exhausted and len(rank.needed) < len(problem.constraints):
             # Where the model is not smooth, a constraint can be needed and yet add no rank.

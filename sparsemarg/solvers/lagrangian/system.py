@@ -13,6 +13,7 @@ diagonal of the system. The system then has one negative eigenvalue for each con
 when the likelihood is concave along the model. Where it has fewer, the concave rows are damped.
 """
 
+from collections.abc import Callable
 from enum import Enum
 
 import numpy as np
@@ -23,6 +24,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from ... import linalg
 from ...linalg import Matrix, left_times, right_times
+from ...margins.operators import is_quicker_unformed, unformed_gram
 from ...models.forms import Curvature
 from .iterate import Direction, Iterate
 
@@ -30,6 +32,7 @@ from .iterate import Direction, Iterate
 # drowning the observed cells in V.
 PROXIMAL = 1e-12
 _WORTH_LEAVING_OUT = 100  # rows of curvature
+_PRODUCTS = 8  # with V in a step, besides one for each row
 _WEAK = 0.3  # refinement serves while each round is at most this share of the one before
 NO_DAMPING = 1e-3  # damping below this is rounding along a flat direction
 
@@ -58,13 +61,12 @@ class NewtonSystem:
         self,
         at: Iterate,
         factoriser: linalg.Factoriser,
-        dense: bool,
+        is_dense: Callable[[], bool],
         curvature: CurvatureUsed,
         last_damping: float = 0.0,
     ) -> None:
         self._at = at
         self._slack = at.s + PROXIMAL
-        self._V = self._covariance(dense)
 
         constraints = at.constraints
         self._curvature = Curvature(constraints.picks, -at.omega / at.logged)
@@ -93,6 +95,7 @@ class NewtonSystem:
             else None
         )
 
+        self._V = self._covariance(is_dense)
         first = max(last_damping / 16, NO_DAMPING / 10)
         dampings = [0.0, *(first * 4.0**i for i in range(30 if len(concave) else 0))]
         gram = linalg.congruence(self._A, self._V)
@@ -152,11 +155,23 @@ class NewtonSystem:
         moved -= linalg.times(self._V, self._factor.solve(self._A @ moved) @ self._A)
         return bool((np.abs(moved) > 1e5 * (at.mu + at.problem.unit))[:size].any())
 
-    def _covariance(self, dense: bool) -> Matrix:
+    def _covariance(self, is_dense: Callable[[], bool]) -> Matrix:
         at, effects, n = self._at, self._at.effects, len(self._at.empty)
         cellwise.each(cellwise.weights, (at.m, at.z, at.work))
         size, D = at.problem.stack.size, at.nu / self._slack
-        V = at.problem.operator.gram(at.work, dense, len(at.w) - size)
+        n_listed, n_products = len(at.work) + n, self._A.shape[0] + _PRODUCTS
+        if at.empty.tree is None and is_quicker_unformed(at.problem.stack, n_listed, n_products):
+            observed = unformed_gram(at.problem.operator, at.work.copy())
+
+            def apply(w: Floats) -> Floats:
+                out = left_times(D * right_times(effects, w), effects)
+                out[:size] += observed.apply(w)
+                return out
+
+            return linalg.Unformed(
+                apply, lambda: D @ effects + np.pad(observed.diagonal(), (0, at.n_slacks))
+            )
+        V = at.problem.operator.gram(at.work, dense := is_dense(), len(at.w) - size)
         if not dense:
             return V + (effects.T @ sparse.diags_array(D)).tocsr() @ effects
         if at.empty.operator is None:

@@ -28,6 +28,22 @@ def incomplete():
     return sm.Table.from_records(records, list("ABC"), missing="ignorable")
 
 
+def surveyed(calibrated=False, replicated=False, missing="drop"):
+    rng, town = np.random.default_rng(0), np.arange(240) // 10
+    rows = pd.DataFrame(panel(4, 3, 240), columns=list("ABCD"))
+    rows = rows.assign(w=rng.integers(1, 9, 240), region=town % 3, town=town, towns=40)
+    design = sm.Design(weights="w", strata="region", clusters="town", population="towns")
+    if replicated:
+        weights = {f"r{i}": rows.w * (town % 8 != i) * 8 / 7 for i in range(8)}
+        design = sm.Design(weights="w", replicates=list(weights), scale=7 / 8, mse=True)
+        rows = rows.assign(**weights)
+    if calibrated:
+        design = sm.rake(rows, {"D": {0: 400, 1: 300, 2: 300}}, design=design).design
+    if missing == "ignorable":
+        rows["B"] = rows.B.where(rng.random(240) > 0.1)
+    return sm.Table.from_records(rows, list("ABCD"), design=design, missing=missing)
+
+
 def designed():
     return sm.loglinear(
         "A",
@@ -105,11 +121,15 @@ FITS = {
     ),
     "loglinear_missing": lambda: sm.fit(incomplete(), "[A B][B C]"),
     "unconverged": unconverged,
+    "survey_fit": lambda: sm.fit(surveyed(), "A _||_ B"),
 }
 TABLES = {
     "table": sparse,
     "full": lambda: sm.Table.from_array(np.ones((8,) * 4)),
     "incomplete": incomplete,
+    "survey": lambda: surveyed(missing="ignorable"),
+    "survey_calibrated": lambda: surveyed(calibrated=True).domain(C=[0, 1]),
+    "survey_replicated": lambda: surveyed(replicated=True),
     "labels": lambda: sm.Table.from_array(np.arange(len(LABELS)) + 0.5, ["A"], [LABELS]),
 }
 
@@ -117,7 +137,11 @@ TABLES = {
 def facts(thing):
     """What a file must still give: its figures, and not its wording."""
     if isinstance(thing, sm.Table):
-        return {"names": list(thing.names), "counts": thing.margin(*thing.names[:2]).tolist()}
+        found = {"names": list(thing.names), "counts": thing.margin(*thing.names[:2]).tolist()}
+        if thing.design:
+            shares = sm.estimate(thing.domain(B=[0, 1, 2]), sm.probability("A"))
+            found |= {"df": thing.design_df, "errors": shares.standard_errors.tolist()}
+        return found
     return {key: value for key, value in thing.to_dict().items() if key != "notes"}
 
 

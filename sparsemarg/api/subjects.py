@@ -14,7 +14,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 from ..errors import DataError, listing, unknown, warn
 from ..io.columns import named_columns, read_column, read_counts
 from ..io.counting import Options, levels_of
-from ..io.doubts import is_weight
+from ..io.doubts import is_weight, point_out_strata
 from ..io.records import require_equal_lengths
 from ..io.survey import DesignColumns
 from ..models.covariates import covariate_frame, variables_of
@@ -87,6 +87,7 @@ def read_records(
     if options.plan:
         design = DesignColumns.read(options.plan, raw)
         require_equal_lengths({categorical[0]: size, **design.lengths(options.plan)})
+        point_out_strata(options.plan.strata, design.labels)
     elif options.count and size >= 20 and is_weight(options.count, counts):
         warn(on_weights(options.count))
     frequencies = counts

@@ -1,6 +1,7 @@
 """Point out what may be a mistake in the data. Nothing is changed."""
 
 import re
+from collections.abc import Mapping, Sequence
 from math import prod
 from unicodedata import normalize
 
@@ -50,6 +51,13 @@ def is_weight(name: str, counts: Floats) -> bool:
     return bool(is_named or (counts[:100_000] % 1).any())
 
 
+def blanks_among(labels: Levels) -> list[Label]:
+    """Return the labels that must mean missing: `None`, and words such as NA among numbers."""
+    texts = [label for label in labels if isinstance(label, str)]
+    are_blank = len(texts) < len(labels) and all(x.strip().lower() in _OFTEN_MISSING for x in texts)
+    return [x for x in labels if x is None or (are_blank and isinstance(x, str))]
+
+
 def _special_labels(variables: dict[str, Levels], words: set[str], meaning: str) -> None:
     suspects: dict[str, list[str]] = {}
     for name, levels in variables.items():
@@ -63,7 +71,15 @@ def _special_labels(variables: dict[str, Levels], words: set[str], meaning: str)
         )
 
 
-def _lookalikes(name: str, levels: Levels) -> None:
+def point_out_strata(names: Sequence[str], labels: Mapping[str, Levels]) -> None:
+    """Warn of labels that look alike in the columns `names` of a design's strata."""
+    for name in names:
+        _lookalikes(name, labels[name], "if they are one stratum")
+
+
+def _lookalikes(
+    name: str, levels: Levels, way_out: str = "or list them in levels if they do differ"
+) -> None:
     groups: dict[str, list[Label]] = {}
     for label in levels:
         key = " ".join(normalize("NFKC", str(label)).casefold().split()).rstrip(".\0")
@@ -71,7 +87,7 @@ def _lookalikes(name: str, levels: Levels) -> None:
     if alike := next((labels for labels in groups.values() if len(labels) > 1), None):
         warn(
             f"{name} has the labels {shown(alike)}, which look alike and are kept apart; correct"
-            " the data, or list them in levels if they do differ"
+            f" the data, {way_out}"
         )
 
 

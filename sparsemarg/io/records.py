@@ -81,6 +81,7 @@ def finished(tally: Tally, options: Options, point_out: bool = True) -> Crosstab
     if point_out:
         doubts.point_out(tally, has_counts=options.count is not None or bool(options.plan))
     if options.plan and tally.entries:
+        doubts.point_out_strata(options.plan.strata, tally.entries.labels)
         levels = {n: x[: len(x) - (x[-1] is MISSING)] for n, x in tally.levels.items()}
         entries = tally.entries.over(levels)
         is_pooled = len(levels) == len(tally.entries.levels)

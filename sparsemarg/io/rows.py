@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataError, listing, warn
-from ..tables.levels import Label, Levels
+from ..tables.levels import Label, Levels, plain
 from ..tables.survey.design import Plan
 from ..tables.tally import Tally, streamed
 from .columns import Column
@@ -175,8 +175,22 @@ class Rows:
             name: (self.counts.numbers(fields[name], lines), Column(fields[name], rows))
             for name in plan.summed
         }
-        columns = {name: self.column(name, fields[name]) for name in plan.keys}
+        columns = {
+            name: self.sizes(fields[name], lines)
+            if name in plan.population
+            else self.column(name, fields[name])
+            for name in plan.keys
+        }
         return DesignColumns.checked(plan, columns, numbers, lambda row: f"on line {lines[row]}")
+
+    def sizes(self, texts: Sequence[str], lines: Sequence[int]) -> Column:
+        """Parse the sizes of populations as counts are parsed, so that 2,500 may be a number."""
+        seen: dict[str, int] = {}
+        index = np.array([seen.setdefault(text, len(seen)) for text in texts], np.int64)
+        numbers = np.empty(len(seen))
+        numbers[index] = self.counts.numbers(texts, lines)
+        pairs = zip(seen, numbers.tolist())
+        return Column([plain(x) if x == x else self.label(text) for text, x in pairs], index)
 
     def _doubt_formulas(self, name: str) -> None:
         if name not in self._uncomputed:

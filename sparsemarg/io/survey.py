@@ -14,6 +14,7 @@ from ..tables.survey.design import Plan
 from ..tables.survey.entries import Entries, sums_of
 from ..tables.survey.survey import Survey
 from .columns import Column, read_column, read_numbers
+from .doubts import blanks_among
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,11 @@ class DesignColumns:
             number = {label: i for i, label in enumerate(number)}
             moves = np.array([number.get(label, 0) for label in column.labels], np.uint32)
             labels[name], keys[name] = tuple(number), moves[index]
-            if None in number and name in plan.named:
+            if name in plan.named and (blanks := blanks_among(labels[name])):
                 raise DataError(
-                    f"The design's column {name} is blank"
-                    f" {where(int((keys[name] == number[None]).argmax()))}; every row needs one, so"
-                    " fill it in, or remove the rows that were not sampled"
+                    f"The design's column {name} is {blanks[0] or 'blank'}"
+                    f" {where(int((keys[name] == number[blanks[0]]).argmax()))}; every row needs"
+                    " one, so fill it in, or remove the rows that were not sampled"
                 )
         return cls(labels, keys, [numbers[name][0] for name in plan.summed])
 

@@ -71,8 +71,8 @@ class Design:
     def __post_init__(self) -> None:
         for key in ("weights", "strata", "clusters", "population", "replicates"):
             object.__setattr__(self, key, _named(key, getattr(self, key)))
-        if isinstance(self.scale, Iterable):
-            object.__setattr__(self, "scale", tuple(self.scale))
+        for key in ("fay", "scale", "mse", "n_replicates", "seed", "df"):
+            object.__setattr__(self, key, _native(getattr(self, key)))
         _check(self)
 
     def __repr__(self) -> str:
@@ -168,17 +168,26 @@ def _several(columns: Columns) -> tuple[str, ...]:
 
 def _named(key: str, given: Any) -> Columns:
     """Return one column's name, or a tuple of several."""
-    is_array = hasattr(given, "dtype") and np.ndim(given) > 0 and key != "replicates"
-    if (
-        is_array
-        or isinstance(given, float)
-        or (key == "weights" and isinstance(given, list | tuple))
-    ):
+    is_values = hasattr(given, "dtype") and np.ndim(given) > 0 and not _holds_names(key, given)
+    is_several = isinstance(given, Iterable) and not isinstance(given, str)
+    if is_values or isinstance(given, float) or (key == "weights" and is_several):
         raise DataError(f"A design takes names of columns; put the {key} in the data, and name it")
     if given is None or (key == "replicates" and isinstance(given, str)):
         return given
     names = as_names(given)
     return names[0] if len(names) == 1 and key != "replicates" else names or None
+
+
+def _holds_names(key: str, array: Any) -> bool:
+    """Tell an array of columns' names, such as a dataframe's `columns`, from a column itself."""
+    return np.ndim(array) == 1 and (key == "replicates" or type(array).__name__ == "Index")
+
+
+def _native(value: Any) -> Any:
+    """Return a number, or a tuple of several, in Python's own types."""
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    is_several = isinstance(value, Iterable) and not isinstance(value, str)
+    return tuple(map(_native, value)) if is_several else value
 
 
 def _check(design: Design) -> None:
@@ -202,6 +211,8 @@ def _check(design: Design) -> None:
         raise DataError(f"fay must be from 0 up to 1, as 0.5 is, not {design.fay!r}")
     if design.fay and (plan.made or design.method or ("brr" if plan.given else "")) != "brr":
         raise DataError("fay is for balanced repeated replicates; pass replicates='brr'")
+    if design.mse not in (True, False):
+        raise DataError(f"mse must be True or False, not {design.mse!r}")
     if design.df is not None and not (_is_number(design.df) and design.df >= 1):
         raise DataError(f"df must be at least 1, not {design.df!r}")
     if len(plan.population) > max(len(_several(design.clusters)), 1):
@@ -221,12 +232,13 @@ def _check_given(plan: Plan) -> None:
     design, scales = plan.design, plan.design.scale
     if len(plan.given) < 2 or design.weights is None:
         raise DataError("Replicate weights need two or more columns, and weights= beside them")
+    if design.weights in plan.given:
+        raise DataError(f"{design.weights} holds the weights, so leave it out of replicates")
     if isinstance(scales, tuple) and len(scales) != len(plan.given):
         raise DataError(f"scale has {len(scales):,} numbers, for {len(plan.given):,} replicates")
-    if scales is not None and not all(
-        map(_is_number, scales if type(scales) is tuple else [scales])
-    ):
-        raise DataError(f"scale must be numbers that are not negative, not {scales!r}")
+    each = scales if isinstance(scales, tuple) else [scales]
+    if scales is not None and not (all(map(_is_number, each)) and any(each)):
+        raise DataError(f"scale must be numbers that are not negative nor all 0, not {scales!r}")
     if plan.population and plan.strata:
         raise DataError(
             "Given replicates cannot be corrected for the population of each stratum; leave"

@@ -94,7 +94,9 @@ class Entries:
 
 def sums_of(rows: Floats, weights: Floats, replicates: Sequence[Floats]) -> tuple[Floats, Floats]:
     """Return `Entries.sums` and `gram`, for records that each stand for so many `rows`."""
-    sums = np.array([rows, rows * weights, rows * weights**2, *(rows * x for x in replicates)]).T
+    with np.errstate(over="ignore"):  # `Survey.scale` refuses weights that are so large
+        squares = rows * weights**2
+    sums = np.array([rows, rows * weights, squares, *(rows * x for x in replicates)]).T
     if not replicates:
         return sums, np.empty((0, 0))
     deviations = (np.array(replicates) - weights) * np.sqrt(rows)

@@ -10,10 +10,11 @@ from ...errors import DataError, listing, warn
 from ...memory import require
 from .contrasts import Replicated, summing
 from .design import Plan
-from .entries import REPLICATES, ROWS, SQUARES, WEIGHTS, Entries
+from .entries import REPLICATES, SQUARES, WEIGHTS, Entries
 from .stages import Stage
 
 _WAY_OUT = "leave replicates out, for the errors by linearisation"
+_ROUNDING = 1e-4  # the correlation that rounded weights may give replicates of different strata
 
 
 def given_replicates(plan: Plan, entries: Entries, factors: Floats, finite: float) -> Replicated:
@@ -35,26 +36,28 @@ def given_replicates(plan: Plan, entries: Entries, factors: Floats, finite: floa
         "sdr": 4 / n,
         "bootstrap": 1 / (n - 1),
     }
-    method = design.method or ("brr" if design.fay else None)
+    method, jackknife = design.method or ("brr" if design.fay else None), _jackknife(entries.gram)
+    spread = jackknife @ entries.gram.diagonal() / sums[:, SQUARES].sum()
     if design.scale is not None:
         scales = np.broadcast_to(np.array(design.scale, np.float64), n)
-    elif method in (None, "jackknife") and (strata := _jackknifed(entries)) is not None:
-        scales = strata
-    else:
-        nearest = min(usual, key=lambda name: abs(np.log(usual[name] / implied)))
-        scale = usual[method or nearest]
-        if method is None and abs(scale / implied - 1) > 1e-3:
+    elif method is None and abs(spread - 1) < 1e-3:
+        scales = jackknife
+    elif method is None:
+        scale = min(usual.values(), key=lambda one: abs(np.log(one / implied)))
+        if abs(scale / implied - 1) > 1e-3:
             scale = scale if abs(scale / implied - 1) < 0.05 else implied
             warn(
                 f"The replicates' spread implies a scale of {scale:.4g}, which is used; pass the"
                 " method= or the scale= that the survey's documents give"
             )
-        elif not 0.7 < scale / implied < 1.4:
-            warn(
-                f"method={method!r} has a scale of {scale:.4g}, but the replicates' spread implies"
-                f" {implied:.4g}; check the method and fay=, or pass scale="
-            )
         scales = np.full(n, scale)
+    else:
+        scales = jackknife if method == "jackknife" else np.full(n, usual[method])
+        if not 0.7 < (ratio := scales @ entries.gram.diagonal() / sums[:, SQUARES].sum()) < 1.4:
+            warn(
+                f"method={method!r} has a scale of {ratio * implied:.4g}, but the replicates'"
+                f" spread implies {implied:.4g}; check the method and fay=, or pass scale="
+            )
     require(40 * sums.size, f"{n:,} replicates of {len(sums):,} records", "use fewer variables")
     rows = sparse.csr_array((sums[:, REPLICATES:].T - sums[:, WEIGHTS]) * factors)
     return Replicated(np.eye(n), rows, finite * scales, design.mse, entries.gram)
@@ -90,19 +93,19 @@ def made_replicates(
     return Replicated(mixing, rows, scales, design.mse, linalg.product(spread, spread.T))
 
 
-def _jackknifed(entries: Entries) -> Floats | None:
-    """Return `(n - 1) / n` for each replicate that drops one of `n` clusters, if all do so.
+def _jackknife(gram: Floats) -> Floats:
+    """Return each replicate's scale in a jackknife: `(n - 1) / n`, if its stratum has `n` of them.
 
-    Each then scales the rest of its stratum by `n / (n - 1)`. Pooled rows hide that.
+    The replicates of different strata change different rows, so their products in `gram` are zero.
+    A stratum with one replicate is a pair of clusters, of which it drops one, and its scale is one.
     """
-    sums = entries.sums[entries.sums[:, WEIGHTS] > 0]
-    ratios = sums[:, REPLICATES:] / sums[:, [WEIGHTS]]
-    most = ratios.max(axis=0)
-    # Its squares then add up to one for each row, which tells it from half samples.
-    squares = entries.gram.diagonal() @ (1 / np.maximum(most, 1.0)) / sums[:, SQUARES].sum()
-    is_whole = np.allclose(n := most / np.maximum(most - 1, 1e-9), np.rint(n), 1e-3)
-    is_shown = abs(squares - 1) < 1e-3 and is_whole and n.max() <= sums[:, ROWS].sum()
-    return 1 / most if is_shown else None
+    from scipy.sparse.csgraph import connected_components
+
+    lengths = np.sqrt(gram.diagonal())
+    is_joined = np.abs(gram) > _ROUNDING * np.outer(lengths, lengths)
+    stratum = connected_components(sparse.csr_array(is_joined), directed=False)[1]
+    n = np.bincount(stratum)[stratum]
+    return np.maximum(n - 1, 1) / n
 
 
 def _resampled(group: Ints, sizes: Floats, n: int, seed: int) -> Floats:

@@ -75,12 +75,16 @@ def variance_factors(plan: Plan, entries: Entries, stage: Stage) -> Floats:
     if not is_lonely.any():
         return factors
     is_first = stage.columns == plan.strata
-    if is_first and is_lonely.all():
+    if is_first and is_lonely.all() and plan.strata:
         raise DataError(
-            f"{'Every stratum' if plan.strata else 'The sample'} of"
-            f" {listing(plan.strata or plan.clusters or ['the design'])} has one cluster, so no"
-            " variance can be estimated; merge strata, or check that strata and clusters are not"
-            " swapped"
+            f"Every stratum of {listing(plan.strata)} has one cluster, so no variance can be"
+            " estimated; merge strata, or check that strata and clusters are not swapped"
+        )
+    if is_first and is_lonely.all():
+        unit = f"cluster of {plan.clusters[0]}" if plan.clusters else "row"
+        raise DataError(
+            f"The sample is one {unit}, so no variance can be estimated; give every row of the"
+            " sample, and take a part with Table.domain"
         )
     if rule == "error" or (rule == "average" and is_lonely.all()):
         where, others = stage.name_of(int(is_lonely.argmax()), entries), int(is_lonely.sum()) - 1

@@ -44,7 +44,12 @@ class Survey:
         weights = self.entries.sums[:, WEIGHTS] * self._adjustments
         if not self.n:
             raise DataError("The table is empty: every weight is zero")
-        return float(weights[self._is_inside].sum()) / self.n
+        if not 1e-100 < (mean := float(weights[self._is_inside].sum()) / self.n) < 1e100:
+            raise DataError(
+                f"The weights in {self.plan.design.weights or 'the design'} have a mean of"
+                f" {mean:g}; rescale them to one between 1e-100 and 1e100"
+            )
+        return mean
 
     @cached_property
     def weights(self) -> Floats:

@@ -92,7 +92,7 @@ def rake(
     )
     if missing == "error":
         rows.require_answers(targeted if plan else list(rows.columns))
-    patterns = rows.patterns(targeted, by_weight=trim is not None)
+    patterns = rows.patterns(variables, totals, by_weight=trim is not None)
     table = rows.table(variables, rows.base, keeps_blanks=True) if variables else None
     wanted = Targets.of(table, margins, stated, totals, control.tol)
     is_equal = weights is None and not (plan and plan.weighing + plan.population)
@@ -231,7 +231,7 @@ def _ends(name: str, given: Any) -> tuple[float, float]:
     try:
         low, high = (
             default if x is None else float(x)
-            for x, default in zip(given or _OPEN, _OPEN, strict=True)
+            for x, default in zip(_OPEN if given is None else given, _OPEN, strict=True)
         )
     except (TypeError, ValueError):
         low = high = math.nan

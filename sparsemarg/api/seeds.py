@@ -1,6 +1,6 @@
 """The seed of `rake`: a table or records, as weighted patterns of the calibrated columns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -47,6 +47,8 @@ class Rows:
     ) -> "Rows":
         """Read the variables `names`, and the `targeted` columns."""
         count = str(weights) if isinstance(weights, str | int | np.integer) else None
+        if count in targeted:
+            raise DataError(f"{count} holds the weights, so it cannot have a target")
         wanted = list(dict.fromkeys([*(variables := as_names(names)), *targeted]))
         raw = named_columns(data, names, lambda _: Options(count, plan=plan).needed(wanted))
         choose(list(raw), Options(count, plan=plan).needed(wanted), None)
@@ -86,9 +88,14 @@ class Rows:
         tally = count_rows({name: self.columns[name] for name in names}, weights, options)
         return records.finished(tally, options, point_out=False)
 
-    def patterns(self, names: Sequence[str], by_weight: bool) -> "Patterns":
-        """Return the patterns of some columns, told apart `by_weight` too if that is asked."""
-        columns = {name: self.columns[name] for name in names}
+    def patterns(
+        self, variables: Sequence[str], numeric: Iterable[str], by_weight: bool
+    ) -> "Patterns":
+        """Return the patterns of some columns, told apart `by_weight` too if that is asked.
+
+        The `variables` come first, with their levels in a table's order.
+        """
+        columns = {name: self.columns[name] for name in (*variables, *numeric)}
         if by_weight and self.plan:  # the design then needs the columns that its weights are from
             for name in self.plan.weighing:
                 columns.setdefault(name, read_column(name, self.raw[name]))
@@ -96,7 +103,10 @@ class Rows:
             columns[""] = read_column("of weights", self.base)
         levels, codes = {}, np.empty((len(self.base), len(columns)), np.uint32)
         for i, (name, column) in enumerate(columns.items()):
-            own = levels_of(name, column, column.index, Options())
+            if name in variables:
+                own = levels_of(name, column, column.index, Options())
+            else:
+                own = tuple(x for x in dict.fromkeys(column.labels) if x is not None)
             levels[name] = (*own, None)
             codes[:, i] = numbers_in(levels[name], column.labels)[column.index]
         return Patterns.of(levels, codes, self.base)

@@ -112,7 +112,9 @@ class Targets:
                 blocks[-1] += sparse.csr_array(is_blank[:, None] * 1.0) @ shares
         for name, total in self.totals.items():
             *labels, _ = patterns.levels[name]
-            if odd := [x for x in labels if not (isinstance(x, Real) and isfinite(x))]:
+            if odd := [
+                x for x in labels if not (isinstance(x, (float, int, Real)) and isfinite(x))
+            ]:
                 raise DataError(
                     f"The target for {name} is a total, and {name} holds {odd[0]!r}; give a dict"
                     " from its labels to counts"
@@ -133,7 +135,12 @@ def parted(targets: Any) -> tuple[list[Table], list[Any], dict[str, float]]:
             break
         for names, one in given.items() if isinstance(given, Mapping) else [(None, given)]:
             if isinstance(one, Real):
-                totals[str(names)] = float(one)
+                first = totals.setdefault(str(names), total := float(one))
+                if first is not total and first != total:
+                    raise DataError(
+                        f"The targets for the total of {names} conflict: {first:.12g} and"
+                        f" {total:.12g}; keep one"
+                    )
             else:
                 margins.append(one if names is None else _from_dict(as_margin(names), one))
                 stated.append({} if names is None else one)

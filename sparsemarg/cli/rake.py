@@ -1,4 +1,4 @@
-"""Rake the rows of a CSV file to target margins, and add a column of their new weights."""
+"""Rake the rows of a file to target margins, and add a column of their new weights."""
 
 import argparse
 import json
@@ -9,10 +9,9 @@ from typing import Any
 from ..api.rake import rake
 from ..atomic import replacing, require_writable
 from ..errors import DataError, SparsemargError
-from ..io.columns import choose
 from ..io.counting import Options
 from ..io.fields import parse_label
-from ..io.files import Format, open_rows
+from ..io.files import Format, open_rows, read_whole
 from ..io.frames import write_csv
 from ..io.records import finished
 from ..io.rows import count_file
@@ -31,8 +30,8 @@ A target is a CSV file with a column for each of its variables, and its counts i
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("file", help="CSV, TSV or xlsx, with a row for each record or cell; - for stdin")
-    add("--targets", nargs="+", action="extend", required=True, metavar="FILE", help="see below")
+    add("file", help=f"{reading.FORMATS}, with a row for each record or cell; - for stdin")
+    add("--targets", nargs="+", action="extend", default=[], metavar="FILE", help="see below")
     add("--weights", "--count", metavar="COLUMN", help="the design weights, or the seed's counts")
     add(
         "--total",
@@ -59,6 +58,8 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
+    if not (arguments.targets or arguments.total):
+        raise DataError("There is nothing to rake to; give --targets or --total")
     if arguments.output:
         require_writable(arguments.output)
     elif not sys.stdout:
@@ -66,24 +67,17 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
     form = reading.format_of(arguments)
     shared = Format(encoding=form.encoding, decimal=form.decimal)
     targets = [_read_target(path, shared) for path in arguments.targets]
-    totals = {name: _number(text) for name, text in arguments.total}
-    wanted = list(dict.fromkeys([*(name for target in targets for name in target.names), *totals]))
-    with open_rows(arguments.file, form, wanted) as file:
-        header = file.header
-        names = choose(header, wanted, arguments.weights)
-        if arguments.name in header:
-            raise DataError(f"There is already a column {arguments.name!r}; choose another --name")
-        if not (numbered := list(file)):
-            raise DataError("There are no rows below the header")
-        lines, rows = zip(*numbered)
-        columns = dict(zip(header, zip(*rows)))
-        design = file.counts.read(columns[arguments.weights], lines) if arguments.weights else None
-        records = {name: file.column(name, columns[name]) for name in names}
+    totals = [{name: _number(text, form)} for name, text in arguments.total]
+    levels = {name: own for target in targets for name, own in target.levels.items()}
+    numeric = [name for name, _ in arguments.total]
+    file = read_whole(arguments.file, form, numeric, Options(arguments.weights, levels))
+    if arguments.name in file.header:
+        raise DataError(f"There is already a column {arguments.name!r}; choose another --name")
 
     keys = "distance", "bounds", "trim", "missing", "tol", "max_iter"
     options = {key: getattr(arguments, key) for key in keys}
-    every: list[Any] = [*targets, *({name: total} for name, total in totals.items())]
-    result = rake(records, every, weights=design, **options)
+    every: list[Any] = [*targets, *totals]
+    result = rake(file.columns, every, weights=file.counts, **options)
     assert result.weights is not None
     weights = result.weights.tolist()
     if arguments.json:
@@ -91,20 +85,15 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
     elif sys.stderr.isatty() or not result.converged:
         print(result.summary(), file=sys.stderr, flush=True)
     if result.converged and (arguments.output or not arguments.json):
-        mark = file.counts.decimal or "."
-        raked = [
-            [*row[: len(header)], str(weight).replace(".", mark)]
-            for row, weight in zip(rows, weights)
-        ]
+        rows = [[*row, str(x).replace(".", file.decimal)] for row, x in zip(file.rows, weights)]
         with replacing(arguments.output) if arguments.output else nullcontext() as out:
-            write_csv(
-                out or sys.stdout.buffer, [[*header, arguments.name], *raked], file.delimiter or ","
-            )
+            header = [*file.header, arguments.name]
+            write_csv(out or sys.stdout.buffer, [header, *rows], file.delimiter)
     return Exit.OK if result.converged else Exit.NOT_CONVERGED
 
 
-def _number(text: str) -> float:
-    if not isinstance(number := parse_label(text), int | float):
+def _number(text: str, form: Format) -> float:
+    if not isinstance(number := parse_label(text, decimal_comma=form.decimal == ","), int | float):
         raise DataError(f"--total takes a column and a number, not {text!r}")
     return number
 

@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from sparsemarg_kernels.jit import Floats
+
 from ..arguments import as_names
 from ..errors import DataError
 from ..tables.crosstab import Crosstab
 from . import parquet, text
-from .columns import choose
+from .columns import choose, named_columns, read_column, read_counts
 from .counting import Options
 from .fields import parse_label
 from .grid import read_grid
@@ -101,18 +103,69 @@ def tabulate_file(
 
 
 @contextmanager
-def open_rows(path: Source, form: Format, wanted: Collection[str] = ()) -> Iterator[Rows]:
-    """Open the rows of a text or xlsx file, below a header that has the `wanted` names."""
+def open_rows(path: Source, form: Format) -> Iterator[Rows]:
+    """Open the rows of a text or xlsx file of frequencies, whose counts are in the last column."""
     with naming(path), ExitStack() as stack:
         kind, stream = opened(path, stack)
         if kind in ("parquet", *STAT_FORMATS):
             raise DataError(
-                f"This command reads text and xlsx; for {STAT_FORMATS.get(kind, 'Parquet')}, save"
-                " it as CSV or use the library"
+                f"This is read as text or xlsx, and is {STAT_FORMATS.get(kind, 'Parquet')}; save it"
+                " as CSV"
             )
-        file, merged = _rows(kind, stream, form, wanted, stack)
-        _as_records(file, form, merged, wanted or file.header[:-1])
+        file, merged = _rows(kind, stream, form, (), stack)
+        _as_records(file, form, merged, file.header[:-1])
         yield file
+
+
+@dataclass(frozen=True)
+class WholeFile:
+    """Every field of a file, to be written again as text, and the `columns` that were asked for."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    columns: dict[str, Any]
+    counts: Floats | None
+    delimiter: str = ","
+    decimal: str = "."
+
+
+def read_whole(path: Source, form: Format, numeric: Sequence[str], options: Options) -> WholeFile:
+    """Read a file for its `numeric` columns, its counts, and the variables in `options.levels`.
+
+    Those levels settle whether an SPSS, Stata or SAS variable is read as its labels or its codes.
+    """
+    wanted, count = list(dict.fromkeys([*options.levels, *numeric])), options.count
+    with naming(path), ExitStack() as stack:
+        kind, stream = opened(path, stack)
+        if kind == "parquet":
+            raw = named_columns(parquet.whole(stream), None)
+            choose(list(raw), wanted, count)
+            fields = [column.to_pylist() for column in raw.values()]
+        elif kind in STAT_FORMATS:
+            coded = StatFile(kind, stream, path, form.encoding)
+            choose(coded.names, wanted, count)
+            factors = [x for x in coded.names if x in options.levels or x not in (*numeric, count)]
+            raw = coded.records(factors, numeric, options)
+            read = (read_column(name, values) for name, values in raw.items())
+            fields = [[one.labels[i] for i in one.index.tolist()] for one in read]
+        else:
+            file, merged = _rows(kind, stream, form, wanted, stack)
+            _as_records(file, form, merged, wanted)
+            return _whole_text(file, wanted, count)
+        counts = None if count is None else read_counts(count, raw[count])
+        return WholeFile(list(raw), list(zip(*fields)), {x: raw[x] for x in wanted}, counts)
+
+
+def _whole_text(file: Rows, wanted: Sequence[str], count: str | None) -> WholeFile:
+    choose(file.header, wanted, count)
+    if not (numbered := list(file)):
+        raise DataError("There are no rows below the header")
+    lines, rows = zip(*numbered)
+    texts = dict(zip(file.header, zip(*rows)))
+    counts = None if count is None else file.counts.read(texts[count], lines)
+    columns = {name: file.column(name, texts[name]) for name in wanted}
+    marks = file.delimiter or ",", file.counts.decimal or "."
+    return WholeFile(file.header, [x[: len(file.header)] for x in rows], columns, counts, *marks)
 
 
 def read_columns(
@@ -142,11 +195,14 @@ def read_columns(
             raise DataError("There are no rows below the header")
         lines, rows = zip(*numbered)
         texts = dict(zip(file.header, zip(*rows)))
-        counts = {} if count is None else {count: file.counts.read(texts[count], lines)}
+        counts: dict[str, Any] = {}
+        if count is not None:
+            counts[count] = file.counts.read(texts[count], lines)
         if options.plan:
             choose(file.header, options.needed(wanted), None)
             design = file.design(options.plan, texts, lines)
             counts |= dict(zip(options.plan.summed, design.summed))
+            counts |= {x: file.sizes(texts[x], lines) for x in options.plan.population}
         return {x: file.column(x, texts[x]) for x in names if x not in counts} | counts
 
 

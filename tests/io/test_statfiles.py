@@ -324,8 +324,10 @@ def test_regress_labels_a_factor_and_drops_missing_labels(run):
     assert "read as numbers" not in err
 
 
-def test_rake_says_that_it_cannot_write_the_rows_back(run, tmp_path):
+def test_rake_writes_the_rows_back_with_their_labels(run, tmp_path):
     (target := tmp_path / "target.csv").write_text("sex,people\nWoman,5\nMan,5\n")
-    status, _, err = run("rake", "--targets", str(target))
-    assert status
-    assert "for an SPSS file, save it as CSV" in err
+    status, *_ = run("rake", "--targets", str(target), "--output", str(tmp_path / "raked.csv"))
+    rows = pd.read_csv(tmp_path / "raked.csv")
+    assert status == 0
+    assert rows.groupby("sex").raked.sum().to_dict() == pytest.approx({"Woman": 5, "Man": 5})
+    assert set(rows.y) == {"Yes", "No"}

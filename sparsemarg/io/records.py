@@ -65,15 +65,16 @@ def finished(tally: Tally, options: Options, point_out: bool = True) -> Crosstab
         faults = listing(f"{name} ({count:,})" for name, count in tally.gaps.items())
         found = f"{tally.dropped:,} of {tally.rows:,} rows have a missing value, in {faults}"
         n_cells = tally.dropped * len(tally.levels)
-        keeping = (
-            f"missing='ignorable' would keep the {n_cells - tally.gaps.total():,} answers that they"
-            " have, and is sound even if blanks depend on other answers"
+        n_answers = n_cells - tally.gaps.total()
+        keeping = bool(n_answers) * (
+            f"; missing='ignorable' would keep the {n_answers:,} answers that they have, and is"
+            " sound even if blanks depend on other answers"
         )
         if options.missing == "error":
-            raise DataError(f"{found}; pass missing='drop' to leave them out; {keeping}")
+            raise DataError(f"{found}; pass missing='drop' to leave them out{keeping}")
         if tally.dropped == tally.rows:
-            raise DataError(f"The table is empty: {found}; choose fewer columns; {keeping}")
-        warn(f"{found}, and were dropped; {keeping}")
+            raise DataError(f"The table is empty: {found}; choose fewer columns{keeping}")
+        warn(f"{found}, and were dropped{keeping}")
     if not tally.cells.n_observed:
         raise DataError(
             f"The table is empty: every {'weight' if options.plan else 'count'} is zero"

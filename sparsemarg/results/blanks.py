@@ -87,8 +87,9 @@ class Blanks(Result):
     def _describe(self) -> Description:
         total, test = float(self._counts.sum()), self.test()
         lacking = sorted((x for x in self.shares if self.shares[x]), key=lambda x: -self.shares[x])
+        unit = "Weight" if self._has_design else "Records"
         facts = {
-            "Records": f"{total:,.10g}, of which {self.complete:.1%} have no blank",
+            unit: f"{total:,.10g}, of which {self.complete:.1%} have no blank",
             "Patterns": f"{self.n_patterns:,}"
             + ", as under dropout" * (self.monotone and bool(lacking)),
             "Test": str(test),
@@ -105,7 +106,7 @@ class Blanks(Result):
                 below=more(len(lacking) - _MOST_SHOWN),
             ),
             Section(
-                [("Blank together", "Records", "Share"), *by_pattern],
+                [("Blank together", unit, "Share"), *by_pattern],
                 below=more(self.n_patterns - _MOST_SHOWN),
             ),
         ]

@@ -35,6 +35,8 @@ def _on_convergence(fit: Solution) -> Iterator[str]:
 def _on_the_data(fit: Solution) -> Iterator[str]:
     if dropped := fit.table.dropped:
         yield f"{counted(dropped, 'row')} with a missing value {_were(dropped)} dropped."
+    if fit.survey:
+        yield "The error of a count is that of its share, times the total, which is taken as fixed."
     before = fit.problem.data.levels
     gained = [
         f"{name} ({shown(label for label in levels if label not in known)})"

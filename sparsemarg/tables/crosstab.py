@@ -194,7 +194,10 @@ class Crosstab:
         try:
             return [self.axis[str(name)] for name in names]
         except KeyError as error:
-            raise ModelError(unknown(str(error.args[0]), self.names, "variable")) from None
+            message = unknown(name := str(error.args[0]), self.names, "variable")
+            if self.survey and name in self.survey.plan.strata + self.survey.plan.clusters:
+                message += "; it is in the design, and is a variable too only if columns names it"
+            raise ModelError(message) from None
 
     def size_of(self, names: Iterable[str]) -> int:
         """Return the number of cells in a margin."""

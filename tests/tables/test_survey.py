@@ -411,3 +411,10 @@ def test_a_saved_fit_keeps_its_design(name, model, tmp_path):
     table.save(tmp_path / "table.smg")
     again = sm.load(tmp_path / "table.smg")
     assert (again.design, repr(again)) == (table.design, repr(table))
+
+
+def test_a_model_that_names_a_stratum_is_told_how_to_make_it_a_variable():
+    rows = {"A": [0, 1, 1, 0], "h": [0, 0, 1, 1]}
+    table = sm.Table.from_records(rows, design=sm.Design(strata="h"))
+    with pytest.raises(sm.ModelError, match="only if columns names it"):
+        sm.fit(table, "A _||_ h")

@@ -13,6 +13,8 @@ import numpy as np
 from .jit import Floats, kernel
 from .threads import over_chunks
 
+_NEAR = 0.02  # the square of `(m - n) / (m + n)`, below which nine terms of a series are exact
+
 
 def each(function: Callable[..., Any], arrays: tuple[Floats, ...], *scalars: float) -> list[Any]:
     """Run a kernel of this module on each chunk of `arrays`, and return its results."""
@@ -21,6 +23,17 @@ def each(function: Callable[..., Any], arrays: tuple[Floats, ...], *scalars: flo
         len(arrays[0]),
         cost=2,
     )
+
+
+@kernel
+def copy_counts(given: Floats, n: Floats) -> tuple[int, int]:
+    """Copy counts to `n`. Return how many are negative or not finite, and how many positive."""
+    n_bad, n_positive = 0, 0
+    for i in range(len(n)):
+        n[i] = count = np.float64(given[i])
+        n_bad += not ((count >= 0) & (count < np.inf))
+        n_positive += count > 0
+    return n_bad, n_positive
 
 
 @kernel
@@ -122,11 +135,20 @@ def advance(
 def deviance(n: Floats, m: Floats) -> float:
     """Return the deviance `2 sum(n log(n/m) - n + m)`, a sum of terms that are not negative."""
     total = 0.0
-    for i in range(len(n)):
-        if n[i] > 1e-300 * m[i]:
-            total += n[i] * _excess((m[i] - n[i]) / n[i], m[i] / n[i])
-        else:
-            total += m[i]
+    for first in range(0, len(n), 128):
+        a, b, terms, n_far = n[first : first + 128], m[first : first + 128], 0.0, 0
+        for i in range(len(a)):  # the series of log(m/n) = 2 artanh(u) vectorises, and log does not
+            u = (b[i] - a[i]) / (b[i] + a[i] + 1e-300)
+            v, series = u * u, 0.0
+            for power in range(19, 1, -2):
+                series = series * v + 1 / power
+            terms += (b[i] - a[i]) * u - 2 * a[i] * u * v * series if v < _NEAR else 0.0
+            n_far += not v < _NEAR
+        for i in range(len(a) if n_far else 0):
+            if not ((b[i] - a[i]) / (b[i] + a[i] + 1e-300)) ** 2 < _NEAR:
+                is_seen = a[i] > 1e-300 * b[i]
+                terms += b[i] - a[i] - a[i] * np.log(b[i] / a[i]) if is_seen else b[i]
+        total += terms
     return 2.0 * total
 
 
@@ -146,11 +168,3 @@ def pearson(n: Floats, m: Floats) -> float:
     for i in range(len(n)):
         total += (n[i] - m[i]) * ((n[i] - m[i]) / m[i]) if m[i] > 0 else 0.0
     return total
-
-
-@kernel
-def _excess(x: float, one_plus_x: float) -> float:
-    """Return `x - log(1 + x)`, by its series where the difference would cancel."""
-    if abs(x) > 0.01:
-        return x - np.log(one_plus_x)
-    return x * x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x * (1 / 6 - x / 7)))))

@@ -12,13 +12,17 @@ from math import prod
 
 import numpy as np
 
+from .cellwise import fitted
 from .jit import Floats, Ints, inlined, kernel
 from .threads import accumulate, over_chunks
 
 Axes = tuple[int, ...]
+Layout = tuple[Ints, Ints, Ints, Ints, Ints]
 
 _TAIL = 1024  # cells in a row: a few of them fit the first-level cache
 _BUNDLE = 1 << 15  # cells in a shared partial sum: a few of them fit the second
+_BLOCK = 8192  # cells that go through several steps together, from the second-level cache
+_LONG_RUN = 16  # cells, which are worth a loop of their own
 
 # What a result does with a row.
 TOTAL, WHOLE, INDEXED = 0, 1, 2
@@ -77,17 +81,28 @@ class Strided:
                     add(first + start * stride, first + stop * stride, out)
 
             over_chunks(add_levels, period // stride, len(table) * stride // period)
-        for place, inner, members in self._bundles:
-            out[members] = inner.sums(out[place])
-        return out[: self.size]
+        return self._unbundled(out)
+
+    def rescale(self, stacked: Floats, n: Floats, m: Floats) -> tuple[Floats, float]:
+        """Set `m` as `cellwise.fitted` does, and return its margins and its rough deviance.
+
+        That is `broadcast`, a division and `sums` in one pass, while each row is in cache.
+        """
+        terms, rough = self._bundled(stacked), dict[int, float]()
+        counts, result = (x.reshape(self.n_rows, self.row_length) for x in (n, m))
+
+        def add(start: int, stop: int, out: Floats) -> None:
+            rows = slice(start, stop)
+            rough[start] = _rescale_rows(
+                counts[rows], result[rows], start, self._layout, terms, out
+            )
+
+        out = accumulate(add, self.n_rows, self.row_length, self._length)
+        return self._unbundled(out), sum(rough[start] for start in sorted(rough))
 
     def broadcast(self, stacked: Floats, out: Floats, first_row: int = 0) -> None:
         """Set each cell of `out`, whole rows from `first_row` on, to the sum of its terms."""
-        terms = np.empty(self._length)
-        terms[: self.size] = stacked
-        for place, inner, members in self._bundles:
-            inner.broadcast(stacked[members], terms[place])
-        rows = out.reshape(-1, self.row_length)
+        terms, rows = self._bundled(stacked), out.reshape(-1, self.row_length)
         over_chunks(
             lambda start, stop: _fill_rows(
                 rows[start:stop], first_row + start, *self._layout, terms
@@ -95,6 +110,18 @@ class Strided:
             len(rows),
             self.row_length,
         )
+
+    def _bundled(self, stacked: Floats) -> Floats:
+        terms = np.empty(self._length)
+        terms[: self.size] = stacked
+        for place, inner, members in self._bundles:
+            inner.broadcast(stacked[members], terms[place])
+        return terms
+
+    def _unbundled(self, sums: Floats) -> Floats:
+        for place, inner, members in self._bundles:
+            sums[members] = inner.sums(sums[place])
+        return sums[: self.size]
 
 
 def tail_start(shape: Sequence[int], most: int) -> int:
@@ -119,7 +146,8 @@ def _bundle(
     direct = []
     for i in sorted(range(len(margins)), key=lambda i: -sum(a < split for a in margins[i])):
         outer = {axis for axis in margins[i] if axis < split}
-        if len(outer) == len(margins[i]) or size(outer) > worthwhile:
+        is_own_bundle = len(outer) + len(tail) == len(margins[i]) and size(outer) > _BUNDLE
+        if len(outer) == len(margins[i]) or is_own_bundle or size(outer) > worthwhile:
             direct.append(i)
             continue
         for axes, members in sorted(bundles, key=lambda bundle: len(outer - bundle[0])):
@@ -132,9 +160,7 @@ def _bundle(
     return [((*sorted(axes), *tail), members) for axes, members in bundles], direct
 
 
-def layout(
-    shape: Sequence[int], split: int, pieces: Sequence[tuple[Axes, int]]
-) -> tuple[Ints, Ints, Ints, Ints, Ints]:
+def layout(shape: Sequence[int], split: int, pieces: Sequence[tuple[Axes, int]]) -> Layout:
     """Return the outer shape, and each piece's start, outer strides, kind and offsets in a row."""
     strides = np.zeros((len(pieces), len(shape)), np.int64)
     kinds = np.empty(len(pieces), np.int64)
@@ -207,9 +233,45 @@ def _sum_rows(
                 for j in range(len(row)):
                     target[j] += row[j]
             else:
-                for j in range(len(row)):
-                    target[np.uint64(offsets[piece, j])] += row[j]
+                _add_indexed(row, offsets[piece], target)
         turn(levels, outer, strides, bases)
+
+
+@inlined
+def _add_indexed(row: Floats, offsets: Ints, target: Floats) -> None:
+    """Add a row to its `offsets`, by the runs in which those stay the same or go up by one."""
+    step, run = offsets[min(1, len(row) - 1)], 1
+    while run < len(row) and offsets[run] == run * step:
+        run += 1
+    if step == 0:
+        for first in range(np.uint64(0), np.uint64(len(row)), np.uint64(run)):
+            total = 0.0
+            for j in range(first, first + np.uint64(run)):
+                total += row[j]
+            target[np.uint64(offsets[first])] += total
+    elif run >= _LONG_RUN:
+        for first in range(0, len(row), run):
+            source, part = row[first:], target[offsets[first] :]
+            for j in range(run):
+                part[j] += source[j]
+    else:
+        for j in range(len(row)):
+            target[np.uint64(offsets[j])] += row[j]
+
+
+@kernel
+def _rescale_rows(
+    n: Floats, m: Floats, first: int, plan: Layout, terms: Floats, out: Floats
+) -> float:
+    (outer, starts, strides, kinds, offsets), rough = plan, 0.0
+    step = max(_BLOCK // n.shape[1], 1)
+    for start in range(0, len(n), step):
+        rows = m[start : start + step]
+        _fill_rows(rows, first + start, outer, starts, strides, kinds, offsets, terms)
+        for i in range(len(rows)):
+            rough += fitted(n[start + i], rows[i])
+        _sum_rows(rows, first + start, outer, starts, strides, kinds, offsets, out)
+    return rough
 
 
 @kernel

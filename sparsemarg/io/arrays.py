@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from sparsemarg_kernels import cellwise
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import limits
@@ -144,7 +145,8 @@ def _checked_counts(counts: Any, cells: Ints | None = None) -> Floats:
             raise TypeError(f"they are of type {given.dtype}")
         limits.DENSE_CELLS.check(prod(given.shape), "The array")
         require(8 * given.size, f"A table of {given.size:,} cells", "use Table.from_records")
-        array = given.astype(np.float64, order="C")
+        is_plain = given.flags.c_contiguous and given.dtype in (np.float64, np.int64)
+        array = np.empty(given.shape) if is_plain else given.astype(np.float64, order="C")
     except TooLargeError:
         raise
     except (TypeError, ValueError) as error:
@@ -153,11 +155,13 @@ def _checked_counts(counts: Any, cells: Ints | None = None) -> Floats:
         raise DataError("The counts must be an array with an axis for each variable")
     if array.size == 0 and cells is None:
         raise DataError(f"The table is empty: the counts have shape {array.shape}")
-    least, most = array.min(initial=0.0), array.max(initial=0.0)
-    if not (least >= 0 and most < np.inf):
+    source = given.ravel().view() if is_plain else array.ravel().view()
+    source.flags.writeable = False  # or the kernel would be compiled again for one that is not
+    n_bad, n_positive = np.sum(cellwise.each(cellwise.copy_counts, (source, array.ravel())), axis=0)
+    if n_bad:
         where = tuple(np.argwhere(~np.isfinite(array) | (array < 0))[0].tolist())
         cell = where if cells is None else tuple(cells[where].tolist())
         raise DataError(bad_count(plain(array[where]), f"in cell {cell}"))
-    if most == 0:
+    if not n_positive:
         raise DataError("The table is empty: every count is zero")
     return array

@@ -9,7 +9,7 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from sparsemarg_kernels import scatter
+from sparsemarg_kernels import cellwise, scatter
 from sparsemarg_kernels.jit import Floats, Ints
 from sparsemarg_kernels.strided import Strided
 
@@ -101,13 +101,13 @@ class StridedOperator:
 
     def __init__(self, stack: Stack) -> None:
         self.stack = stack
-        self._strided = Strided(stack.shape, stack.margins)
+        self.strided = Strided(stack.shape, stack.margins)
 
     def margins(self, values: Floats) -> Floats:
-        return self._strided.sums(values)
+        return self.strided.sums(values)
 
     def broadcast(self, stacked: Floats, out: Floats) -> None:
-        self._strided.broadcast(stacked, out)
+        self.strided.broadcast(stacked, out)
 
     def gram(self, values: Floats, dense: bool, extra: int = 0) -> Matrix:
         unions, rows, columns, sources = self._unions
@@ -150,6 +150,15 @@ def operator(cells: Cells, stack: Stack) -> Operator:
     if isinstance(cells, DenseCells):
         return StridedOperator(stack)
     return listed_operator(cells.codes, stack)
+
+
+def rescale(M: Operator, w: Floats, n: Floats, m: Floats) -> tuple[Floats, float]:
+    """Set `m` to `n / (1 + M'w)`, and return `M m` and a rough deviance."""
+    if isinstance(M, StridedOperator):
+        return M.strided.rescale(w, n, m)
+    M.broadcast(w, m)
+    rough = sum(cellwise.each(cellwise.fitted, (n, m)))
+    return M.margins(m), rough
 
 
 def listed_operator(codes: Ints, stack: Stack) -> ScatterOperator | BundledOperator:

@@ -17,7 +17,7 @@ from sparsemarg_kernels.jit import Floats
 
 from ... import linalg
 from ...linalg import Matrix, left_times, right_times
-from ...margins.operators import gram_is_dense
+from ...margins.operators import gram_is_dense, rescale
 from ...memory import require
 from ...models.constraints import Rows
 from ...problems.empty import EmptyCells
@@ -168,10 +168,8 @@ class _Dual:
         return float(self.observed[: self.problem.stack.sizes[0]].sum())
 
     def _evaluate(self, lam: Floats) -> None:
-        M, self.m = self.problem.operator, self._room
-        M.broadcast(left_times(lam, self._rows), self.m)
-        self._rough = sum(cellwise.each(cellwise.fitted, (self.n, self.m)))
-        self.observed[: self._size] = M.margins(self.m)
+        w, self.m = left_times(lam, self._rows), self._room
+        self.observed[: self._size], self._rough = rescale(self.problem.operator, w, self.n, self.m)
         self._reached = right_times(self.A, self.observed)
 
     def _measure(self) -> None:

@@ -1,4 +1,4 @@
-# make demo | test | lowest | bench | sweep | calibrate | lint | clean. Each sets up .venv as it needs.
+# make demo | test | lowest | bench | sweep | survey | calibrate | lint | clean. Each sets up .venv as it needs.
 
 PYTHON ?= python3
 VENV ?= .venv
@@ -9,7 +9,7 @@ PREFIXES := /usr /usr/local /opt/homebrew $(CONDA_PREFIX)
 CHOLMOD_H := $(firstword $(wildcard $(foreach prefix,$(PREFIXES), \
 	$(prefix)/include/suitesparse/cholmod.h $(prefix)/include/cholmod.h)))
 
-.PHONY: demo test lowest bench sweep calibrate lint clean cholmod
+.PHONY: demo test lowest bench sweep survey calibrate lint clean cholmod
 
 demo: cholmod
 	$(BIN)/python bench/demo.py
@@ -31,6 +31,9 @@ bench: $(VENV)/has-bench cholmod
 
 sweep: cholmod
 	$(BIN)/python bench/sweep.py $(ARGS)
+
+survey: $(VENV)/has-bench cholmod
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python bench/survey.py $(ARGS)
 
 calibrate: $(VENV)/has-bench cholmod
 	$(BIN)/python bench/calibrate.py $(ARGS)

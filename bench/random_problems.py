@@ -11,6 +11,8 @@ from scipy.linalg import null_space
 
 import sparsemarg as sm
 
+_PLAIN_SEEDS = 1000  # these draw from the first 17 kinds, so that a seed keeps its problem
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -30,8 +32,10 @@ def problem(seed: int) -> Problem:
     records = _records(rng, variables, c, int(20 * 5000 ** rng.random()))
     names = [f"X{i + 1}" for i in range(variables)]
     table = sm.Table.from_records(records, names, levels=dict.fromkeys(names, range(c)))
-    usable = [kind for kind, (least, _) in KINDS.items() if least <= variables]
+    drawn = KINDS if seed >= _PLAIN_SEEDS else dict(list(KINDS.items())[:17])
+    usable = [kind for kind, (least, _) in drawn.items() if least <= variables]
     kinds = rng.choice(usable, rng.choice([1, 2, 3], p=[0.6, 0.3, 0.1]), replace=False).tolist()
+    kinds = ["tied chain"] if "tied chain" in kinds else kinds  # it joins no other model
     made = [KINDS[kind][1](_Draw(rng, table, alone=len(kinds) == 1)) for kind in kinds]
     models, definitions = zip(*made)
     return Problem(kinds, table, reduce(and_, models), list(definitions))
@@ -235,6 +239,44 @@ def _pair_coefficients(d):
     return sm.equal(*terms, value), lambda p: [theirs(_margin(p, pair)) - value for pair in pairs]
 
 
+def _alpha(d):
+    axes, value = d.axes(3, 12), abs(d.value(0.9))
+
+    def h(p):
+        items = sum(_moment(_margin(p, [axis]), 2) for axis in axes)
+        across = sum(_moment(_margin(p, pair), 1, 1) for pair in combinations(axes, 2))
+        return len(axes) / (len(axes) - 1) * (1 - items / (items + 2 * across)) - value
+
+    return sm.equal(sm.cronbach_alpha(*d.named(axes)), value), h
+
+
+def _all_covariances(d):
+    pairs = list(combinations(d.axes(3, 8), 2))
+    model = sm.equal(*(sm.covariance(*d.named(pair)) for pair in pairs))
+    return model, _equal(lambda q: _moment(q, 1, 1), pairs)
+
+
+def _means_in_strata(d):
+    a, given = d.named(pair := d.axes(2))
+
+    def h(p):
+        q = _margin(p, pair)
+        return np.diff((np.arange(d.c) @ q / q.sum(0))[d.table.margin(given) > 0])
+
+    return sm.equal(sm.mean(a, given=given)), h
+
+
+def _tied_chain(d):
+    axes = list(range(len(d.table.shape)))
+    chain, tied = _in_design(axes, list(pairwise(axes))), _equal(_transitions, list(pairwise(axes)))
+    model = sm.markov(*d.named(axes), tied=True)
+    return model, lambda p: np.append(chain(p), tied(p))
+
+
+def _transitions(q):
+    return q / q.sum(axis=1, keepdims=True)
+
+
 KINDS = {  # with the fewest variables that each needs
     "homogeneous": (2, _homogeneous),
     "homogeneous given": (3, _homogeneous_given),
@@ -253,4 +295,8 @@ KINDS = {  # with the fewest variables that each needs
     "means": (2, _means),
     "variances": (2, _variances),
     "pair coefficients": (2, _pair_coefficients),
+    "alpha": (3, _alpha),
+    "all covariances": (3, _all_covariances),
+    "means in strata": (2, _means_in_strata),
+    "tied chain": (3, _tied_chain),
 }

@@ -8,7 +8,7 @@ from itertools import combinations, pairwise
 import numpy as np
 import pandas as pd
 from jobs import DATA, all_pairs, cycle, equal_means, equal_odds, homogeneity, steady_chain
-from surveys import Sample
+from samples import Sample
 from workloads import steady, with_dropout
 
 import sparsemarg as sm

@@ -1,7 +1,7 @@
 """Fit random problems with the defaults: `python bench/sweep.py [COUNT [FIRST_SEED]]`.
 
 A fit of a small table that claims to have converged is checked against the independent statement of
-its constraints, and SLSQP then tries to better it from close by. It fails if fewer than 99.5%
+its constraints, and SLSQP then tries to better it from close by. It fails if fewer than 99.9%
 converge, or if any claim is false.
 """
 
@@ -78,7 +78,7 @@ def fault_of(posed, fit):
     return ""
 
 
-def main(count=1000, first=0):
+def main(count=3000, first=0):
     seeds = range(first, first + count)
     results = Parallel(-1)(delayed(outcome)(seed) for seed in seeds)
     for seed, (what, why, _) in zip(seeds, results):
@@ -91,10 +91,10 @@ def main(count=1000, first=0):
     tally, seconds = Counter(what for what, *_ in results), [s for *_, s in results]
     share = (tally["converged"] + tally["checked"]) / count
     print(
-        f"{share:.1%} converged; {tally['checked']} of those were checked; {tally['false']} false."
+        f"{share:.2%} converged; {tally['checked']} of those were checked; {tally['false']} false."
     )
     print(f"The median fit took {np.median(seconds):.3f} s, and the slowest {max(seconds):.0f} s.")
-    return share < 0.995 or tally["false"] > 0
+    return share < 0.999 or tally["false"] > 0
 
 
 if __name__ == "__main__":

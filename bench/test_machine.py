@@ -5,6 +5,7 @@ import compileall
 import os
 import subprocess
 import sys
+from itertools import combinations
 from pathlib import Path
 from timeit import repeat
 
@@ -16,7 +17,7 @@ from workloads import panel
 import sparsemarg as sm
 import sparsemarg_kernels
 
-SHAPES = {"K1": (10,) * 8, "K2": (50, 100, 100, 100, 2), "K3": (2,) * 27}
+SHAPES = {"K1": (10,) * 8, "K2": (50, 100, 100, 100, 2), "K3": (2,) * 27, "K4": (10,) * 8}
 AXES = [[0], [-1], [0, -1], [2, -2], [0, 2, -1], [1, 2, -2]]
 
 
@@ -25,6 +26,8 @@ def test_one_margin(measure, job):
     """The slowest of several."""
     table = sm.Table.from_array(np.ones(SHAPES[job]))
     margins = [[table.names[axis] for axis in axes] for axes in AXES]
+    if job == "K4":  # each is a tenth of the table
+        margins = list(combinations(table.names, len(table.names) - 1))
     names = max(margins, key=lambda names: min(repeat(lambda: table.margin(*names), number=1)))
     margin, facts = measure(job, "sparsemarg", lambda: table.margin(*names))
     assert margin.sum() == table.n_cells

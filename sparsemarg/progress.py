@@ -8,11 +8,11 @@ import os
 import shutil
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Real
+from time import monotonic
 
 from .errors import SparsemargError
 
@@ -25,13 +25,13 @@ class StatusLine:
 
     def __init__(self, task: str) -> None:
         self.task, self.detail, self.expected = task, "", ""
-        self.started = self.updated = time.monotonic()
+        self.started = self.updated = monotonic()
         self._width, self._lock, self._done = 0, threading.Lock(), threading.Event()
         threading.Thread(target=self._run, daemon=True).start()
 
     def draw(self) -> None:
         parts = [
-            f"{self.task}, {time.monotonic() - self.started:.0f} s",
+            f"{self.task}, {monotonic() - self.started:.0f} s",
             self.expected,
             self.detail,
         ]
@@ -71,7 +71,7 @@ def watched(task: str, time_limit: float | None = None) -> Iterator[None]:
     given: object = time_limit
     if given is not None and (not isinstance(given, Real) or not float(given) >= 0):
         raise SparsemargError(f"time_limit must be a number of seconds, not {given!r}")
-    ends = math.inf if time_limit is None else time.monotonic() + time_limit
+    ends = math.inf if time_limit is None else monotonic() + time_limit
     own = StatusLine(task) if _line.get() is None and _is_seen() else None
     deadline, line = _deadline.set(min(ends, _deadline.get())), _line.set(own or _line.get())
     try:
@@ -85,17 +85,17 @@ def watched(task: str, time_limit: float | None = None) -> Iterator[None]:
 
 def seconds_left() -> float:
     """Return the time until the limit, which is infinite if there is none."""
-    return max(_deadline.get() - time.monotonic(), 0.0)
+    return max(_deadline.get() - monotonic(), 0.0)
 
 
 def out_of_time() -> bool:
-    return _deadline.get() <= time.monotonic()
+    return _deadline.get() <= monotonic()
 
 
 def report(detail: Callable[[], str]) -> None:
     """Say how far the work has got. `detail` is called only when the line is about to show it."""
     line = _line.get()
-    if line and (now := time.monotonic()) > max(line.updated + _PERIOD, line.started + _QUIET / 2):
+    if line and (now := monotonic()) > max(line.updated + _PERIOD, line.started + _QUIET / 2):
         line.detail, line.updated = detail(), now
 
 
@@ -118,8 +118,13 @@ def _is_seen() -> bool:
         return asked == "1"
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     try:
-        return threading.current_thread() is threading.main_thread() and (
-            in_notebook or sys.stderr.isatty()
-        )
+        is_watched = in_notebook or sys.stderr.isatty()
     except (AttributeError, ValueError):  # it is closed
         return False
+    return is_watched and threading.current_thread() is threading.main_thread() and not _is_worker()
+
+
+def _is_worker() -> bool:
+    from multiprocessing import parent_process
+
+    return parent_process() is not None

@@ -9,8 +9,9 @@ import numpy as np
 from sparsemarg_kernels.jit import Floats
 
 from ..arguments import generator, whole_number
-from ..errors import ModelError, SparsemargError, warn
+from ..errors import ConvergenceWarning, ModelError, SparsemargError, warn
 from ..inference.rao_scott import QuadraticTest
+from ..progress import watched
 from ..results.comparisons import Bootstrap
 from ..results.fit import Fit, solution_of
 from ..solutions.base import Solution
@@ -39,6 +40,7 @@ def bootstrap(
     against: Fit | None = None,
     seed: int | None = 0,
     n_jobs: int | None = None,
+    time_limit: float | None = None,
 ) -> Bootstrap:
     """Test a fit by drawing tables from it, under its sampling scheme, and fitting them again.
 
@@ -52,6 +54,7 @@ def bootstrap(
             the deviance, against the saturated table.
         seed: The result depends on it, and not on the workers.
         n_jobs: The number of workers, as in `fit_many`.
+        time_limit: The most seconds. The test is then from the replicates so far, with a warning.
     """
     given = [fit] if against is None else [fit, against]
     if odd := [one for one in given if not isinstance(one, Fit)]:
@@ -60,18 +63,24 @@ def bootstrap(
     for one in fits:
         require_drawable(one)
     streams = generator(seed).spawn(replicates := whole_number("replicates", replicates, 1))
-    if fits[0].survey:
-        form = _under_design(given)
-        observed, found = form.statistic, form.resampled(streams)
-    else:
-        observed, found = _refitted(fits, streams, n_jobs)
+    with watched("Resampling", time_limit):
+        if fits[0].survey:
+            form = _under_design(given)
+            observed, found = form.statistic, form.resampled(streams)
+        else:
+            observed, found = _refitted(fits, streams, n_jobs)
+    if len(found) < replicates:
+        message = (
+            f"The bootstrap reached time_limit after {len(found):,} of {replicates:,} replicates"
+        )
+        warn(message, ConvergenceWarning)
     pvalue, n = monte_carlo_pvalue(observed, found)
     error, name = math.sqrt(pvalue * (1 - pvalue) / (n + 1)), "the deviance"
     if against is None and fits[0].survey:
         name = "Pearson's statistic"
     elif against is None and isinstance(fits[0], WorkingSolution):
         name = "Wald's statistic"
-    return Bootstrap(observed, found, replicates - n, pvalue, error, name)
+    return Bootstrap(observed, found, len(found) - n, pvalue, error, name)
 
 
 def _refitted(

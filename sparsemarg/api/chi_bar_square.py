@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..arguments import generator, whole_number
-from ..errors import ModelError, SparsemargError, collected, warn
+from ..errors import ConvergenceWarning, ModelError, SparsemargError, collected, warn
 from ..inference.chibar import mixture_test, mixture_weights
 from ..models.base import Model
 from ..models.coefficients.comparisons import Binding
+from ..progress import watched
 from ..results.comparisons import ChiBarSquare
 from ..results.fit import Fit, solution_of
 from ..results.kinds import fit_of
@@ -25,12 +26,20 @@ from ..tables.weights import refuse_design
 _Bounded = MarginalSolution | MissingSolution | WorkingSolution
 
 
-def chi_bar_square(fit: Fit, draws: int = 10_000, *, seed: int | None = 0) -> ChiBarSquare:
+def chi_bar_square(
+    fit: Fit, draws: int = 10_000, *, seed: int | None = 0, time_limit: float | None = None
+) -> ChiBarSquare:
     """Test a model's inequalities, from both sides.
 
     The weights of the mixture are from `draws` normal vectors, with the covariance that the
-    inequalities have where they all hold as equalities.
+    inequalities have where they all hold as equalities. After `time_limit` seconds they are
+    from the draws so far, with a warning; or it raises, if the fit of the equalities has not ended.
     """
+    with watched("Testing", time_limit):
+        return _tested(fit, draws, seed)
+
+
+def _tested(fit: Fit, draws: int, seed: int | None) -> ChiBarSquare:
     found = solution_of(fit) if isinstance(fit, Fit) else None
     if not isinstance(found, _Bounded) or not any(x.is_inequality for x in found.problem.terms):
         raise ModelError("chi_bar_square takes the fit of a model with inequalities")
@@ -51,7 +60,10 @@ def chi_bar_square(fit: Fit, draws: int = 10_000, *, seed: int | None = 0) -> Ch
             f"The chi-bar-square approximation may be poor: {found.sparseness.why}. Use test() on"
             " the model with equalities, or fewer inequalities"
         )
-    df = np.arange(len(weights := mixture_weights(covariance, draws, rng)))
+    weights, made = mixture_weights(covariance, draws, rng)
+    if made < draws:
+        warn(f"The test reached time_limit after {made:,} of {draws:,} draws", ConvergenceWarning)
+    df, draws = np.arange(len(weights)), made
     return ChiBarSquare(
         fit_of(null, as_table(found.problem.data), bootstrap_test),
         mixture_test(max(at_null - at_fit, 0.0), df, weights, draws),

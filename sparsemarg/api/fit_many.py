@@ -7,6 +7,7 @@ from ..errors import SparsemargError, collected, warn
 from ..models.base import Model
 from ..models.names import Margin, as_given
 from ..models.text import as_model
+from ..progress import watched
 from ..results.fit import Fit
 from ..results.table import Table, as_table, crosstab_of
 from .fit import fit as fit_to
@@ -19,6 +20,7 @@ def fit_many(
     *,
     by: Margin = (),
     n_jobs: int | None = None,
+    time_limit: float | None = None,
     **options: Any,
 ) -> Any:
     """Fit many models to a table, or a model to many tables or groups.
@@ -30,6 +32,7 @@ def fit_many(
         by: Variables whose levels split the one table into groups. Empty groups are left out.
         n_jobs: The number of workers, as joblib counts them: -1 for every core. The default is one,
             or what `joblib.parallel_config` has set.
+        time_limit: The most seconds for them all. Those that it stops have not converged.
         options: Passed to `fit`.
     """
     if names := as_given(by):
@@ -45,7 +48,9 @@ def fit_many(
         for m, model in by_model.items()
     }
     fits = {}
-    outcomes = in_parallel(_fit_one, [(key, *job, options) for key, job in jobs.items()], n_jobs)
+    with watched(f"Fitting {len(jobs):,} models", time_limit):
+        tasks = [(key, *job, options) for key, job in jobs.items()]
+        outcomes = in_parallel(_fit_one, tasks, n_jobs)
     for key, (fits[key], said) in zip(jobs, outcomes):
         for message, category in said:
             warn(f"In fit {key!r}: {message}", category)

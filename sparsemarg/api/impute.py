@@ -5,6 +5,7 @@ from typing import Any
 from ..arguments import generator, whole_number
 from ..errors import ConvergenceWarning, SparsemargError, warn
 from ..problems.incomplete import records_of
+from ..progress import watched
 from ..results.fit import Fit, solution_of
 from ..results.records import completed_frame
 from ..solutions.simulation import with_blanks
@@ -13,7 +14,13 @@ from ..tables.weights import refuse_design
 
 
 def impute(
-    fit: Fit, data: Any, imputations: int = 5, *, seed: int | None = 0, backend: str = "pandas"
+    fit: Fit,
+    data: Any,
+    imputations: int = 5,
+    *,
+    seed: int | None = 0,
+    backend: str = "pandas",
+    time_limit: float | None = None,
 ) -> list[Any]:
     """Return several copies of some records, each with its blanks drawn from a fit.
 
@@ -25,6 +32,7 @@ def impute(
         data: Records, as `Table.from_records` takes them. They need not be those of the fit.
         imputations: The number of copies.
         backend: "pandas", "polars" or "pyarrow".
+        time_limit: The most seconds for the fits. It warns of those that have not then converged.
 
     Returns:
         A dataframe for each copy, with the records in order and a column for each variable that the
@@ -37,11 +45,12 @@ def impute(
     streams = generator(seed).spawn(whole_number("imputations", imputations, 1))
     completed_frame(solution, data, None).native(backend)  # any fault shows before the fits
     records, levels = records_of(solution.problem.data), solution.problem.data.levels
-    for rng in streams:
-        weights = rng.gamma(records.counts) + 1e-6 * records.counts
-        again = solve_again(solution, with_blanks(levels, records.codes, weights))
-        n_failed += not again.convergence.converged
-        copies.append(completed_frame(again, data, rng, with_latent=False).native(backend))
+    with watched("Imputing", time_limit):
+        for rng in streams:
+            weights = rng.gamma(records.counts) + 1e-6 * records.counts
+            again = solve_again(solution, with_blanks(levels, records.codes, weights))
+            n_failed += not again.convergence.converged
+            copies.append(completed_frame(again, data, rng, with_latent=False).native(backend))
     if n_failed:
         warn(
             f"{n_failed:,} of the copies are from fits that have not converged", ConvergenceWarning

@@ -15,7 +15,7 @@ from .. import __version__
 from ..errors import SparsemargError
 from ..solvers.control import MAX_ITER, TOL
 from . import fit, rake, regress
-from .terminal import Exit, StatusLine
+from .terminal import Exit, say
 
 _COMPILING = "compiling kernels, which takes some seconds; they are kept for next time"
 _UNWRITABLE = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EBADF, errno.EIO
@@ -39,27 +39,26 @@ def command() -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    status = StatusLine()
     os.environ.setdefault("MPLBACKEND", "agg")  # pictures go to files
     if hasattr(sys, "set_int_max_str_digits"):  # JSON gives the number of cells in full
         sys.set_int_max_str_digits(0)
     if hasattr(sys.stdout, "reconfigure"):  # a label that the terminal lacks is no reason to stop
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings(), on_compiling(lambda: status.say(_COMPILING)):
-            warnings.showwarning = lambda message, *_, **__: status.say(f"warning: {message}")
-            ended = arguments.run(arguments, status)
+        with warnings.catch_warnings(), on_compiling(lambda: say(_COMPILING)):
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            ended = arguments.run(arguments)
         if sys.stdout:  # so that a full disk is found here, and not at exit
             sys.stdout.flush()
         return int(ended)
     except SparsemargError as error:
-        status.say(f"error: {error}")
+        say(f"error: {error}")
         return Exit.BAD_INPUT
     except MemoryError:
-        status.say("error: Out of memory; use fewer variables or levels, or allow more memory")
+        say("error: Out of memory; use fewer variables or levels, or allow more memory")
         return Exit.BAD_INPUT
     except KeyboardInterrupt:
-        status.say("interrupted")
+        say("interrupted")
         return Exit.INTERRUPTED
     except BrokenPipeError:
         _discard_output()
@@ -68,7 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if error.errno not in _UNWRITABLE:
             raise
         _discard_output()
-        status.say(f"error: Cannot write the output: {error.strerror}")
+        say(f"error: Cannot write the output: {error.strerror}")
         return Exit.BAD_INPUT
 
 
@@ -98,5 +97,6 @@ def _parser() -> argparse.ArgumentParser:
         own.add_argument(
             "--max-iter", type=int, default=MAX_ITER, metavar="N", help="the most iterations"
         )
+        own.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop iterating then")
         own.set_defaults(run=module.run)
     return parser

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import sys
 from dataclasses import replace
 
 from ..api.fit import fit
@@ -16,7 +15,7 @@ from ..report import plots
 from ..results.table import as_table
 from ..solvers.choose import METHODS
 from . import reading, survey
-from .terminal import Exit, StatusLine
+from .terminal import Exit
 
 EPILOG = """\
 models:
@@ -73,7 +72,7 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     reading.add_format(command)
 
 
-def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
+def run(arguments: argparse.Namespace) -> Exit:
     model, strata = as_model(arguments.model), reading.split(arguments.strata)
     if arguments.plot:
         plots.file_format(arguments.plot)
@@ -102,14 +101,13 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
         method=arguments.method,
         sampling=arguments.sampling,
         strata=strata,
-        callback=status.show if sys.stderr.isatty() else None,
+        time_limit=arguments.time_limit,
         starts=arguments.starts,
         seed=arguments.seed,
         tol=arguments.tol,
         max_iter=arguments.max_iter,
     )
     text = json.dumps(result.to_dict(), allow_nan=False) if arguments.json else result.summary()
-    status.clear()
     print(text, flush=True)
     if arguments.save:
         result.save(arguments.save)

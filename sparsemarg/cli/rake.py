@@ -18,7 +18,7 @@ from ..io.rows import count_file
 from ..results.table import Table, as_table
 from ..solvers.calibration import DISTANCES
 from . import reading
-from .terminal import Exit, StatusLine
+from .terminal import Exit
 
 EPILOG = """\
 A target is a CSV file with a column for each of its variables, and its counts in the last column:
@@ -57,7 +57,7 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     reading.add_format(command)
 
 
-def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
+def run(arguments: argparse.Namespace) -> Exit:
     if not (arguments.targets or arguments.total):
         raise DataError("There is nothing to rake to; give --targets or --total")
     if arguments.output:
@@ -74,7 +74,7 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
     if arguments.name in file.header:
         raise DataError(f"There is already a column {arguments.name!r}; choose another --name")
 
-    keys = "distance", "bounds", "trim", "missing", "tol", "max_iter"
+    keys = "distance", "bounds", "trim", "missing", "tol", "max_iter", "time_limit"
     options = {key: getattr(arguments, key) for key in keys}
     every: list[Any] = [*targets, *totals]
     result = rake(file.columns, every, weights=file.counts, **options)

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import sys
 from collections.abc import Sequence
 from functools import partial
 
@@ -14,7 +13,7 @@ from ..io.files import read_columns
 from ..models.covariates import variables_of
 from ..models.formula import Formula, right_hand_side
 from . import reading, survey
-from .terminal import Exit, StatusLine
+from .terminal import Exit
 
 EPILOG = """\
 An effect or a margin is a response, or several joined by colons. For example:
@@ -47,7 +46,7 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     reading.add_format(command)
 
 
-def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
+def run(arguments: argparse.Namespace) -> Exit:
     responses, kinds = reading.split(arguments.responses), [x.split("=") for x in arguments.logits]
     if any(len(kind) != 2 for kind in kinds) and len(kinds) > 1:
         raise ModelError("--logits takes one kind, or NAME=KIND for each response")
@@ -68,12 +67,11 @@ def run(arguments: argparse.Namespace, status: StatusLine) -> Exit:
         levels=dict(arguments.levels),
         missing_values=absent,
         design=design,
-        callback=status.show if sys.stderr.isatty() else None,
+        time_limit=arguments.time_limit,
         tol=arguments.tol,
         max_iter=arguments.max_iter,
     )
     text = json.dumps(result.to_dict(), allow_nan=False) if arguments.json else result.summary()
-    status.clear()
     print(text, flush=True)
     return Exit.OK if result.converged else Exit.NOT_CONVERGED
 

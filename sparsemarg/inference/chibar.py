@@ -2,13 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
 from .. import linalg
+from ..progress import out_of_time
 from .chisquare import ChiSquareTest
+
+_FEWEST = 100  # draws, however short the time
 
 
 @dataclass(frozen=True)
@@ -20,11 +24,11 @@ class ChiBarTest:
     standard_error: float
 
 
-def mixture_weights(covariance: Floats, draws: int, rng: np.random.Generator) -> Floats:
+def mixture_weights(covariance: Floats, draws: int, rng: np.random.Generator) -> tuple[Floats, int]:
     """Return the chi-bar-square weights, by projecting normal draws on the cone.
 
     A projection has a positive multiplier for each face that it is on, and those multipliers are a
-    non-negative regression.
+    non-negative regression. The number of draws comes second: a time limit may make it fewer.
     """
     from scipy.optimize import nnls
 
@@ -33,12 +37,12 @@ def mixture_weights(covariance: Floats, draws: int, rng: np.random.Generator) ->
     values, vectors = linalg.spectrum(covariance[np.ix_(varies, varies)] / scale / scale[:, None])
     root = np.ascontiguousarray((vectors[:, values > 1e-9] * np.sqrt(values[values > 1e-9])).T)
     if not (rank := len(root)):
-        return np.ones(1)
+        return np.ones(1), draws
     faces = [
         np.count_nonzero(nnls(root, rng.standard_normal(rank), maxiter=30 * len(varies))[0])
-        for _ in range(draws)
+        for _ in takewhile(lambda i: i < _FEWEST or not out_of_time(), range(draws))
     ]
-    return np.bincount(rank - np.array(faces), minlength=rank + 1) / draws
+    return np.bincount(rank - np.array(faces), minlength=rank + 1) / len(faces), len(faces)
 
 
 def cone_multipliers(values: Floats, covariance: Floats) -> Floats:

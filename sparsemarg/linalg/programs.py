@@ -2,12 +2,16 @@
 
 from typing import Any
 
+import numpy as np
+
 from sparsemarg_kernels.jit import Floats
 
 from ..errors import SparsemargError
+from ..progress import seconds_left
 from .cholesky import Breakdown
 
 _LEAST_TOLERANCE = 1e-10  # that HiGHS takes; its default is 1e-7
+_GRACE = 0.2  # seconds past a time limit, in which a small program that set-up needs is solved
 _OUT_OF_TIME = 1  # SciPy's status
 
 
@@ -26,7 +30,7 @@ def minimise(costs: Floats, *, seconds: float | None = None, **program: Any) -> 
     options = {
         "primal_feasibility_tolerance": _LEAST_TOLERANCE,
         "dual_feasibility_tolerance": _LEAST_TOLERANCE,
-        "time_limit": seconds,
+        "time_limit": min(seconds or np.inf, seconds_left() + _GRACE),
     }
     for presolve in (True, False):  # its rounding can make a degenerate program look infeasible
         try:

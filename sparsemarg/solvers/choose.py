@@ -23,10 +23,11 @@ from ..problems.loglinear import JointProblem, LoglinearProblem
 from ..problems.lowering import lower
 from ..problems.marginal import MarginalProblem
 from ..problems.relational import RelationalProblem
+from ..progress import out_of_time
 from ..solutions.base import Solution
 from ..tables.crosstab import Crosstab
 from . import graph, moments, relational
-from .control import Control
+from .control import Control, cut_short
 from .incomplete import solve as incomplete
 from .lagrangian import solve as lagrangian
 from .loglinear import joint
@@ -65,11 +66,11 @@ def solve(data: Crosstab, model: Model, sampling: Sampling, control: Control) ->
         return best  # the former try their own starts
     others = control.afresh(start=partial(Start.random, rng=generator(control.seed)))
     maxima = [best.deviance if best.convergence.converged else np.nan]
-    for _ in range((control.starts or 1) - 1):
+    while len(maxima) < (control.starts or 1) and not out_of_time():
         other = solver.solve(problem, others.afresh())
         maxima.append(other.deviance if other.convergence.converged else np.nan)
         best = min(best, other, key=lambda one: (not one.convergence.converged, one.deviance))
-    return replace(best, convergence=replace(best.convergence, maxima=tuple(maxima)))
+    return replace(best, convergence=replace(cut_short(best.convergence), maxima=tuple(maxima)))
 
 
 def solve_again(like: Solution, data: Crosstab) -> Solution:

@@ -80,3 +80,10 @@ class Control:
         """Return the record of a run that has taken these steps."""
         settings = Settings(self.method, self.tol, self.max_iter)
         return Convergence(method, self.n_iter, certificate, failure, settings, tuple(self.history))
+
+
+def cut_short(ended: Convergence) -> Convergence:
+    """Mark the best of several starts as not converged, if time ran out before they all ended."""
+    if ended.converged and out_of_time():
+        return replace(ended, failure="it reached time_limit before every start had ended")
+    return ended

@@ -14,6 +14,7 @@ from ..inference.chisquare import ModelTest, ResampledTest
 from ..inference.estimated import EstimatedProblem
 from ..margins.cells import sort_keys
 from ..problems.records import Records
+from ..progress import out_of_time, watched
 from ..solutions.base import Solution
 from ..solutions.simulation import replicate
 from ..solutions.survey import default_form
@@ -46,7 +47,7 @@ def replicated(
 ) -> Floats:
     """Return a statistic of the `fits` to a table that each stream draws from the first of them.
 
-    It is NaN where a fit fails.
+    It is NaN where a fit fails. Those that a time limit leaves undone are left out.
     """
     found = np.full(len(streams), np.nan)
     for i, rng in enumerate(streams):
@@ -54,6 +55,8 @@ def replicated(
             table = replicate(fits[0], rng)
             again = [solve_again(fit, table) for fit in fits]
             found[i] = statistic(*again) if all(x.convergence.converged for x in again) else np.nan
+        if out_of_time():  # which may have cut this one short
+            return found[:i]
     return found
 
 
@@ -75,6 +78,8 @@ def resampled_distances(fit: WorkingSolution, streams: Sequence[np.random.Genera
         with suppress(SparsemargError, linalg.Breakdown), np.errstate(all="ignore"):
             again = EstimatedProblem.of(fit.problem, drawn)
             found[i] = fit.nearest(again, again.observed - fit.estimated.observed + fit.mu).distance
+        if out_of_time():
+            return found[:i]
     return found
 
 
@@ -111,7 +116,8 @@ def bootstrap_test(fit: Solution) -> ModelTest:
         pvalue, n = monte_carlo_pvalue(fit.distance, distances)
         reason = f"It was asked for: the Wald test, against {n:,} samples of the records."
         return ResampledTest(fit.distance, fit.df, "bootstrap", reason, None, pvalue)
-    surprises = replicated(lambda again: -test_of_kind(again, kind).log_pvalue, [fit], streams)
+    with watched("Resampling"):
+        surprises = replicated(lambda again: -test_of_kind(again, kind).log_pvalue, [fit], streams)
     pvalue, n = monte_carlo_pvalue(-test.log_pvalue, surprises)
     reason = f"It was asked for: the {kind} test, against {n:,} tables drawn from the fit."
     return ResampledTest(test.statistic, test.df, "bootstrap", reason, test.denominator_df, pvalue)

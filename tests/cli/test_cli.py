@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import sparsemarg as sm
-from sparsemarg import cli
+from sparsemarg import cli, progress
+from sparsemarg.solvers import control
 from sparsemarg_kernels.jit import on_compiling
 
 
@@ -61,11 +62,15 @@ def test_bad_input_has_its_own_status_and_no_traceback(file):
 
 
 def test_a_long_fit_shows_progress_only_on_a_terminal(run, monkeypatch):
-    monkeypatch.setattr(cli.terminal, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_QUIET", 0)
+    monkeypatch.setattr(progress, "_PERIOD", 0)
+    monkeypatch.setattr(progress.StatusLine, "_run", lambda _: None)
+    monkeypatch.setattr(control, "report", lambda x: (progress.report(x), progress.announce("")))
     assert run()[2] == ""
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(progress, "_is_worker", lambda: False)
     err = run()[2]
-    assert "\riteration 2: deviance 11.98" in err
+    assert "\rFitting, 0 s; iteration 2: deviance 11.98" in err
     assert err.endswith(" \r")
 
 

@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
+from samples import Sample
 from scipy import stats
 from settings import classes, with_blanks
-from surveys import Sample
 from workloads import steady
 
 import sparsemarg as sm

@@ -18,8 +18,9 @@ from ...factors.ipf import proportional_fitting
 from ...factors.representations import representation_for
 from ...problems.incomplete import LatentProblem
 from ...problems.likelihood import EStep, JointLikelihood
+from ...progress import out_of_time
 from ...solutions.latent_design import LatentDesignSolution
-from ..control import Control
+from ..control import Control, cut_short
 from ..loglinear.joint import maximise
 from ..loglinear.sqp import SQP
 from .relaxed import relaxed_starts
@@ -49,6 +50,8 @@ def solve(problem: LatentProblem, control: Control, starts: int) -> LatentDesign
         begun, is_ranked = sorted(relaxed[0], key=lambda start: -start[0]), relaxed[1]
         logliks, finished = list[float](), list[tuple[float, float, str | None]]()
         for value, theta, cycles in begun:
+            if finished and out_of_time():
+                break
             same = [end for start, end, _ in finished if is_ranked and start - value < 0.01]
             is_behind = len(finished) >= _FINISHED or value < np.nanmax([-np.inf, *logliks]) - 10
             if same or (is_ranked and is_behind and any(not why for *_, why in finished)):
@@ -66,9 +69,10 @@ def solve(problem: LatentProblem, control: Control, starts: int) -> LatentDesign
             finished.append((value, logliks[-1], why))
             if (not why and logliks[-1] >= np.nanmax(logliks)) or len(finished) == 1:
                 best = found
-        if best.convergence.failure:
+        if best.convergence.failure and not out_of_time():
             solver.diagnose(with_data=False)
-    return replace(best, logliks=np.array(logliks))
+    ended = cut_short(best.convergence) if starts > 1 else best.convergence
+    return replace(best, convergence=ended, logliks=np.array(logliks))
 
 
 class _EM:
@@ -95,7 +99,7 @@ class _EM:
             return 0.0, whole, 0
         theta = self._step(whole[: self._size] + self._noise * rng.standard_normal(self._size))[0]
         (first, value), cycles = self._step(theta), 0
-        while cycles < min(_CYCLES, max_iter // 2):
+        while cycles < min(_CYCLES, max_iter // 2) and not out_of_time():
             second, reached = self._step(first)
             r, v = first - theta, second - 2 * first + theta
             length = np.clip(np.sqrt((r * r).sum() / (v * v).sum()), 1.0, 2.0 + cycles)

@@ -10,8 +10,9 @@ from sparsemarg_kernels.jit import Floats, Ints
 from ...arguments import generator
 from ...factors.evidence import Evidence
 from ...problems.incomplete import NetworkProblem
+from ...progress import out_of_time
 from ...solutions.network import NetworkSolution
-from ..control import Control
+from ..control import Control, cut_short
 from .finish import Finish
 from .starts import race, random_points, reseeded
 
@@ -34,7 +35,7 @@ def solve(
     ends: list[NetworkSolution] = []
     is_left, is_sampled = np.ones(len(reached), bool), len(evidence.counts) > 2 * _RACED
     near = reached.max() - _NEAR * (20 if is_sampled else 1)
-    while is_left.any() and len(ends) < _MOST_FINISHED:
+    while is_left.any() and len(ends) < (1 if out_of_time() else _MOST_FINISHED):
         best = int(np.where(is_left, reached, -np.inf).argmax())
         if reached[best] < near and any(x.convergence.converged for x in ends):
             break
@@ -48,6 +49,7 @@ def solve(
         ends.append(NetworkSolution(problem, ended, saturated, logliks, finish.point, least))
         ends[-1].cache["evidence"] = evidence
     found = max(ends, key=lambda end: (end.convergence.converged, end.loglik))
+    found = replace(found, convergence=cut_short(found.convergence)) if len(reached) > 1 else found
     ordered = replace(found, point=network.relabelled(found.point, _orders(found)))
     ordered.cache["evidence"] = evidence
     return ordered
@@ -73,7 +75,7 @@ def _starts(
     can_split = min(problem.table.shape[-n_latent:]) > 1 and n_latent and count >= STARTS
     for _ in range(_MOST_ROUNDS * bool(can_split)):
         best = int(reached.argmax())
-        if (reached >= reached[best] - _SAME * unit).sum() >= _CONVINCING * count:
+        if (reached >= reached[best] - _SAME * unit).sum() >= _CONVINCING * count or out_of_time():
             break
         moved = reseeded(network, n_latent, points[:, best], _MOVES, rng)
         moved, values, _ = race(network, sample, moved, unit, most, reached[best])

@@ -22,6 +22,7 @@ from ...problems.incomplete import (
 )
 from ...problems.marginal import MarginalProblem, lower_marginal
 from ...problems.records import Records
+from ...progress import out_of_time
 from ...solutions.certificate import Convergence, Settings
 from ...solutions.latent import LatentSolution
 from ...solutions.missing import MissingSolution
@@ -105,7 +106,7 @@ def _maximise(
     """Return the fitted count of every cell, and how the solver ended."""
     if support.serves(marginal, records):
         m, ended = support.solve(marginal, records, control.afresh())
-        if ended.converged or ended.n_iter >= control.max_iter:
+        if ended.converged or ended.n_iter >= control.max_iter or out_of_time():
             return m, ended
     return lifted.solve(marginal, records, control)
 

@@ -12,6 +12,7 @@ from sparsemarg_kernels.jit import Floats
 
 from ...factors.evidence import Evidence
 from ...problems.network import Network
+from ...progress import out_of_time, report
 
 _EXTRA = 1e-5  # of one observation, in each cell: it keeps a start off the boundary
 _SETTLED = 2e-3  # a cycle's gain in log-likelihood
@@ -109,7 +110,8 @@ def race(
     points = em.maximise(points, em.expect(points, with_logs=False)[0])
     (counts, logliks), longest = em.expect(points), np.full(points.shape[1], 2.0)
     gains, going, cycles = np.zeros(len(logliks)), np.arange(len(logliks)), 0
-    while len(going) and cycles < most:
+    while len(going) and cycles < most and not out_of_time():
+        report(lambda: f"cycle {cycles}: {len(going)} of {len(logliks)} starts go on")
         state = points[:, going], counts[:, going], logliks[going], longest[going]
         em.cycle(*state)
         gains[going], cycles = np.maximum(state[2] - logliks[going], gains[going] / 3), cycles + 1

@@ -18,6 +18,7 @@ from .api.rake import rake
 from .api.rank import rank
 from .api.read_table import read_table
 from .api.regress import regress
+from .api.select_model import select_model
 from .errors import (
     ConvergenceWarning,
     DataError,
@@ -66,6 +67,7 @@ from .results.latent import LatentFit
 from .results.loglinear import LoglinearFit
 from .results.raking import Raking
 from .results.relational import RelationalFit
+from .results.selection import Selection
 from .results.table import Table
 from .saving import load
 from .tables.survey.design import Design
@@ -85,6 +87,7 @@ __all__ = [
     "Parameterization",
     "Raking",
     "RelationalFit",
+    "Selection",
     "SparsemargError",
     "SparsemargWarning",
     "Table",
@@ -140,6 +143,7 @@ __all__ = [
     "read_table",
     "regress",
     "relational",
+    "select_model",
     "stochastic_order",
     "symmetry",
     "variance",

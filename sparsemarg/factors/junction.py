@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from heapq import heappop, heappush
 from itertools import combinations
 from math import prod
 
@@ -122,8 +123,15 @@ class JunctionTree:
 
 def maximal(sets: Sequence[Axes]) -> list[Axes]:
     """Return the maximal sets, without duplicates."""
-    distinct = list(dict.fromkeys(map(frozenset, sets)))
-    return [tuple(sorted(one)) for one in distinct if not any(one < other for other in distinct)]
+    distinct, holding = list(dict.fromkeys(map(frozenset, sets))), dict[int, list[frozenset[int]]]()
+    for one in distinct:
+        for axis in one:
+            holding.setdefault(axis, []).append(one)
+
+    def is_within(one: frozenset[int]) -> bool:
+        return any(map(one.__lt__, min(map(holding.__getitem__, one), key=len, default=distinct)))
+
+    return [tuple(sorted(one)) for one in distinct if not is_within(one)]
 
 
 def is_decomposable(sets: Sequence[Axes]) -> bool:
@@ -132,21 +140,32 @@ def is_decomposable(sets: Sequence[Axes]) -> bool:
 
 def _running_intersection(sets: Sequence[Axes]) -> tuple[list[Axes], list[int], list[Axes]] | None:
     """Order the maximal sets by maximum cardinality search; `None` if they form no tree."""
-    waiting = list(map(frozenset, maximal(sets)))
-    cliques: list[frozenset[int]] = []
-    parents, separators, seen = [], [], frozenset[int]()
-    while waiting:
-        overlaps = [len(one & seen) for one in waiting]
-        clique = waiting.pop(overlaps.index(max(overlaps)))
-        separator = clique & seen
-        parent = next((i for i in reversed(range(len(cliques))) if separator <= cliques[i]), -1)
+    waiting, holding = maximal(sets), dict[int, list[int]]()
+    for i, one in enumerate(waiting):
+        for axis in one:
+            holding.setdefault(axis, []).append(i)
+    overlaps, placed = [0] * len(waiting), dict[int, list[int]]()
+    heap, cliques, parents, separators = [(0, i) for i in range(len(waiting))], list[Axes](), [], []
+    while len(cliques) < len(waiting):
+        overlap, i = heappop(heap)
+        if overlaps[i] != overlap:  # it has been taken, or has since moved up
+            continue
+        separator = tuple(axis for axis in waiting[i] if axis in placed)
+        earlier = reversed(placed[separator[0]] if separator else range(len(cliques)))
+        parent = next((j for j in earlier if set(separator).issubset(cliques[j])), -1)
         if cliques and parent < 0:
             return None
-        cliques.append(clique)
+        overlaps[i] = 1
+        for axis in waiting[i]:
+            for j in () if axis in placed else holding[axis]:
+                if j != i:
+                    overlaps[j] -= 1
+                    heappush(heap, (overlaps[j], j))
+            placed.setdefault(axis, []).append(len(cliques))
+        cliques.append(waiting[i])
         parents.append(parent)
-        separators.append(tuple(sorted(separator)))
-        seen |= clique
-    return [tuple(sorted(clique)) for clique in cliques], parents, separators
+        separators.append(separator)
+    return cliques, parents, separators
 
 
 def _triangulate(margins: Sequence[Axes]) -> list[Axes]:

@@ -30,7 +30,7 @@ _MOST_MAPPED = 10_000
 
 _MOST_NAMED = 10  # lines in the legend
 _WIDTH = 10.0  # inches
-_BLUE, _RED = "#1f5fa8", "#c23b22"
+BLUE, RED = "#1f5fa8", "#c23b22"
 
 
 def plot_fit(
@@ -99,7 +99,7 @@ def plot_misfits(worst: Sequence[Misfit], n_margins: int) -> Any:
     with canvas(_WIDTH, 1.4 + 0.27 * len(worst)) as picture:
         left, right = picture.subplots(1, 2, sharey=True)
         y, labels = np.arange(len(worst)), list(map(misfit_labels, worst))
-        colours = [_RED if one.adjusted_pvalue < 0.05 else "0.6" for one in worst]
+        colours = [RED if one.adjusted_pvalue < 0.05 else "0.6" for one in worst]
         left.barh(
             y, [-math.log10(max(one.adjusted_pvalue, 1e-300)) for one in worst], color=colours
         )
@@ -163,8 +163,8 @@ def _margins(figure: Any, shown: Margins) -> None:
         x, cut = np.arange(len(margin.observed)), math.prod(margin.shape) > _MOST_CELLS
         reach = 1.96 * np.nan_to_num(margin.standard_errors)
         errors = np.minimum(reach, margin.fitted), reach
-        axes.errorbar(x - 0.1, margin.fitted, errors, fmt="o", ms=4, color=_BLUE, capsize=2)
-        axes.plot(x + 0.1, margin.observed, "x", color=_RED)
+        axes.errorbar(x - 0.1, margin.fitted, errors, fmt="o", ms=4, color=BLUE, capsize=2)
+        axes.plot(x + 0.1, margin.observed, "x", color=RED)
         axes.set_title(_title(margin.names) + f" (first {_MOST_CELLS} cells)" * cut)
         axes.set_xlim(-0.6, len(x) - 0.4)
         _label(axes.xaxis, _cells(margin, margin.names, len(x)), room=_WIDTH / columns - 0.8)
@@ -223,7 +223,7 @@ def _convergence(axes: Any, ended: Convergence) -> None:
     from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
     history = np.maximum(np.reshape(ended.history, (-1, 2)), 1e-17)
-    for column, name, colour in zip(history.T, ["violation", "stationarity"], [_RED, _BLUE]):
+    for column, name, colour in zip(history.T, ["violation", "stationarity"], [RED, BLUE]):
         if (column > 1e-17).any():
             axes.plot(np.arange(len(column)) + 1, column, ".-", color=colour, label=name)
     axes.axhline(ended.certificate.tol, color="0.4", linestyle=":", label="tolerance")

@@ -64,18 +64,22 @@ def _penalised(fit: Solution, price: float) -> float:
         variance = between(survey, span.totals, None, MOST_SPANNED)
         excess, names = float(variance.variances().sum()) - variance.size, names_in(fit)
         is_whole = len(names) == len(fit.manifest) and not span.is_dual
-        whole = 0.0 if is_whole and fit.criteria_are_absolute else _excess(survey, fit.manifest)
+        whole = (
+            0.0
+            if is_whole and fit.criteria_are_absolute
+            else excess_of_margin(survey, fit.manifest)
+        )
         if span.is_dual:
             excess = whole - excess
         elif not is_whole:  # the other variables are free
-            excess += whole - _excess(survey, names)
+            excess += whole - excess_of_margin(survey, names)
         fit.cache["excess"] = excess, whole * (not fit.criteria_are_absolute)
     excess, offset = fit.cache["excess"]
     criterion: Criterion = fit.criterion(price)
     return criterion.shifted(price * (excess - offset), price * excess)
 
 
-def _excess(survey: Survey, names: Names) -> float:
+def excess_of_margin(survey: Survey, names: Names) -> float:
     """Return by how much the design effects of a saturated margin add up to more than its df."""
     numbers, size = cell_numbers(survey, names)
     counts = np.bincount(numbers, survey.counts)

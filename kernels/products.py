@@ -88,6 +88,20 @@ def add_product(left: Arrays, weights: Floats, right: Arrays, out: Arrays) -> No
 
 
 @kernel
+def dense_product(left: Arrays, weights: Floats, right: Arrays, width: int) -> Floats:
+    """Return `left diag(weights) right` as a dense matrix, for sparse `left` and `right`."""
+    (ends, columns, entries), (starts, places, values) = left, right
+    out = np.zeros((len(ends) - 1, width))
+    for i in range(len(out)):
+        for at in range(ends[i], ends[i + 1]):
+            k = columns[at]
+            scale = entries[at] * weights[k]
+            for j in range(starts[k], starts[k + 1]):
+                out[i, places[j]] += scale * values[j]
+    return out
+
+
+@kernel
 def add_moments(
     indptr: Ints, indices: Ints, data: Floats, theta: Floats, first: Floats, second: Floats
 ) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from math import prod
 from numbers import Integral
 from typing import Any
 
@@ -12,15 +13,20 @@ from sparsemarg_kernels import cellwise
 from sparsemarg_kernels.jit import Floats
 
 from ..arguments import checked_value, generator, one_of, whole_number
-from ..errors import ConvergenceWarning, DataError, ModelError, warn
+from ..errors import ConvergenceWarning, DataError, ModelError, in_figures, warn
 from ..inference.criteria import bic
+from ..margins.stack import Axes
+from ..memory import require
 from ..models.mll import MLLParameterization
 from ..models.names import Margin
 from ..problems.link import DenseLink
+from ..problems.loglinear_link import LoglinearLink
+from ..progress import out_of_time, report, watched
 from ..results.lasso import LassoPath
 from ..results.table import Table, crosstab_of
 from ..solvers.control import TOL, Control
-from ..solvers.regression.lasso import Groups, Lasso
+from ..solvers.regression.lasso import Lasso, Link
+from ..solvers.regression.penalty import Groups
 from ..tables.weights import refuse_design
 from .fit import fit
 from .parameterization import Parameterization, mll_of
@@ -42,6 +48,7 @@ def lasso_path(
     seed: int | None = 0,
     tol: float = TOL,
     max_iter: int = 200,
+    time_limit: float | None = None,
 ) -> LassoPath:
     """Maximise `loglik - penalty * sum(weight * |eta|)` for a run of penalties.
 
@@ -55,18 +62,19 @@ def lasso_path(
             Its weight is then the root of the sum of squares of its parameters'.
         select: "bic", or "cv" for cross-validation in `folds` random parts, drawn from `seed`.
         max_iter: The most steps for each penalty.
+        time_limit: The most seconds. The path then ends at the penalty that it has reached, and is
+            returned as not converged.
     """
     data, mll, control = crosstab_of(table), mll_of(parameterization), Control(tol, max_iter)
     refuse_design(data, "The lasso", "choose among fits by their aic or bic, which do")
     one_of("select", select, ("bic", "cv"))
     if any(data.levels.get(name) != levels for name, levels in mll.levels.items()):
         raise DataError("The table must have the variables and levels of the parameterization")
-    link, counts = DenseLink(mll, bytes_each=80), table.margin(*mll.names).ravel()
-    sizes = list(map(mll.size, mll.effects()))
-    grouping = Groups(np.cumsum([0, *sizes]) if groups else np.arange(link.size))
-    given = grouping.lengths(_weights(mll, weights, unpenalised))
-    if not given.any():
-        raise ModelError("No parameter is penalised; name fewer as unpenalised")
+    size, length = prod(mll.shape), penalties if isinstance(penalties, int) else np.size(penalties)
+    what = f"A lasso path on {in_figures(size)} cells"
+    require((600 + 8 * length) * size, what, "leave some variables out, or merge levels")
+    if select == "cv":
+        folds = whole_number("folds", folds, 2)
 
     def weighted(y: Floats) -> Floats:
         """Return the penalty weights for counts `y`.
@@ -79,23 +87,46 @@ def lasso_path(
         eta = mll.parameters_of(smoothed.reshape(mll.shape))
         return given / np.maximum(grouping.lengths(eta), 1e-10)
 
-    with np.errstate(all="ignore"):  # a step that overflows is rejected
+    # A step that overflows is rejected.
+    with watched("Lasso path", time_limit), np.errstate(all="ignore"):
+        has_lumps = not all(logits.whole.are_levels for logits in mll.logits)
+        link = DenseLink(mll, bytes_each=80) if has_lumps else LoglinearLink(mll)
+        counts, sizes = table.margin(*mll.names).ravel(), {e: mll.size(e) for e in mll.effects()}
+        grouping = Groups(np.cumsum([0, *sizes.values()]) if groups else np.arange(size))
+        given = grouping.lengths(_weights(mll, sizes, weights, unpenalised))
+        if not given.any():
+            raise ModelError("No parameter is penalised; name fewer as unpenalised")
         lasso, w = _null_fit(link, counts, grouping, given, mll, control), weighted(counts)
         grid = _grid(penalties, (grouping.lengths(lasso.score)[w > 0] / w[w > 0]).max())
-        estimates, logs, residuals = _follow(lasso, w, grid, control)
-        cv = None
-        if select == "cv":
+        estimates = np.empty((len(grid), size - 1))
+        deviances, residuals = _follow(lasso, w, grid, control, counts, estimates=estimates)
+        is_cut, cv = len(residuals) < len(grid), None
+        if select == "cv" and not is_cut:
             cv = np.zeros(len(grid))
-            for held in _folds(counts, folds, seed):
-                rest = np.maximum(counts - held, 0.0)
+            for fold, held in enumerate(_folds(counts, folds, seed), 1):
+                rest, part = np.maximum(counts - held, 0.0), f"fold {fold} of {folds}, "
                 start = _null_fit(link, rest, grouping, given, mll, control)
-                _, trained, left = _follow(start, weighted(rest), grid * (1 - 1 / folds), control)
-                cv, residuals = cv + _deviances(held, trained), np.maximum(residuals, left)
+                lower = grid * (1 - 1 / folds)
+                losses, left = _follow(start, weighted(rest), lower, control, held, part)
+                if is_cut := len(left) < len(grid):
+                    cv = None
+                    break
+                cv, residuals = cv + losses, np.maximum(residuals, left)
+        is_cut |= out_of_time() and not residuals[-1] <= tol
 
-    deviances, df = _deviances(counts, logs), np.count_nonzero(estimates == 0, axis=1)
+    asked, grid, estimates = len(grid), grid[: len(residuals)], estimates[: len(residuals)]
+    df = np.array([np.count_nonzero(row == 0) for row in estimates])
     bics = np.array([bic(deviance, -k, data.total) for deviance, k in zip(deviances, df)])
-    best, converged = int(np.nanargmin(bics if cv is None else cv)), bool((residuals <= tol).all())
-    if not converged:
+    best = int(np.nanargmin(bics if cv is None else cv))
+    converged = not is_cut and bool((residuals <= tol).all())
+    if is_cut:
+        instead = ", so BIC chose in place of cross-validation" * (select == "cv" and cv is None)
+        warn(
+            f"The lasso has not converged: it reached time_limit with {len(grid)} of {asked}"
+            f" penalties on the path{instead}",
+            ConvergenceWarning,
+        )
+    elif not converged:
         warn(
             f"The lasso has not converged at {np.count_nonzero(~(residuals <= tol))} penalties, the"
             f" largest being {grid[~(residuals <= tol)][0]:.4g}; see residuals",
@@ -105,9 +136,14 @@ def lasso_path(
     return LassoPath(*path, converged, best, mll, partial(fit, table))
 
 
-def _weights(mll: MLLParameterization, given: Any, unpenalised: Sequence[Margin] | None) -> Floats:
-    effects = list(mll.effects())
-    sizes = list(map(mll.size, effects))
+def _weights(
+    mll: MLLParameterization,
+    effects: dict[Axes, int],
+    given: Any,
+    unpenalised: Sequence[Margin] | None,
+) -> Floats:
+    """Return each parameter's weight. `effects` has the number of parameters of each."""
+    sizes = list(effects.values())
     if isinstance(given, Mapping):
         by_effect = {mll.axes(effect): weight for effect, weight in given.items()}
         given = np.repeat([by_effect.get(effect, 1.0) for effect in effects], sizes)
@@ -120,7 +156,7 @@ def _weights(mll: MLLParameterization, given: Any, unpenalised: Sequence[Margin]
 
 
 def _null_fit(
-    link: DenseLink,
+    link: Link,
     counts: Floats,
     groups: Groups,
     weights: Floats,
@@ -154,24 +190,38 @@ def _grid(given: Any, largest: float) -> Floats:
 
 
 def _follow(
-    lasso: Lasso, weights: Floats, grid: Floats, control: Control
-) -> tuple[Floats, Floats, Floats]:
-    """Return the estimates, the log probabilities and the residual at each penalty."""
-    points = []
-    for penalty in grid:
+    lasso: Lasso,
+    weights: Floats,
+    grid: Floats,
+    control: Control,
+    counts: Floats,
+    part: str = "",
+    estimates: Floats | None = None,
+) -> tuple[Floats, Floats]:
+    """Return the deviance of `counts` and the residual at each penalty that there is time for.
+
+    The rows of `estimates` are filled in. `part` names the work in the line of progress.
+    """
+    points: list[tuple[float, float]] = []
+
+    def detail() -> str:
+        kept = np.count_nonzero(lasso.eta)
+        return f"{part}penalty {len(points) + 1} of {len(grid)}: {kept:,} parameters are not zero"
+
+    for i, penalty in enumerate(grid):
+        report(detail)
         residual = lasso.solve(penalty * weights, control.tol, control.max_iter)
-        points.append((lasso.eta, lasso.theta, residual))
-    estimates, logs, residuals = map(np.array, zip(*points))
-    return estimates, logs, residuals
+        points.append((cellwise.deviance(counts, counts.sum() * np.exp(lasso.theta)), residual))
+        if estimates is not None:
+            estimates[i] = lasso.eta
+        if out_of_time():
+            break
+    deviances, residuals = map(np.array, zip(*points))
+    return deviances, residuals
 
 
-def _deviances(counts: Floats, logs: Floats) -> Floats:
-    return np.array([cellwise.deviance(counts, counts.sum() * np.exp(row)) for row in logs])
-
-
-def _folds(counts: Floats, folds: object, seed: int | None) -> Floats:
+def _folds(counts: Floats, folds: int, seed: int | None) -> Floats:
     """Split the counts into random folds. An observation, or a fraction of one, goes to one."""
-    folds = whole_number("folds", folds, 2)
     rng, whole = generator(seed), np.floor(counts)
     shares = np.full(folds, 1 / folds)
     fractions = rng.multinomial(1, shares, len(counts)) * (counts - whole)[:, None]

@@ -2,6 +2,7 @@
 
 from .cholesky import Breakdown, Factoriser, Solve, backend, definite_solve, whitener
 from .dense import LU, Tangent, inverse, inverses, least_squares, orthonormal, spectrum
+from .elimination import Elimination
 from .iterative import conjugate_gradients, largest_eigenpair
 from .matrices import (
     Matrix,
@@ -17,6 +18,7 @@ from .matrices import (
     selection,
     stack_rows,
     times,
+    transposed_product,
     without_rounding,
 )
 from .rank import (
@@ -32,6 +34,7 @@ from .rank import (
 __all__ = [
     "LU",
     "Breakdown",
+    "Elimination",
     "Factoriser",
     "Matrix",
     "Solve",
@@ -64,6 +67,7 @@ __all__ = [
     "spectrum",
     "stack_rows",
     "times",
+    "transposed_product",
     "whitener",
     "without_rounding",
 ]

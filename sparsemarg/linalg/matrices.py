@@ -39,6 +39,11 @@ def product(a: Floats, b: Floats) -> Floats:
     return blas.dgemm(1.0, b.T, a.T).T if a.size and b.size else a @ b
 
 
+def transposed_product(a: Floats, b: Floats) -> Floats:
+    """Return `a.T @ b` by SciPy's BLAS, without copying `a`."""
+    return blas.dgemm(1.0, b.T, a.T, trans_b=1).T if a.size and b.size else a.T @ b
+
+
 def gram(rows: Floats) -> Floats:
     """Return `rows' rows`, in half the time of a general product."""
     upper = blas.dsyrk(1.0, rows.T) if rows.size else rows.T @ rows

@@ -109,13 +109,8 @@ class MLLParameterization:
                 yield from new
 
     def parameter_names(self, effects: Iterable[Axes]) -> list[str]:
-        return [
-            ":".join(parts)
-            for effect in effects
-            for parts in product(
-                *([self.names[a] + x for x in self.logits[a].tags] for a in effect)
-            )
-        ]
+        tagged = [[name + x for x in one.tags] for name, one in zip(self.names, self.logits)]
+        return [":".join(x) for effect in effects for x in product(*[tagged[a] for a in effect])]
 
     def require_listable(self, bytes_each: int) -> None:
         size = prod(self.shape)

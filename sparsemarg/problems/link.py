@@ -21,6 +21,8 @@ class DenseLink:
     The logarithm of the total is a last equation, which makes the derivative square.
     """
 
+    is_linear = False
+
     def __init__(self, mll: MLLParameterization, bytes_each: int = 60) -> None:
         self.size = int(np.prod(mll.shape, dtype=object))
         require(
@@ -37,15 +39,14 @@ class DenseLink:
         self._varying = np.flatnonzero(abs(self.C) @ self._is_sum.astype(np.float64))
 
     def eta(self, theta: Floats) -> Floats:
-        return self.C @ np.log(self.M @ np.exp(theta))
+        return linalg.right_times(self.C, np.log(linalg.right_times(self.M, np.exp(theta))))
 
-    def derivative(self, theta: Floats) -> "linalg.LU | _Updated":
+    def derivative(self, theta: Floats) -> "DenseDerivative":
         """Return `d eta / d theta`, factorised. Solving with it multiplies by its inverse `R`."""
         if 3 * len(self._varying) > self.size:
-            return linalg.LU(self._rows(self.C, theta))
-        return _Updated(
-            self._first_inverse, self._varying, self._rows(self.C[self._varying], theta)
-        )
+            return DenseDerivative(self, theta, linalg.LU(self._rows(self.C, theta)))
+        rows = self._rows(self.C[self._varying], theta)
+        return DenseDerivative(self, theta, _Updated(self._first_inverse, self._varying, rows))
 
     def observed_information(
         self, theta: Floats, counts: Floats, score: Floats, B: Floats
@@ -55,24 +56,22 @@ class DenseLink:
         The formula is in the appendix of Evans and Forcina.
         """
         p, M = np.exp(theta), self.M
-        weights = -(score @ self.C) / (M @ p) ** 2
+        weights = -linalg.left_times(score, self.C) / linalg.right_times(M, p) ** 2
         if np.count_nonzero(self._is_sum) > self.size:
             Q = np.zeros((self.size, self.size))
             products.add_gram(M.indptr, M.indices, M.data, weights, Q)
             Q.flat[:: self.size + 1] += counts / p**2
             return linalg.product(B.T * p, linalg.product(Q, p[:, None] * B))
-        of_cells = counts + (np.where(self._is_sum, 0.0, weights) @ M) * p**2
+        of_cells = counts + linalg.left_times(np.where(self._is_sum, 0.0, weights), M) * p**2
         along = linalg.product(self._sums * p, B)
         return linalg.product(B.T * of_cells, B) + linalg.product(
             along.T * weights[self._is_sum], along
         )
 
     def _rows(self, C: Sparse, theta: Floats) -> Floats:
-        p = np.exp(theta)
-        over = sparse.csr_array(
-            (C.data / (self.M @ p)[C.indices], C.indices, C.indptr), shape=C.shape
-        )
-        return (over @ self.M).toarray() * p
+        p, M = np.exp(theta), self.M
+        left, right = ((x.indptr, x.indices, x.data) for x in (C, M))
+        return products.dense_product(left, 1 / linalg.right_times(M, p), right, self.size) * p
 
     @cached_property
     def _sums(self) -> Floats:
@@ -81,6 +80,32 @@ class DenseLink:
     @cached_property
     def _first_inverse(self) -> Floats:
         return np.ascontiguousarray(linalg.inverse(self._rows(self.C, np.zeros(self.size))))
+
+
+class DenseDerivative:
+    """`d eta / d theta` at one table, factorised. Solving with it multiplies by its inverse `R`."""
+
+    def __init__(self, link: DenseLink, theta: Floats, factors: "linalg.LU | _Updated") -> None:
+        self._link, self._theta, self.solve = link, theta, factors.solve
+
+    def observed_information(
+        self, counts: Floats, score: Floats, free: Ints, gamma: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the observed information for the parameters `free`, given `score = R'y`.
+
+        Also return its rows times `gamma`, a change in `eta`.
+        """
+        B = self.solve(np.column_stack([self._unit(free), gamma]))
+        H = self._link.observed_information(self._theta, counts, score, B)
+        return H[:-1, :-1], H[:-1, -1]
+
+    def expected_information(self, total: float, free: Ints) -> Floats:
+        return total * linalg.gram(np.exp(self._theta / 2)[:, None] * self.solve(self._unit(free)))
+
+    def _unit(self, free: Ints) -> Floats:
+        unit = np.zeros((self._link.size, len(free)))
+        unit[free, np.arange(len(free))] = 1.0
+        return unit
 
 
 class _Updated:

@@ -9,54 +9,28 @@ extra count, which falls to next to nothing: over the cell's probability, it is 
 that bound.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sparsemarg_kernels.coordinates import ascend
 from sparsemarg_kernels.jit import Floats, Ints
 
 from ... import linalg
+from ...memory import require
 from ...problems.link import DenseLink
+from ...problems.loglinear_link import LoglinearLink
+from ...progress import out_of_time
 from ..steps import backtrack, halvings
+from .penalty import Groups, maximise
 
-_ROUNDS = 200
-_SWEEPS = 4  # of coordinate ascent in each round
+Link = DenseLink | LoglinearLink
+
+_ENTERING = 100  # parameters that may leave zero in one step; or half of those that have
+_NEGLIGIBLE = -3.0  # logarithm of a fitted count, below which a change does not shorten a step
 _EDGE = -7.0  # logarithm of a fitted count
 _LONGEST = 3.0  # change in any `theta` in one step
 _FALL = 0.2  # of the extra count at a time, and the most that a cell falls by in a step
 _LEAST_EXTRA = 1e-8  # of the total; the information grows as its inverse
-
-
-@dataclass(frozen=True)
-class Groups:
-    """Groups of consecutive parameters, each penalised by its Euclidean norm."""
-
-    ends: Ints
-
-    @property
-    def sizes(self) -> Ints:
-        return np.diff(self.ends)
-
-    def lengths(self, x: Floats) -> Floats:
-        return np.sqrt(np.add.reduceat(x * x, self.ends[:-1]))
-
-    def repeated(self, by_group: "np.ndarray") -> "np.ndarray":
-        return np.repeat(by_group, self.sizes)
-
-    def only(self, chosen: "np.ndarray") -> "Groups":
-        return Groups(np.cumsum([0, *self.sizes[chosen]]))
-
-    def pull(self, x: Floats, nu: Floats) -> Floats:
-        """Return the gradient of the penalty at `x`, and zero for a group that is zero."""
-        lengths = self.lengths(x)
-        return x * self.repeated(np.divide(nu, lengths, out=np.zeros(len(nu)), where=lengths > 0))
-
-    def residual(self, score: Floats, x: Floats, nu: Floats) -> float:
-        """Return how far `score` is from a subgradient of the penalty at `x`."""
-        slack = np.where(self.lengths(x) > 0, 0.0, nu)
-        return float((self.lengths(score - self.pull(x, nu)) - slack).max(initial=0.0))
 
 
 class Lasso:
@@ -65,7 +39,7 @@ class Lasso:
     theta: Floats
     eta: Floats
 
-    def __init__(self, link: DenseLink, counts: Floats, groups: Groups) -> None:
+    def __init__(self, link: Link, counts: Floats, groups: Groups) -> None:
         self._link, self._given, self._counts, self._groups = link, counts, counts, groups
         self._may_vanish, self._extra = link.has_lumps and not counts.all(), 0.0
         self._centre: tuple[Floats, Floats] | None = None
@@ -106,7 +80,7 @@ class Lasso:
             residual = max(self._groups.residual(self.score, self.eta, nu) / total, self._off)
             if self._extra and tol < residual < 1e-5:
                 residual = min(residual, max(self._balanced(nu) / total, self._off))
-            if not residual > tol or not left:
+            if not residual > tol or not left or out_of_time():
                 break
             try:
                 if not self._step(nu, max(0.1 * tol, min(residual, 1e-2) * residual) * total):
@@ -136,39 +110,67 @@ class Lasso:
     def _move(self, theta: Floats, eta: Floats) -> None:
         self._derivative, self.theta, self.eta = self._link.derivative(theta), theta, eta
         self._score = self._derivative.solve(self._counts, transposed=True)
-        self._off = float(np.abs(self._gamma(self.theta, self.eta)).max())
+        self._reached = self._link.eta(theta)
+        self._miss = np.append(eta, 0.0) - self._reached
+        self._off = float(np.abs(self._miss).max())
 
     def _gamma(self, theta: Floats, eta: Floats) -> Floats:
         return np.append(eta, 0.0) - self._link.eta(theta)
 
-    def _step(self, nu: Floats, tol: float) -> bool:
-        groups, link = self._groups, self._link
-        chosen = (groups.lengths(self.eta) > 0) | (groups.lengths(self.score) >= nu)
-        free = np.flatnonzero(groups.repeated(chosen))
-        unit = np.zeros((link.size, len(free) + 1))
-        unit[free, np.arange(len(free))], unit[:, -1] = 1.0, self._gamma(self.theta, self.eta)
-        B, m = self._derivative.solve(unit), self._counts.sum() * np.exp(self.theta)
-        H = link.observed_information(self.theta, self._counts, self._score, B)
-        B, H, score = B[:, :-1], H[:-1, :-1], self.score[free] - H[:-1, -1]
-        if len(free) and linalg.definite_solve(H, score) is None:
-            expected = linalg.product(B.T * m, B)
+    def _working_set(self, excess: Floats, nu: Floats) -> "np.ndarray":
+        """Return a mask of the groups that are not zero, and of those that most want to leave it."""
+        groups = self._groups
+        chosen = (groups.lengths(self.eta) > 0) | (nu == 0)
+        entering = np.flatnonzero(~chosen & (excess >= 0))
+        entering = entering[np.argsort(-excess[entering] / nu[entering], kind="stable")]
+        sizes, most = groups.sizes[entering], max(_ENTERING, groups.sizes[chosen].sum() // 2)
+        chosen[entering[sizes.cumsum() - sizes < most]] = True
+        return chosen
+
+    def _quadratic(self, free: Ints) -> tuple[Floats, Floats]:
+        """Return a definite information for the parameters `free`, and their score."""
+        what = f"The information on the {len(free):,} parameters that are not zero"
+        require(48 * len(free) ** 2, what, "pass penalties that stop higher")
+        derivative, total = self._derivative, self._counts.sum()
+        H, shift = derivative.observed_information(self._counts, self._score, free, self._miss)
+        score = self.score[free] - shift
+        if len(free) and not self._link.is_linear and linalg.definite_solve(H, score) is None:
+            expected = derivative.expected_information(total, free)
             blends = (H + share * (expected - H) for share in (0.1, 0.5))
             H = next((b for b in blends if linalg.definite_solve(b, score) is not None), expected)
+        return H, score
 
-        goal = self.eta.copy()
-        if len(free):
-            goal[free] = _maximise(H, score, goal[free], groups.only(chosen), nu[chosen], tol)
-        change = np.einsum("ij,j", B, (goal - self.eta)[free])
-        longest, before = np.abs(change).max(), self._objective(self.theta, nu)
-        reach = max(longest / _LONGEST, -change.min() / (1 - _FALL) * bool(self._extra), 1.0)
+    def _step(self, nu: Floats, tol: float) -> bool:
+        groups, link = self._groups, self._link
+        excess = groups.excess(self.score, self.eta, nu)
+        chosen, goal = self._working_set(excess, nu), self.eta.copy()
+        if len(free := np.flatnonzero(groups.repeated(chosen))):
+            H, score = self._quadratic(free)
+            among = groups.only(chosen)
+            if not link.has_lumps:  # a parameter of all but empty cells would leap
+                np.fill_diagonal(H, np.maximum(H.diagonal(), among.repeated(excess[chosen])))
+            goal[free] = maximise(H, score, goal[free], among, nu[chosen], tol)
+        change = self._derivative.solve(np.append(goal - self.eta, 0.0))
+        longest, before = np.abs(change).max(), self._objective(self.theta, self._reached, nu)
+        room = _LONGEST
+        if link.is_linear:
+            headroom = (_NEGLIGIBLE - np.log(self._counts.sum()) - self.theta).clip(0.0)
+            reach = max((change / (room + headroom)).max(), 1.0)
+        else:
+            reach = max(longest / room, -change.min() / (1 - _FALL) * bool(self._extra), 1.0)
 
         def attempt(length: float) -> tuple[tuple[Floats, Floats], Any]:
             eta = goal if length == 1 else self.eta + length * (goal - self.eta)
-            theta = self._inverse(eta) if link.has_lumps else self._towards(eta)
-            reached = np.abs(self._gamma(theta, eta)).max() < max(0.01 * length * longest, 1e-8)
-            reached &= np.abs(theta - self.theta).max() < 2.5 * length * longest + 0.1
+            if isinstance(link, LoglinearLink) and link.is_linear:
+                theta, found, reached = link.table(eta), np.append(eta, 0.0), True
+            else:
+                theta = self._inverse(eta) if link.has_lumps else self._towards(eta)
+                found = link.eta(theta)
+                miss = np.abs(np.append(eta, 0.0) - found).max()
+                reached = miss < max(0.01 * length * longest, 1e-8)
+                reached &= np.abs(theta - self.theta).max() < 2.5 * length * longest + 0.1
             is_short = length * longest < 1e-3
-            return (theta, eta), reached and (is_short or self._objective(theta, nu) > before)
+            return (theta, eta), reached and (is_short or self._objective(theta, found, nu) > before)
 
         _, point, accepted = backtrack(attempt, halvings(1 / reach))
         if accepted:
@@ -194,52 +196,19 @@ class Lasso:
         theta = self.theta + self._derivative.solve(self._gamma(self.theta, eta))
         gamma = self._gamma(theta, eta)
         for _ in range(12):
+            if not np.abs(gamma).max() > 1e-12:
+                break
             left = self._gamma(trial := theta + self._derivative.solve(gamma), eta)
             if not np.abs(left).max() < 0.9 * np.abs(gamma).max():
                 break
             theta, gamma = trial, left
         return theta
 
-    def _objective(self, theta: Floats, nu: Floats) -> float:
-        """Return the penalised likelihood. A zero group pays twice its multiplier for straying."""
-        eta = self._link.eta(theta)
+    def _objective(self, theta: Floats, eta: Floats, nu: Floats) -> float:
+        """Return the penalised likelihood at `theta`, whose link is `eta`.
+
+        A zero group pays twice its multiplier for straying.
+        """
         price = np.minimum(nu, 2 * self._groups.lengths(self.score) + 1e-3 * self._counts.sum())
         price = np.where(self._groups.lengths(self.eta) > 0, nu, price)
         return float(self._counts @ (theta - eta[-1]) - price @ self._groups.lengths(eta[:-1]))
-
-
-def _maximise(H: Floats, g: Floats, x: Floats, groups: Groups, nu: Floats, tol: float) -> Floats:
-    """Maximise the quadratic with gradient `g` at `x` and Hessian `-H`, less the penalty."""
-    H, g, x = np.ascontiguousarray(H), g.copy(), x.copy()
-    for _ in range(_ROUNDS):
-        ascend(H, g, x, groups.ends, nu, _SWEEPS)
-        if groups.residual(g, x, nu) <= tol:
-            break
-        lengths = groups.lengths(x)
-        live = np.flatnonzero(groups.repeated((lengths > 0) | (nu == 0)))
-        stiffness = groups.repeated(nu / np.maximum(lengths, 1e-300))[live]
-        direction = x[live] / np.maximum(groups.repeated(lengths)[live], 1e-300)
-        K, owner = H[np.ix_(live, live)], groups.repeated(np.arange(len(nu)))[live]
-        if groups.sizes.max() > 1:
-            across = np.eye(len(live)) - np.outer(direction, direction) * (owner[:, None] == owner)
-            K += stiffness[:, None] * across
-        if not len(live) or (d := linalg.definite_solve(K, g[live] - stiffness * x[live])) is None:
-            continue
-
-        # The step stops any group at zero; failing that, it ends where the first gets there.
-        step = np.zeros(len(x))
-        step[live] = d
-        inward = -np.add.reduceat(x * step, groups.ends[:-1])
-        until = np.where((inward > 0) & (nu > 0), lengths**2 / inward, np.inf)
-        first = min(until.min(), 1.0)
-
-        def attempt(length: float) -> tuple[tuple[Floats, Floats], Any]:
-            trial = np.where(groups.repeated(until <= length), 0.0, x + length * step)
-            pull = linalg.times(H, trial - x)
-            gain = (g - pull / 2) @ (trial - x)
-            return (trial, g - pull), gain >= nu @ (groups.lengths(trial) - lengths)
-
-        longer = (t for t in (1.0, 0.5, 0.25, 0.1) if t > first)
-        _, point, accepted = backtrack(attempt, [*longer, first, *halvings(0.999 * first, 8)])
-        x, g = point if accepted else (x, g)
-    return x

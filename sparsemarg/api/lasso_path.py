@@ -25,8 +25,8 @@ from ..progress import out_of_time, report, watched
 from ..results.lasso import LassoPath
 from ..results.table import Table, crosstab_of
 from ..solvers.control import TOL, Control
+from ..solvers.regression.groups import Groups
 from ..solvers.regression.lasso import Lasso, Link
-from ..solvers.regression.penalty import Groups
 from ..tables.weights import refuse_design
 from .fit import fit
 from .parameterization import Parameterization, mll_of

@@ -41,10 +41,13 @@ class DenseLink:
     def eta(self, theta: Floats) -> Floats:
         return linalg.right_times(self.C, np.log(linalg.right_times(self.M, np.exp(theta))))
 
+    def jacobian(self, theta: Floats) -> Floats:
+        return self._rows(self.C, theta)
+
     def derivative(self, theta: Floats) -> "DenseDerivative":
         """Return `d eta / d theta`, factorised. Solving with it multiplies by its inverse `R`."""
         if 3 * len(self._varying) > self.size:
-            return DenseDerivative(self, theta, linalg.LU(self._rows(self.C, theta)))
+            return DenseDerivative(self, theta, linalg.LU(self.jacobian(theta)))
         rows = self._rows(self.C[self._varying], theta)
         return DenseDerivative(self, theta, _Updated(self._first_inverse, self._varying, rows))
 

@@ -21,7 +21,8 @@ from ...problems.link import DenseLink
 from ...problems.loglinear_link import LoglinearLink
 from ...progress import out_of_time
 from ..steps import backtrack, halvings
-from .penalty import Groups, maximise
+from .groups import Groups
+from .quadratic import maximise
 
 Link = DenseLink | LoglinearLink
 
@@ -29,6 +30,7 @@ _ENTERING = 100  # parameters that may leave zero in one step; or half of those 
 _NEGLIGIBLE = -3.0  # logarithm of a fitted count, below which a change does not shorten a step
 _EDGE = -7.0  # logarithm of a fitted count
 _LONGEST = 3.0  # change in any `theta` in one step
+_WARM = 40  # steps from the last solution, before the extra count is raised again
 _FALL = 0.2  # of the extra count at a time, and the most that a cell falls by in a step
 _LEAST_EXTRA = 1e-8  # of the total; the information grows as its inverse
 
@@ -61,6 +63,8 @@ class Lasso:
             if residual <= tol or not self._may_vanish:
                 return residual
             self._centre = before
+        elif (residual := self._iterate(nu, tol, min(max_iter, _WARM), False)) <= tol:
+            return residual
         assert self._centre is not None
         self.theta, self.eta = self._centre
         total, is_empty = self._given.sum(), self._given == 0
@@ -140,32 +144,40 @@ class Lasso:
             H = next((b for b in blends if linalg.definite_solve(b, score) is not None), expected)
         return H, score
 
-    def _step(self, nu: Floats, tol: float) -> bool:
-        groups, link = self._groups, self._link
-        excess = groups.excess(self.score, self.eta, nu)
+    def _goal(self, nu: Floats, tol: float) -> Floats:
+        """Return the `eta` that maximises the quadratic model, less the penalty."""
+        excess = self._groups.excess(self.score, self.eta, nu)
         chosen, goal = self._working_set(excess, nu), self.eta.copy()
-        if len(free := np.flatnonzero(groups.repeated(chosen))):
-            H, score = self._quadratic(free)
-            among = groups.only(chosen)
-            if not link.has_lumps:  # a parameter of all but empty cells would leap
-                np.fill_diagonal(H, np.maximum(H.diagonal(), among.repeated(excess[chosen])))
-            goal[free] = maximise(H, score, goal[free], among, nu[chosen], tol)
+        if not len(free := np.flatnonzero(self._groups.repeated(chosen))):
+            return goal
+        groups, (H, score) = self._groups.only(chosen), self._quadratic(free)
+        if not self._link.has_lumps:  # a parameter of all but empty cells would leap
+            np.fill_diagonal(H, np.maximum(H.diagonal(), groups.repeated(excess[chosen])))
+        goal[free] = maximise(H, score, goal[free], groups, nu[chosen], tol)
+        return goal
+
+    def _step(self, nu: Floats, tol: float) -> bool:
+        link, goal = self._link, self._goal(nu, tol)
         change = self._derivative.solve(np.append(goal - self.eta, 0.0))
         longest, before = np.abs(change).max(), self._objective(self.theta, self._reached, nu)
-        room = _LONGEST
         if link.is_linear:
             headroom = (_NEGLIGIBLE - np.log(self._counts.sum()) - self.theta).clip(0.0)
-            reach = max((change / (room + headroom)).max(), 1.0)
+            reach = max((change / (_LONGEST + headroom)).max(), 1.0)
         else:
-            reach = max(longest / room, -change.min() / (1 - _FALL) * bool(self._extra), 1.0)
+            reach = max(longest / _LONGEST, -change.min() / (1 - _FALL) * bool(self._extra), 1.0)
 
         def attempt(length: float) -> tuple[tuple[Floats, Floats], Any]:
             eta = goal if length == 1 else self.eta + length * (goal - self.eta)
             if isinstance(link, LoglinearLink) and link.is_linear:
                 theta, found, reached = link.table(eta), np.append(eta, 0.0), True
             else:
-                theta = self._inverse(eta) if link.has_lumps else self._towards(eta)
+                if self._is_warm:
+                    theta = self._projected(self.theta + np.log1p(length * change), eta == 0)
+                else:
+                    theta = self._inverse(eta) if link.has_lumps else self._towards(eta)
                 found = link.eta(theta)
+                if self._is_warm:
+                    eta = np.where(eta == 0, 0.0, found[:-1])
                 miss = np.abs(np.append(eta, 0.0) - found).max()
                 reached = miss < max(0.01 * length * longest, 1e-8)
                 reached &= np.abs(theta - self.theta).max() < 2.5 * length * longest + 0.1
@@ -189,6 +201,29 @@ class Lasso:
             if not np.abs(step).max() > 1e-5:
                 return theta
             derivative = self._link.derivative(theta) if step.min() > -1 else derivative
+        return theta * np.nan
+
+    @property
+    def _is_warm(self) -> bool:
+        return self._extra > 0
+
+    def _projected(self, theta: Floats, is_zero: "np.ndarray") -> Floats:
+        """Return the nearest `theta` whose parameters are zero where `is_zero`, or NaN on failure.
+
+        The other parameters give way. Were they held too, the curvature of the link would carry a
+        cell that is next to zero past it in any but the shortest step.
+        """
+        link, rows = self._link, np.flatnonzero(np.append(is_zero, True))
+        assert isinstance(link, DenseLink)
+        for _ in range(10):
+            if not np.isfinite(miss := link.eta(theta)[rows]).all():
+                break
+            if np.abs(miss).max() < 1e-13:
+                return theta
+            step = linalg.least_squares(link.jacobian(theta)[rows], -miss)
+            theta = theta + np.log1p(step)
+            if not np.abs(step).max() > 1e-7:
+                return theta
         return theta * np.nan
 
     def _towards(self, eta: Floats) -> Floats:

@@ -1,67 +1,29 @@
-"""The lasso's penalty, and the maximum of a quadratic less that penalty."""
+"""A step of the lasso: the maximum of a quadratic, less the penalty.
 
-from dataclasses import dataclass
-from functools import cached_property
+The quadratic has the gradient `g` at `x`, and the Hessian `-H`.
+"""
+
 from typing import Any
 
 import numpy as np
 
 from sparsemarg_kernels import active_set, lookup
 from sparsemarg_kernels.coordinates import ascend
-from sparsemarg_kernels.jit import Floats, Ints
+from sparsemarg_kernels.jit import Floats
 
 from ... import linalg
 from ...progress import out_of_time
 from ..steps import backtrack, halvings
+from .groups import Groups
 
 _ROUNDS = 200
+_SWEEPS = 4  # of coordinate ascent in each round
 _FEW = 60  # coordinates, among which it does not pay to eliminate any
 _RIDGES = (1e-13, 1e-10, 1e-7)  # shares of the diagonal, for a block that rounding leaves singular
-_SWEEPS = 4  # of coordinate ascent in each round
-
-
-@dataclass(frozen=True)
-class Groups:
-    """Groups of consecutive parameters, each penalised by its Euclidean norm."""
-
-    ends: Ints
-
-    @cached_property
-    def are_single(self) -> bool:
-        return bool(self.ends[-1] == len(self.ends) - 1)
-
-    @cached_property
-    def sizes(self) -> Ints:
-        return np.diff(self.ends)
-
-    def lengths(self, x: Floats) -> Floats:
-        return np.abs(x) if self.are_single else np.sqrt(np.add.reduceat(x * x, self.ends[:-1]))
-
-    def repeated(self, by_group: "np.ndarray") -> "np.ndarray":
-        return by_group if self.are_single else np.repeat(by_group, self.sizes)
-
-    def only(self, chosen: "np.ndarray") -> "Groups":
-        return Groups(np.append(0, self.sizes[chosen].cumsum()))
-
-    def pull(self, x: Floats, nu: Floats) -> Floats:
-        """Return the gradient of the penalty at `x`, and zero for a group that is zero."""
-        lengths = self.lengths(x)
-        return x * self.repeated(np.divide(nu, lengths, out=np.zeros(len(nu)), where=lengths > 0))
-
-    def excess(self, score: Floats, x: Floats, nu: Floats) -> Floats:
-        """Return how far each group's `score` is beyond the subgradients of the penalty at `x`."""
-        excess, live = self.lengths(score) - nu, self.lengths(x) > 0
-        among, own = self.only(live), self.repeated(live)
-        excess[live] = among.lengths(score[own] - among.pull(x[own], nu[live]))
-        return excess
-
-    def residual(self, score: Floats, x: Floats, nu: Floats) -> float:
-        """Return how far `score` is from a subgradient of the penalty at `x`."""
-        return float(self.excess(score, x, nu).max(initial=0.0))
 
 
 def maximise(H: Floats, g: Floats, x: Floats, groups: Groups, nu: Floats, tol: float) -> Floats:
-    """Maximise the quadratic with gradient `g` at `x` and Hessian `-H`, less the penalty."""
+    """Return the maximum, to within `tol` in the gradient."""
     H = np.ascontiguousarray(H)
     if groups.are_single:
         return _by_active_set(H, g, x, nu, tol)
@@ -100,12 +62,13 @@ def _by_groups(H: Floats, g: Floats, x: Floats, groups: Groups, nu: Floats, tol:
         if groups.residual(g, x, nu) <= tol or out_of_time():
             break
         lengths = groups.lengths(x)
-        live = np.flatnonzero(groups.repeated((lengths > 0) | (nu == 0)))
+        live = np.flatnonzero(groups.repeated(is_live := (lengths > 0) | (nu == 0)))
         stiffness = groups.repeated(nu / np.maximum(lengths, 1e-300))[live]
         direction = x[live] / np.maximum(groups.repeated(lengths)[live], 1e-300)
-        K, owner = lookup.block(H, live, live), groups.repeated(np.arange(len(nu)))[live]
-        K -= np.outer(stiffness * direction, direction) * (owner[:, None] == owner)
-        K.flat[:: len(live) + 1] += stiffness
+        K, ends = lookup.block(H, live, live), groups.only(is_live).ends
+        for own in map(slice, ends[:-1], ends[1:]):
+            K[own, own] -= np.outer(stiffness[own] * direction[own], direction[own])
+        K.flat[:: len(K) + 1] += stiffness
         if not len(live) or (d := linalg.definite_solve(K, g[live] - stiffness * x[live])) is None:
             continue
 

@@ -9,6 +9,7 @@ extra count, which falls to next to nothing: over the cell's probability, it is 
 that bound.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from ...problems.loglinear_link import LoglinearLink
 from ...progress import out_of_time
 from ..steps import backtrack, halvings
 from .groups import Groups
-from .quadratic import maximise
+from .quadratic import maximise, smooth_step
 
 Link = DenseLink | LoglinearLink
 
@@ -65,6 +66,8 @@ class Lasso:
             self._centre = before
         elif (residual := self._iterate(nu, tol, min(max_iter, _WARM), False)) <= tol:
             return residual
+        if out_of_time():
+            return self._residual(nu, tol)
         assert self._centre is not None
         self.theta, self.eta = self._centre
         total, is_empty = self._given.sum(), self._given == 0
@@ -78,12 +81,17 @@ class Lasso:
             self._centre = (self.theta, self.eta) if self._extra == first else self._centre
         return residual
 
+    def _residual(self, nu: Floats, tol: float) -> float:
+        total = self._counts.sum()
+        residual = max(self._groups.residual(self.score, self.eta, nu) / total, self._off)
+        if self._extra and tol < residual < 1e-5:
+            return min(residual, max(self._balanced(nu) / total, self._off))
+        return residual
+
     def _iterate(self, nu: Floats, tol: float, max_iter: int, keep_inside: bool) -> float:
         total = self._counts.sum()
         for left in range(max_iter, -1, -1):
-            residual = max(self._groups.residual(self.score, self.eta, nu) / total, self._off)
-            if self._extra and tol < residual < 1e-5:
-                residual = min(residual, max(self._balanced(nu) / total, self._off))
+            residual = self._residual(nu, tol)
             if not residual > tol or not left or out_of_time():
                 break
             try:
@@ -131,29 +139,29 @@ class Lasso:
         chosen[entering[sizes.cumsum() - sizes < most]] = True
         return chosen
 
-    def _quadratic(self, free: Ints) -> tuple[Floats, Floats]:
-        """Return a definite information for the parameters `free`, and their score."""
-        what = f"The information on the {len(free):,} parameters that are not zero"
-        require(48 * len(free) ** 2, what, "pass penalties that stop higher")
-        derivative, total = self._derivative, self._counts.sum()
-        H, shift = derivative.observed_information(self._counts, self._score, free, self._miss)
-        score = self.score[free] - shift
-        if len(free) and not self._link.is_linear and linalg.definite_solve(H, score) is None:
-            expected = derivative.expected_information(total, free)
-            blends = (H + share * (expected - H) for share in (0.1, 0.5))
-            H = next((b for b in blends if linalg.definite_solve(b, score) is not None), expected)
-        return H, score
-
     def _goal(self, nu: Floats, tol: float) -> Floats:
         """Return the `eta` that maximises the quadratic model, less the penalty."""
         excess = self._groups.excess(self.score, self.eta, nu)
         chosen, goal = self._working_set(excess, nu), self.eta.copy()
         if not len(free := np.flatnonzero(self._groups.repeated(chosen))):
             return goal
-        groups, (H, score) = self._groups.only(chosen), self._quadratic(free)
+        what = f"The information on the {len(free):,} parameters that are not zero"
+        require(48 * len(free) ** 2, what, "pass penalties that stop higher")
+        groups, x, nu, excess = self._groups.only(chosen), goal[free], nu[chosen], excess[chosen]
+        derivative = self._derivative
+        H, shift = derivative.observed_information(self._counts, self._score, free, self._miss)
+        score = self.score[free] - shift
+        if not self._link.is_linear and linalg.definite_solve(H, score) is None:
+            is_settled = x[groups.repeated(excess == excess.max())].any()
+            if is_settled and (found := smooth_step(H, score, x, groups, nu)) is not None:
+                goal[free] = found
+                return goal
+            expected = derivative.expected_information(self._counts.sum(), free)
+            blends = (H + share * (expected - H) for share in (0.01, 0.1, 0.5))
+            H = next((b for b in blends if linalg.definite_solve(b, score) is not None), expected)
         if not self._link.has_lumps:  # a parameter of all but empty cells would leap
-            np.fill_diagonal(H, np.maximum(H.diagonal(), groups.repeated(excess[chosen])))
-        goal[free] = maximise(H, score, goal[free], groups, nu[chosen], tol)
+            np.fill_diagonal(H, np.maximum(H.diagonal(), groups.repeated(excess)))
+        goal[free] = maximise(H, score, x, groups, nu, tol)
         return goal
 
     def _step(self, nu: Floats, tol: float) -> bool:
@@ -167,27 +175,34 @@ class Lasso:
             reach = max(longest / _LONGEST, -change.min() / (1 - _FALL) * bool(self._extra), 1.0)
 
         def attempt(length: float) -> tuple[tuple[Floats, Floats], Any]:
-            eta = goal if length == 1 else self.eta + length * (goal - self.eta)
-            if isinstance(link, LoglinearLink) and link.is_linear:
-                theta, found, reached = link.table(eta), np.append(eta, 0.0), True
-            else:
-                if self._is_warm:
-                    theta = self._projected(self.theta + np.log1p(length * change), eta == 0)
-                else:
-                    theta = self._inverse(eta) if link.has_lumps else self._towards(eta)
-                found = link.eta(theta)
-                if self._is_warm:
-                    eta = np.where(eta == 0, 0.0, found[:-1])
-                miss = np.abs(np.append(eta, 0.0) - found).max()
-                reached = miss < max(0.01 * length * longest, 1e-8)
-                reached &= np.abs(theta - self.theta).max() < 2.5 * length * longest + 0.1
-            is_short = length * longest < 1e-3
-            return (theta, eta), reached and (is_short or self._objective(theta, found, nu) > before)
+            between = goal if length == 1 else self.eta + length * (goal - self.eta)
+            moved = length * longest
+            for theta, eta, found in self._trials(between, length * change):
+                reached = np.abs(np.append(eta, 0.0) - found).max() < max(0.01 * moved, 1e-8)
+                reached &= np.abs(theta - self.theta).max() < 2.5 * moved + 0.1 or link.is_linear
+                if reached and (moved < 1e-3 or self._objective(theta, found, nu) > before):
+                    return (theta, eta), True
+            return (self.theta, self.eta), False
 
         _, point, accepted = backtrack(attempt, halvings(1 / reach))
         if accepted:
             self._move(*point)
         return accepted
+
+    def _trials(self, eta: Floats, change: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """Yield ways to end a step to `eta`, which adds `change` to `theta` to first order.
+
+        Each is a `theta`, the parameters with their exact zeros, and the link at `theta`.
+        """
+        link = self._link
+        if isinstance(link, LoglinearLink) and link.is_linear:
+            yield link.table(eta), eta, np.append(eta, 0.0)
+            return
+        if self._extra:
+            found = link.eta(theta := self._projected(self.theta + np.log1p(change), eta == 0))
+            yield theta, np.where(eta == 0, 0.0, found[:-1]), found
+        theta = self._inverse(eta) if link.has_lumps else self._towards(eta)
+        yield theta, eta, link.eta(theta)
 
     def _inverse(self, eta: Floats) -> Floats:
         """Return the `theta` of `eta`, or NaN on failure, by Newton's method.
@@ -202,10 +217,6 @@ class Lasso:
                 return theta
             derivative = self._link.derivative(theta) if step.min() > -1 else derivative
         return theta * np.nan
-
-    @property
-    def _is_warm(self) -> bool:
-        return self._extra > 0
 
     def _projected(self, theta: Floats, is_zero: "np.ndarray") -> Floats:
         """Return the nearest `theta` whose parameters are zero where `is_zero`, or NaN on failure.

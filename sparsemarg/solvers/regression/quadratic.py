@@ -30,6 +30,15 @@ def maximise(H: Floats, g: Floats, x: Floats, groups: Groups, nu: Floats, tol: f
     return _by_groups(H, g, x, groups, nu, tol)
 
 
+def smooth_step(H: Floats, g: Floats, x: Floats, groups: Groups, nu: Floats) -> Floats | None:
+    """Return where Newton's step leads with the same zeros, or `None` if it would change them.
+
+    `H` need not be definite, if the penalty's curvature makes up for it.
+    """
+    found = _newton(np.ascontiguousarray(H), g, x, groups, nu)
+    return None if found is None or found[1].min() <= 1 else x + found[0]
+
+
 def _by_active_set(H: Floats, g: Floats, x: Floats, nu: Floats, tol: float) -> Floats:
     """Maximise under a penalty on each coordinate.
 
@@ -61,22 +70,11 @@ def _by_groups(H: Floats, g: Floats, x: Floats, groups: Groups, nu: Floats, tol:
         ascend(H, g, x, groups.ends, nu, _SWEEPS)
         if groups.residual(g, x, nu) <= tol or out_of_time():
             break
-        lengths = groups.lengths(x)
-        live = np.flatnonzero(groups.repeated(is_live := (lengths > 0) | (nu == 0)))
-        stiffness = groups.repeated(nu / np.maximum(lengths, 1e-300))[live]
-        direction = x[live] / np.maximum(groups.repeated(lengths)[live], 1e-300)
-        K, ends = lookup.block(H, live, live), groups.only(is_live).ends
-        for own in map(slice, ends[:-1], ends[1:]):
-            K[own, own] -= np.outer(stiffness[own] * direction[own], direction[own])
-        K.flat[:: len(K) + 1] += stiffness
-        if not len(live) or (d := linalg.definite_solve(K, g[live] - stiffness * x[live])) is None:
+        if (found := _newton(H, g, x, groups, nu)) is None:
             continue
 
         # The step stops any group at zero; failing that, it ends where the first gets there.
-        step = np.zeros(len(x))
-        step[live] = d
-        inward = -np.add.reduceat(x * step, groups.ends[:-1])
-        until = np.where((inward > 0) & (nu > 0), lengths**2 / inward, np.inf)
+        (step, until), lengths = found, groups.lengths(x)
         first = min(until.min(), 1.0)
 
         def attempt(length: float) -> tuple[tuple[Floats, Floats], Any]:
@@ -89,3 +87,27 @@ def _by_groups(H: Floats, g: Floats, x: Floats, groups: Groups, nu: Floats, tol:
         _, point, accepted = backtrack(attempt, [*longer, first, *halvings(0.999 * first, 8)])
         x, g = point if accepted else (x, g)
     return x
+
+
+def _newton(
+    H: Floats, g: Floats, x: Floats, groups: Groups, nu: Floats
+) -> tuple[Floats, Floats] | None:
+    """Return Newton's step on the groups that are not zero, or `None` if they are not concave.
+
+    Also return the share of the step at which each group comes abreast of zero.
+    """
+    lengths = groups.lengths(x)
+    live = np.flatnonzero(groups.repeated(is_live := (lengths > 0) | (nu == 0)))
+    stiffness = groups.repeated(nu / np.maximum(lengths, 1e-300))[live]
+    direction = x[live] / np.maximum(groups.repeated(lengths)[live], 1e-300)
+    K, ends = lookup.block(H, live, live), groups.only(is_live).ends
+    if not groups.are_single:
+        for own in map(slice, ends[:-1], ends[1:]):
+            K[own, own] -= np.outer(stiffness[own] * direction[own], direction[own])
+        K.flat[:: len(K) + 1] += stiffness
+    if not len(live) or (d := linalg.definite_solve(K, g[live] - stiffness * x[live])) is None:
+        return None
+    step = np.zeros(len(x))
+    step[live] = d
+    inward = -np.add.reduceat(x * step, groups.ends[:-1])
+    return step, np.where((inward > 0) & (nu > 0), lengths**2 / inward, np.inf)

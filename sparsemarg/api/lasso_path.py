@@ -70,7 +70,10 @@ def lasso_path(
     one_of("select", select, ("bic", "cv"))
     if any(data.levels.get(name) != levels for name, levels in mll.levels.items()):
         raise DataError("The table must have the variables and levels of the parameterization")
-    size, length = prod(mll.shape), penalties if isinstance(penalties, int) else np.size(penalties)
+    size, length = (
+        prod(mll.shape),
+        int(penalties) if isinstance(penalties, Integral) else np.size(penalties),
+    )
     what = f"A lasso path on {in_figures(size)} cells"
     require((600 + 8 * length) * size, what, "leave some variables out, or merge levels")
     if select == "cv":

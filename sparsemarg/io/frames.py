@@ -53,12 +53,12 @@ class Frame:
 
     def _header(self) -> list[str]:
         """Return the column names, adding `_` to a figure's name where a variable has it."""
-        names = list(self.levels)
+        names = dict.fromkeys(self.levels)
         for name in self.figures:
             while name in names:
                 name += "_"
-            names.append(name)
-        return names
+            names[name] = None
+        return list(names)
 
     def _lines(self) -> Iterator[str]:
         yield ",".join(_field(name, ",", True) for name in self._header()) + "\n"

@@ -63,7 +63,9 @@ class LoglinearLink:
         number = np.zeros(self.size, np.int64)
         number[self.columns[self.marginal]] = np.arange(len(self.marginal))
         picks = number[np.concatenate([*places[:-1], [0]])]
-        self.A = (whole.T @ linalg.selection(picks, np.ones(len(picks)), len(self.marginal))).tocsr()
+        self.A = (
+            whole.T @ linalg.selection(picks, np.ones(len(picks)), len(self.marginal))
+        ).tocsr()
         self._sums = Strided(mll.shape, earlier) if earlier else None
 
     def margins(self, p: Floats) -> Floats:

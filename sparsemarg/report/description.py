@@ -72,6 +72,8 @@ def plain_data(value: Any) -> Any:
     """Return `value` as JSON has it: lists, dicts, `None` for what is not finite, and text."""
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f" and np.isfinite(value).all():
+        return value.tolist()
     if isinstance(value, list | tuple | np.ndarray):
         return list(map(plain_data, value.tolist() if isinstance(value, np.ndarray) else value))
     if isinstance(value, ModelTest):

@@ -9,6 +9,7 @@ import numpy as np
 
 from sparsemarg_kernels.jit import Floats, Ints
 
+from ..extras import optional
 from ..io.frames import Frame
 from ..linalg import selection
 from ..models.base import Model
@@ -37,7 +38,7 @@ class LassoPath(Result):
         bic: `deviances - df log(total)`.
         cv: The held-out deviance, or `None` without cross-validation.
         residuals: How far the optimality conditions are from holding, per observation.
-        converged: Whether every residual is within `tol`.
+        converged: Whether every residual is within `tol`, and `time_limit` cut nothing short.
         best: The position of the chosen penalty.
     """
 
@@ -70,16 +71,23 @@ class LassoPath(Result):
     @property
     def selected(self) -> dict[str, float]:
         """The estimates at `best` that are not zero, by name."""
-        return {name: float(x) for name, x in zip(self.names, self.estimates[self.best]) if x}
+        row = self.estimates[self.best]
+        return {self.names[j]: float(row[j]) for j in np.flatnonzero(row)}
 
     def to_frame(self, *, backend: str = "pandas") -> Any:
         """Return a row for each `penalty`: `deviance`, `df`, `bic`, any `cv`, and the estimates."""
         figures: dict[str, Any] = {"penalty": self.penalties, "deviance": self.deviances}
         figures["df"] = self.df
         figures |= {"bic": self.bic} if self.cv is None else {"bic": self.bic, "cv": self.cv}
-        for name, column in zip(self.names, self.estimates.T):
-            figures[name + "_" * (name in figures)] = column
-        return Frame({}, np.empty((len(self.df), 0), int), figures).native(backend)
+        names, no_labels = [x + "_" * (x in figures) for x in self.names], np.empty((0, 0), int)
+        if backend != "pandas":
+            return Frame({}, no_labels, figures | dict(zip(names, self.estimates.T))).native(
+                backend
+            )
+        # One block, since pandas is slow to take many columns one by one.
+        pandas = optional("pandas", "A pandas frame")
+        estimates = pandas.DataFrame(self.estimates, columns=names, copy=True)
+        return pandas.concat([pandas.DataFrame(figures), estimates], axis=1)
 
     def refit(self, **options: Any) -> Fit:
         """Fit `model` by maximum likelihood. Its tests do not allow for its having been chosen."""

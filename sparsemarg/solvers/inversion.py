@@ -2,7 +2,8 @@
 
 The margins are found in order. Each has its own parameters, and its margins where it meets those
 before it. With log-linear parameters that is a mixed parameterization, which proportional
-fitting solves (Rudas and Bergsma, Theorem 1). With lumped logits, Newton's method does.
+fitting solves (Rudas and Bergsma, Theorem 1). With global and continuation logits, the recursion
+of `survival` does. Newton's method takes other lumps, and whatever rounding leaves of those.
 """
 
 from collections.abc import Callable, Iterable
@@ -21,9 +22,11 @@ from ..margins.stack import Axes, Stack, along_axes, narrow
 from ..models.mll import MLLParameterization
 from ..models.names import margin_text
 from .steps import backtrack, halvings
+from .survival import Recursion
 
 _TOL = 1e-12
 _ACCEPTED = 1e-8  # where rounding keeps the residual from `_TOL`
+_SHORT = 1e-10  # of probability, by which rounding cannot leave a lump negative
 _SWEEPS = 200
 _STEPS = 100
 _DIRECT = 600  # cells; past this, Newton's equations are solved by GMRES
@@ -44,7 +47,7 @@ def probabilities_of(mll: MLLParameterization, eta: Floats) -> Floats:
             equations = _Margin(mll, margin, own, eta[: len(own)], known)
             table = equations.solve()
         if table is None:
-            doubt = ", or give a table too rough for the search" * (not equations.is_log_linear)
+            doubt = ", or give a table too rough for the search" * (not equations.is_certain)
             raise ModelError(
                 f"The parameters are not compatible{doubt}: no distribution of"
                 f" {margin_text(mll.named(margin))} was found that has those defined in it"
@@ -68,10 +71,20 @@ class _Margin:
         self.mll, self.axes, self.own, self.eta = mll, axes, own, eta
         self.logits = [mll.logits[axis] for axis in axes]
         self.is_log_linear = all(logits.whole.are_levels for logits in self.logits)
+        self.is_certain = self.is_log_linear  # that a table which is not found does not exist
         self.shape = tuple(mll.shape[axis] for axis in axes)
         self.known = {tuple(map(axes.index, over)): table for over, table in known.items()}
 
     def solve(self) -> Floats | None:
+        recursion = Recursion(self.mll, self.axes, self.known)
+        if not self.is_log_linear and recursion.serves:
+            if isinstance(near := recursion.table(self.own, self.eta), np.ndarray):
+                with suppress(linalg.Breakdown):
+                    if (found := self._newton(near, np.exp, _ACCEPTED)) is not None:
+                        return found
+            elif near > _SHORT:
+                self.is_certain = True
+                return None
         p, error = self._scaled(self._seed() if self.is_log_linear else np.ones(self.shape))
         if self.is_log_linear and error <= _TOL and p.all():
             return p
@@ -102,7 +115,7 @@ class _Margin:
         outcome = proportional_fitting(representation, target, np.zeros(stack.size), _TOL, _SWEEPS)
         return representation.table(outcome.theta).margin(every), outcome.error
 
-    def _newton(self, p: Floats, move: Callable[[Floats], Floats]) -> Floats | None:
+    def _newton(self, p: Floats, move: _Map, tol: float = _TOL) -> Floats | None:
         target = np.zeros(self.shape)
         for over, table in self.known.items():
             corner = tuple(slice(None) if a in over else 0 for a in range(len(self.shape)))
@@ -115,7 +128,7 @@ class _Margin:
 
         r = residual(p)
         for _ in range(_STEPS):
-            if not _TOL < np.abs(r).max() < np.inf:
+            if not tol < np.abs(r).max() < np.inf:
                 break
             step, size = self._step(p, r), np.square(r).sum()
             first = min(1.0, 3 / np.abs(step).max()) if move is np.exp else 1.0

@@ -227,3 +227,23 @@ def test_lumping_in_blocks_changes_nothing(rng, monkeypatch):
     monkeypatch.setattr("sparsemarg.models.mll._BLOCK", 30)
     assert_allclose(scheme.parameters(table), eta, atol=1e-12)
     assert_allclose(scheme.probabilities(eta), table.to_array() / table.total, rtol=1e-7)
+
+
+@pytest.mark.parametrize("margins", [[], ["A", "B", "A:B", "B:C"], ["A:B:C", "B:C:D"]])
+@pytest.mark.parametrize(
+    "logits", ["global", "continuation", {"A": "global", "B": "effect", "D": "continuation"}]
+)
+def test_the_recursion_alone_inverts_tables_whose_cells_differ_vastly(
+    rng, monkeypatch, logits, margins
+):
+    monkeypatch.setattr(inversion, "_STEPS", 0)
+    for _ in range(5):
+        pi = 10 ** rng.uniform(-6, 0, rng.integers(2, 6, 4))
+        p = sm.Parameterization(problems.table(pi), margins, logits)
+        assert_allclose(p.probabilities(p.parameters(pi)), pi / pi.sum(), rtol=1e-5)
+
+
+def test_global_logits_out_of_order_are_certainly_incompatible():
+    p = sm.Parameterization(problems.table(np.ones((3, 3))), [], "global")
+    with pytest.raises(sm.ModelError, match="not compatible: no distribution"):
+        p.probabilities([0, 1, 0, -1, 0, 0, 0, 0])

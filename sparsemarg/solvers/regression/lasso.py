@@ -1,8 +1,9 @@
 """The lasso on marginal log-linear parameters (Evans and Forcina, section 5).
 
 It maximises `loglik - sum(nu ||eta||)` over groups of parameters, which may each be one. A step
-takes the likelihood to be quadratic in those that are not zero or should not be, and maximises that
-by coordinate ascent, which finds the zeros, and by Newton's method on the rest.
+takes the likelihood to be quadratic in those that are not zero or should not be, and `quadratic`
+maximises that. With logits of single levels, no matrix is larger than that working set or the
+parameters of the earlier margins.
 
 With lumped logits a cell can reach zero while every parameter is finite. Empty cells then get an
 extra count, which falls to next to nothing: over the cell's probability, it is the multiplier of
@@ -14,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsemarg_kernels.jit import Floats, Ints
+from sparsemarg_kernels.jit import Floats
 
 from ... import linalg
 from ...memory import require
@@ -130,7 +131,7 @@ class Lasso:
         return np.append(eta, 0.0) - self._link.eta(theta)
 
     def _working_set(self, excess: Floats, nu: Floats) -> "np.ndarray":
-        """Return a mask of the groups that are not zero, and of those that most want to leave it."""
+        """Return a mask of the groups that are not zero, and the zeros furthest from optimal."""
         groups = self._groups
         chosen = (groups.lengths(self.eta) > 0) | (nu == 0)
         entering = np.flatnonzero(~chosen & (excess >= 0))

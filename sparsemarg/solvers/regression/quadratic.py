@@ -43,7 +43,7 @@ def _by_active_set(H: Floats, g: Floats, x: Floats, nu: Floats, tol: float) -> F
     """Maximise under a penalty on each coordinate.
 
     Most that are not zero keep their signs, so their penalty is linear and they are eliminated.
-    The active-set method solves for the rest. Any that do change sign join those, for another round.
+    The active-set method solves for the rest. Any that change sign join those for another round.
     """
     signs = np.sign(x)
     is_held = ((x != 0) | (nu == 0)) & (len(x) > _FEW)

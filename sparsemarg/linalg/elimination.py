@@ -19,6 +19,8 @@ class Elimination:
     share in `ridges` that leaves `A` definite and the complement's diagonal positive.
     """
 
+    _upper: Floats
+
     def __init__(self, matrix: Floats, first: Ints, rest: Ints, ridges: Sequence[float]) -> None:
         for ridge in ridges:
             A, D = block(matrix, first, first), block(matrix, rest, rest)

@@ -25,7 +25,7 @@ class KroneckerDesign:
     """
 
     def __init__(self, contrasts: Sequence[Floats]) -> None:
-        self._contrasts = [reduce(np.kron, group) for group in _grouped(contrasts)]
+        self._contrasts = [reduce(_kronecker, group) for group in _grouped(contrasts)]
         self._factors = [np.round(linalg.inverse(one)) for one in self._contrasts]
         self._shape = tuple(map(len, self._factors))
         self._products, tables = zip(*map(_distinct_products, self._factors))
@@ -54,6 +54,10 @@ class KroneckerDesign:
         down, across = (np.array(np.unravel_index(x, self._shape)) for x in (rows, columns))
         down = down * np.array(self._shape)[:, None] + self._starts[:, None]
         return lookup.gram(moments, self._places, down, across)
+
+
+def _kronecker(a: Floats, b: Floats) -> Floats:
+    return np.asarray(np.kron(a, b), np.float64)
 
 
 def _grouped(factors: Sequence[Floats]) -> Iterator[list[Floats]]:

@@ -62,14 +62,13 @@ class Recursion:
             known[corner] = along_axes([moments[a] for a in over], table)
 
         whole, part = np.zeros(shape, np.int64), np.zeros(shape)
-        flat = whole.ravel(), part.ravel(), logits, known.ravel()
         for chosen in product((False, True), repeat=len(split)):
             upper = [axis for axis, is_upper in zip(split, chosen) if is_upper]
-            if short := survival.fill(*flat, *self._blocks(upper, designs, is_known.ravel())):
+            blocks = self._blocks(upper, designs, is_known.ravel())
+            if short := survival.fill(whole.ravel(), part.ravel(), logits, known.ravel(), *blocks):
                 return short
-        for axis, array in product(split, (whole, part)):
-            moved = np.moveaxis(array, axis, 0)
-            moved[:-1] -= moved[1:].copy()
+        for axis in split:
+            whole, part = -np.diff(whole, axis=axis, append=0), -np.diff(part, axis=axis, append=0)
         cells = whole * survival.UNIT + part
         return cells if cells.min() > 0 else float(-cells.min())
 

@@ -26,6 +26,7 @@ MARGIN_CELLS = Limit(10_000_000, "constrained margin cells", "use smaller margin
 CONSTRAINTS = Limit(10_000_000, "constraints", "use smaller margins, or a log-linear model")
 RESPONSE_CELLS = Limit(1024, "cells", "use fewer responses, merge levels, or use gee")
 MARGINAL_BLOCK = Limit(14, "variables joined by lines", "use a graph of type I, or fewer lines")
+DERIVATIVES = Limit(2_000_000_000, "derivatives", "use fewer variables or lines, or merge levels")
 MODEL_TEXT = Limit(1_000_000, "characters", "build it with functions such as homogeneous")
 DENSE_CELLS = Limit(2_000_000_000, "cells", "use records or a sparse array, and ask for margins")
 INDICATORS = Limit(1500, "indicators", "merge levels, use fewer variables, or use missing='drop'")

@@ -11,8 +11,7 @@ from ..errors import ConvergenceWarning, DataError, ModelError, warn
 from ..margins.cells import tabulate
 from ..models.base import Model
 from ..models.text import as_model
-from ..problems.base import Sampling
-from ..problems.marginal import MarginalProblem
+from ..problems.base import Problem, Sampling
 from ..progress import watched
 from ..results.fit import Fit, solution_of
 from ..results.kinds import fit_of
@@ -90,7 +89,7 @@ def _check_design(data: Crosstab, scheme: Sampling) -> None:
     data.survey.contrasts  # noqa: B018 - it refuses a design that gives no variance
 
 
-def _as_start(start: Fit | Table | ArrayLike, problem: MarginalProblem) -> Start:
+def _as_start(start: Fit | Table | ArrayLike, problem: Problem) -> Start:
     table = problem.data
     if not isinstance(start, Fit | Table):
         like = table if np.shape(start) == table.shape else problem.table

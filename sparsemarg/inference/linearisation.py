@@ -66,6 +66,25 @@ class DenseInformation(Information):
         return cls(linalg.whitener(matrix, ridge).T)
 
     @classmethod
+    def within(cls, matrix: Floats, held: Floats) -> "DenseInformation":
+        """Return the information `matrix` on the null space of the Gram matrix `held`.
+
+        Only their lower triangles are read.
+        """
+        if not len(kept := linalg.independent_rows(held)):
+            return cls.of(matrix)
+        matrix, held = (np.tril(x) + np.tril(x, -1).T for x in (matrix, held))
+        free = np.setdiff1d(np.arange(len(held)), kept)
+        basis = np.zeros((len(held), len(free)))
+        if not len(free):
+            return cls(basis)
+        T = linalg.whitener(held[np.ix_(kept, kept)], 1e-15)
+        basis[kept] = -linalg.product(T.T, linalg.product(T, held[np.ix_(kept, free)]))
+        basis[free] = np.eye(len(free))
+        inner = cls.of(linalg.product(basis.T, linalg.product(matrix, basis)))
+        return cls(linalg.product(basis, inner.root))
+
+    @classmethod
     def along(cls, directions: Floats, values: Floats, is_flat: Any) -> "DenseInformation":
         """Return the information that has these eigenvalues along `directions`."""
         return cls(directions[:, ~is_flat] / np.sqrt(values[~is_flat]), directions[:, is_flat])

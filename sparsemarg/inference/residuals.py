@@ -213,6 +213,17 @@ def independence_residuals(
         before += new
 
 
+def pair_residuals(problem: Problem, pairs: Sequence[Axes]) -> Iterator[Residuals]:
+    """Yield the residuals of pairs that are each independent, in as many of them as is quick.
+
+    Nothing is assumed of how one pair goes with another, so the records give the covariance.
+    """
+    records, shape = problem.cells.listed(), problem.cells.shape
+    if chosen := _within(pairs, [shape[a] * shape[b] for a, b in pairs], _MOST_CELLS):
+        found = _partial(problem, records, None, chosen, ())
+        yield replace(found, draws=None, n_left_out=len(pairs) - len(chosen))
+
+
 def free_margins(n_axes: int, fitted: Sequence[Axes]) -> list[Axes]:
     """Return the margins of lowest order, from pairs up, that lie within none of the `fitted`.
 

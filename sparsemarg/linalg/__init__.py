@@ -1,6 +1,6 @@
 """Linear algebra. Every matrix factorisation in the package is done here."""
 
-from .cholesky import Breakdown, Factoriser, Solve, backend, definite_solve, whitener
+from .cholesky import Breakdown, Elimination, Factoriser, Solve, backend, definite_solve, whitener
 from .dense import LU, Tangent, inverse, inverses, least_squares, orthonormal, spectrum
 from .iterative import conjugate_gradients, largest_eigenpair
 from .matrices import (
@@ -32,6 +32,7 @@ from .rank import (
 __all__ = [
     "LU",
     "Breakdown",
+    "Elimination",
     "Factoriser",
     "Matrix",
     "Solve",

@@ -20,6 +20,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 from ..errors import SparsemargError
 from ..memory import available, require
 from .matrices import SMALL, Matrix, Sparse
+from .matrices import gram as gram_of
 
 Solve: TypeAlias = Callable[[Floats], Floats]
 
@@ -182,6 +183,31 @@ def definite_solve(symmetric: Floats, b: Floats) -> Floats | None:
     """Solve a dense symmetric system, or return `None` unless it is positive definite."""
     upper, failed = lapack.dpotrf(symmetric.T, clean=0)
     return None if failed else _cholesky_solve(upper, b)
+
+
+class Elimination:
+    """The Cholesky factor of a dense matrix's first `split` rows, and the `schur` complement.
+
+    It reads the upper triangle, adds `ridge` times the diagonal to those rows, and overwrites the
+    matrix. It raises `Breakdown` unless their block is positive definite; the rest need not be.
+    """
+
+    def __init__(self, symmetric: Floats, split: int, ridge: float) -> None:
+        rest, first = np.triu(symmetric[split:, split:]), np.arange(split)
+        symmetric[first, first] *= 1.0 + ridge
+        # With a vast last block the whole can be factorised in place, which saves copying the first.
+        symmetric[split:, split:] = 1e200 * np.eye(len(rest))
+        self._lower, failed = lapack.dpotrf(symmetric.T, lower=1, clean=0, overwrite_a=1)
+        if failed or not np.isfinite(self._lower.diagonal()).all():
+            raise Breakdown
+        self._lower[split:, split:], self._split = np.eye(len(rest)), split
+        self.schur = rest + np.triu(rest, 1).T - gram_of(self._lower[split:, :split].T)
+
+    def solve(self, b: Floats, of_schur: Solve) -> Floats:
+        """Solve the whole system, given a solver for the Schur complement or for a stand-in."""
+        half = blas.dtrsv(self._lower, b, lower=1)
+        half[self._split :] = of_schur(half[self._split :])
+        return blas.dtrsv(self._lower, half, lower=1, trans=1)
 
 
 def whitener(information: Floats, ridge: float) -> Floats:

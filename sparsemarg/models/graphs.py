@@ -126,6 +126,11 @@ class Graph(Shorthand):
         ordered = nx.lexicographical_topological_sort(order, key=lambda block: rank[block[0]])
         return [Component(block, self._parents(block)) for block in ordered]
 
+    @property
+    def is_bidirected_block(self) -> bool:
+        """Whether the graph is bidirected and connected."""
+        return self.kind == "IV" and len(self.components) == 1
+
     def conditional(self, one: Component) -> list[Term]:
         """Return the terms that hold of a component given its parents, on their joint margin."""
         if len(one.nodes) == 1 and (self.kind != "path_model" or len(one.parents) < 2):

@@ -68,6 +68,8 @@ def lower_graph(data: Crosstab, model: Model, sampling: Sampling) -> GraphProble
     for one in graph.components:
         if one.nodes[0] not in first.nodes:
             terms = graph.conditional(one)
+            if terms and (alone := graph.ancestral(one.nodes)).is_bidirected_block:
+                terms = [alone]  # which has a solver of its own
             parts.append(
                 GraphPart(
                     one.nodes, one.parents, Model(*terms) if terms else None, Sampling(), graph

@@ -7,6 +7,7 @@ from ..models.base import Model, terms_of
 from ..models.relational import Relational
 from ..tables.crosstab import Crosstab, IncompleteCrosstab
 from .base import Problem, Sampling
+from .bidirected import BidirectedProblem, lower_bidirected
 from .graph import GraphProblem, lower_graph
 from .incomplete import lower_incomplete
 from .loglinear import LoglinearProblem, lower_loglinear
@@ -39,6 +40,8 @@ def lower(
         problem = lower_relational(data, model, sampling)
     if problem is None and LoglinearProblem in kinds:
         problem = lower_loglinear(data, model, sampling, insist=MarginalProblem not in kinds)
+    if problem is None and BidirectedProblem in kinds:
+        problem = lower_bidirected(data, model, sampling)
     if problem is None and MarginalProblem in kinds:
         problem = lower_marginal(data, model, sampling)
     return problem

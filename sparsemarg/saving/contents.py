@@ -20,6 +20,7 @@ from ..margins.stack import Axes, Stack
 from ..models.base import Model
 from ..problems import empty
 from ..problems.base import Problem, Sampling
+from ..problems.bidirected import BidirectedProblem
 from ..problems.graph import GraphProblem
 from ..problems.incomplete import LatentProblem, MissingProblem, NetworkProblem, WorkingProblem
 from ..problems.loglinear import JointProblem, LoglinearProblem
@@ -31,6 +32,7 @@ from ..results.fit import Fit, solution_of
 from ..results.kinds import fit_of
 from ..results.table import Table, as_table, crosstab_of
 from ..solutions.base import Solution
+from ..solutions.bidirected import BidirectedSolution
 from ..solutions.certificate import Convergence, Settings
 from ..solutions.graph import GraphSolution
 from ..solutions.incomplete import LikelihoodSolution
@@ -243,6 +245,7 @@ _KINDS = {
         keyed("zeros theta adjustment_factor loglik_with_constant"),
     ),
     "factorised fit": _Kind(GraphProblem, GraphSolution, keyed("n_constraints", fitted="counts")),
+    "bidirected fit": _Kind(BidirectedProblem, BidirectedSolution, {"fitted": "counts"}),
     "latent fit": _Kind(
         LatentProblem,
         LatentDesignSolution,

@@ -35,6 +35,7 @@ from ..margins.stack import Axes, Stack
 from ..memory import require
 from ..models.base import Functional, terms_of
 from ..models.names import Names
+from ..problems.bidirected import BidirectedProblem
 from ..problems.graph import GraphPart, GraphProblem
 from ..problems.loglinear import JointProblem, LoglinearProblem
 from ..problems.lowering import lower
@@ -42,6 +43,7 @@ from ..problems.marginal import MarginalProblem
 from ..problems.rank import Rank
 from ..tables.crosstab import Crosstab
 from .base import ERRORS
+from .bidirected import linearised, residuals_of
 from .notes import on_likelihood_zeros
 from .parametric import ParametricSolution
 
@@ -142,6 +144,8 @@ class GraphSolution(ParametricSolution):
             inner = StoredTable(fitted.cells.collapse(problem.axes))
             if isinstance(problem, LoglinearProblem):
                 yield from design_residuals(problem, _linearised(part, fitted), inner)
+            elif isinstance(problem, BidirectedProblem):
+                yield from residuals_of(problem)
             else:
                 mu = inner.stacked(problem.stack.margins)
                 yield constraint_residuals(problem, Rank(problem).kept, mu)
@@ -230,6 +234,8 @@ def _linearised(part: GraphPart, table: Crosstab) -> Linearisation:
         return Linearisation.saturated(table.cells)
     problem = _lowered(part, table)
     estimate, held = StoredTable(table.cells), None
+    if isinstance(problem, BidirectedProblem):
+        return linearised(problem, problem.cells.margin(problem.axes), estimate)
     if isinstance(problem, MarginalProblem):
         mu = problem.observed
         return constrained(problem, estimate, Rank(problem).kept, mu, mu == 0)
@@ -243,8 +249,11 @@ def _linearised(part: GraphPart, table: Crosstab) -> Linearisation:
     )
 
 
-def _lowered(part: GraphPart, table: Crosstab) -> LoglinearProblem | MarginalProblem:
+def _lowered(
+    part: GraphPart, table: Crosstab
+) -> LoglinearProblem | BidirectedProblem | MarginalProblem:
     assert part.model is not None
-    problem = lower(table, part.model, part.sampling, (LoglinearProblem, MarginalProblem))
-    assert isinstance(problem, LoglinearProblem | MarginalProblem)
+    kinds = LoglinearProblem, BidirectedProblem, MarginalProblem
+    problem = lower(table, part.model, part.sampling, kinds)
+    assert isinstance(problem, kinds)
     return problem

@@ -11,6 +11,7 @@ from ..arguments import generator, one_of
 from ..errors import ModelError, SparsemargError, collected
 from ..models.base import Model
 from ..problems.base import Problem, Sampling
+from ..problems.bidirected import BidirectedProblem
 from ..problems.graph import GraphProblem
 from ..problems.incomplete import (
     IncompleteProblem,
@@ -25,7 +26,7 @@ from ..problems.marginal import MarginalProblem
 from ..problems.relational import RelationalProblem
 from ..solutions.base import Solution
 from ..tables.crosstab import Crosstab
-from . import graph, moments, relational
+from . import bidirected, graph, moments, relational
 from .control import Control
 from .incomplete import solve as incomplete
 from .lagrangian import solve as lagrangian
@@ -99,6 +100,7 @@ SOLVERS = (
     Solver(JointProblem, ("auto", "newton"), joint.solve),
     Solver(RelationalProblem, ("auto", "ipf", "newton"), relational.solve, relational.check),
     Solver(GraphProblem, ("auto",), partial(graph.solve, solve_part=solve)),
+    Solver(BidirectedProblem, ("auto",), bidirected.solve),
     Solver(NetworkProblem, ("auto", "newton"), incomplete.solve_network, _no_start),
     Solver(LatentProblem, ("auto", "newton"), incomplete.solve_latent, _no_start),
     Solver(MissingProblem, ("auto", "lagrangian"), incomplete.solve_missing, _no_start),

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..arguments import whole_number
 from ..errors import SparsemargError
-from ..problems.marginal import MarginalProblem
+from ..problems.base import Problem
 from ..progress import out_of_time, report
 from ..solutions.certificate import Certificate, Convergence, Settings
 from .start import Start
@@ -32,7 +32,7 @@ class Control:
     max_iter: int = MAX_ITER
     callback: Callable[[Progress], object] | None = None
     method: str = "auto"
-    start: Callable[[MarginalProblem], Start] | None = None
+    start: Callable[[Problem], Start] | None = None
     starts: int | None = None
     seed: int | None = 0
     n_iter: int = 0

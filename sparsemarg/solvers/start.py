@@ -12,6 +12,7 @@ from ..factors.sampling import uniform
 from ..margins.cells import SparseCells, aligned_with, tabulate
 from ..margins.operators import operator
 from ..margins.stack import Axes
+from ..problems.base import Problem
 from ..problems.empty import EmptyCells
 from ..problems.marginal import MarginalProblem
 
@@ -38,12 +39,12 @@ class Start:
     `cells` may leave out mass that is not on listed cells; `margin` has it all.
     """
 
-    problem: MarginalProblem
+    problem: Problem
     cells: SparseCells
     margin: Callable[[Axes], Floats]
 
     @classmethod
-    def random(cls, problem: MarginalProblem, rng: np.random.Generator) -> "Start":
+    def random(cls, problem: Problem, rng: np.random.Generator) -> "Start":
         """Return a start with random weights, on the observed cells and some random others."""
         shape, seen = problem.cells.shape, problem.cells.listed().codes
         cells = tabulate(shape, np.concatenate([seen, uniform(shape, 1000, rng)]))

@@ -103,6 +103,7 @@ FITS = {
     "chain_graph": lambda: sm.fit(
         sparse(4, 2000), sm.chain_graph({"B": "A"}, [("B", "C"), ("C", "D")], type="IV")
     ),
+    "bidirected": lambda: sm.fit(sparse(5, 300), sm.bidirected(list(pairwise("ABCDE")))),
     "loglinear_missing": lambda: sm.fit(incomplete(), "[A B][B C]"),
     "unconverged": unconverged,
 }

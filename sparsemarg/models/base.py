@@ -167,6 +167,10 @@ class Term(ABC):
         """Return the groups of variables that must each have the union of their labels."""
         return ()
 
+    def alone(self) -> "Term":
+        """Return a term with the same maximum, where this is all the model of complete data."""
+        return self
+
     def parameters(self, table: Crosstab) -> Sequence[Functional]:
         """Return the functionals that a fit should report for this term."""
         return ()

@@ -36,12 +36,12 @@ def lower(
     problem = lower_incomplete(data, model, sampling, kinds)
     if problem is None and GraphProblem in kinds:
         problem = lower_graph(data, model, sampling)
+    if problem is None and BidirectedProblem in kinds:
+        problem = lower_bidirected(data, model, sampling)
     if problem is None and RelationalProblem in kinds:
         problem = lower_relational(data, model, sampling)
     if problem is None and LoglinearProblem in kinds:
         problem = lower_loglinear(data, model, sampling, insist=MarginalProblem not in kinds)
-    if problem is None and BidirectedProblem in kinds:
-        problem = lower_bidirected(data, model, sampling)
     if problem is None and MarginalProblem in kinds:
-        problem = lower_marginal(data, model, sampling)
+        problem = lower_marginal(data, model, sampling, is_whole=True)
     return problem

@@ -121,8 +121,12 @@ class MarginalProblem(Problem):
         )
 
 
-def lower_marginal(data: Crosstab, model: Model, sampling: Sampling) -> MarginalProblem:
+def lower_marginal(
+    data: Crosstab, model: Model, sampling: Sampling, is_whole: bool = False
+) -> MarginalProblem:
+    """Lower a model to constraints. It `is_whole` if the data are complete and nothing joins it."""
     terms = expanded(model, data)
+    terms = [terms[0].alone()] if is_whole and len(terms) == 1 else terms
     margins = [margin for term in terms for margin in term.margins()]
     margins += [sampling.strata] if sampling.strata else []
     axes = tuple(sorted({axis for margin in margins for axis in data.axes(margin)}))

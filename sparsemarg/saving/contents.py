@@ -17,7 +17,7 @@ from ..factors.factor import Factor
 from ..factors.factored import JunctionTable
 from ..margins.cells import DenseCells, aligned_with
 from ..margins.stack import Axes, Stack
-from ..models.base import Model
+from ..models.base import Model, expanded
 from ..problems import empty
 from ..problems.base import Problem, Sampling
 from ..problems.bidirected import BidirectedProblem
@@ -163,6 +163,8 @@ def _of_marginal(solution: MarginalSolution) -> Content:
         empty_cells=solution.empty.tree or solution.empty.codes,
         margins=_by_margin(problem.stack, solution.mu),
         vanishing=_by_margin(problem.stack, solution.vanishing),
+        active=solution.active_rows,
+        n_rows=len(problem.constraints),
     )
 
 
@@ -173,8 +175,21 @@ def _marginal(content: Content, problem: MarginalProblem) -> dict[str, Any]:
         empty=(empty.listed if isinstance(where, np.ndarray) else empty.on_tree)(where, stack),
         mu=_stacked(stack, content["margins"]),
         vanishing=_stacked(stack, content["vanishing"]),
+        active_rows=_active_rows(content, problem),
         rank=Rank(problem),
     )
+
+
+def _active_rows(content: Content, problem: MarginalProblem) -> "np.ndarray":
+    """Return the active inequalities. A file without `n_rows` counts those of unused levels too."""
+    active, terms = content["active"], expanded(problem.model, problem.data)
+    if "n_rows" in content or not len(active) or len(terms) > 1:
+        return np.asarray(active)
+    every = terms[0].lower(replace(problem.layout)).names
+    if len(every) == len(problem.constraints.bounded):
+        return np.asarray(active)
+    names = {every[row - problem.n_fixed] for row in active}
+    return np.array([x for x in problem.constraints.bounded if problem.name_of(x) in names], int)
 
 
 def _of_loglinear(solution: LoglinearSolution) -> Content:
@@ -219,9 +234,7 @@ _KINDS = {
     "marginal fit": _Kind(
         MarginalProblem,
         MarginalSolution,
-        keyed(
-            "margins_unique", empty_mass="nu", active="active_rows", deviance="certified_deviance"
-        ),
+        keyed("margins_unique", empty_mass="nu", deviance="certified_deviance"),
         _of_marginal,
         _marginal,
     ),

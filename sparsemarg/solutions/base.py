@@ -284,7 +284,8 @@ class Solution(ABC):
     def observed_linearisation(self) -> Linearisation:
         """Return the fit to first order with the observed information, which lists the cells."""
         given = self.problem
-        problem = lower_marginal(given.data, given.model, given.sampling)
+        is_whole = isinstance(given, MarginalProblem)
+        problem = lower_marginal(given.data, given.model, given.sampling, is_whole)
         m = self.exact_margin(self.table.array_axes(self.table.names, copies=8))
         fitted = DenseCells(m.shape, m.ravel()).listed()
         slack = np.setdiff1d(problem.constraints.bounded, self.active)

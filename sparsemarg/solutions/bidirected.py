@@ -1,6 +1,6 @@
 """The solution of a bidirected graph: every cell of the table over its nodes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -17,6 +17,8 @@ from ..factors.factor import ratio
 from ..factors.factored import Conditional, FactoredTable
 from ..inference.chisquare import ChiSquareTest
 from ..inference.linearisation import DenseInformation, Linearisation
+from ..inference.parameters import ParameterVector
+from ..inference.projection import constrained
 from ..inference.quadratic import Residuals
 from ..inference.residuals import pair_residuals
 from ..inference.wald import wald_of_constraints
@@ -24,6 +26,7 @@ from ..linalg import Sparse
 from ..margins.cells import DenseCells
 from ..margins.stack import Axes, project
 from ..memory import require
+from ..models.base import Functional
 from ..problems.bidirected import BidirectedProblem
 from ..problems.marginal import lower_marginal
 from ..problems.rank import Rank
@@ -71,6 +74,14 @@ class BidirectedSolution(ParametricSolution):
     def linearisation(self) -> Linearisation:
         return linearised(self.problem, self.counts, self.fitted)
 
+    def variances(self, axes: Axes, cells: Ints | slice) -> tuple[Floats, Floats]:
+        return ParametricSolution.variances(self._serving(axes), axes, cells)
+
+    def estimate(self, functionals: Sequence[Functional], errors: str) -> ParameterVector:
+        names = {name for one in functionals for margin in one.margins() for name in margin}
+        serving = self._serving(self.table.axes(names))
+        return ParametricSolution.estimate(serving, functionals, errors)
+
     def residuals(self) -> Iterator[Residuals]:
         return residuals_of(self.problem)
 
@@ -87,6 +98,24 @@ class BidirectedSolution(ParametricSolution):
                 f"The fit puts {mass:.4g} of {total:,.10g} on empty cells. Other fits as good may"
                 " spread that mass differently."
             )
+
+    def _serving(self, axes: Sequence[int]) -> "BidirectedSolution":
+        """Return the solution whose linearisation reaches these axes of the table."""
+        if set(axes) <= set(self.problem.axes):
+            return self
+        if "constrained" not in self.cache:
+            self.cache["constrained"] = _Constrained(self.problem, self.convergence, self.counts)
+        return self.cache["constrained"]
+
+
+class _Constrained(BidirectedSolution):
+    """The same fit, linearised in its constraints, which also serves variables off the graph."""
+
+    @cached_property
+    def linearisation(self) -> Linearisation:
+        problem = lower_marginal(self.problem.data, self.problem.model, self.problem.sampling)
+        mu = self.density.stacked(problem.stack.margins)
+        return constrained(problem, self.fitted, Rank(problem).kept, mu, mu == 0)
 
 
 def residuals_of(problem: BidirectedProblem) -> Iterator[Residuals]:

@@ -31,7 +31,7 @@ _CENTRED = 1e-3  # the imbalance at which a cautious run lowers the barrier
 _CORRECTORS = 6
 _MIXED = 0.01  # of independence in a given start, so that no cell starts at zero
 _VANISHING = 1e-6  # of an observation; an empty cell with less has only what the barrier holds up
-_PATIENCE = {"bold": 8, "cautious": 100}  # iterations in which the error does not halve
+_PATIENCE = {"bold": 15, "cautious": 100}  # steps that do not halve the error times the barrier
 
 
 class _Step(NamedTuple):
@@ -200,7 +200,8 @@ def _run(at: _Iterate, control: Control, manner: str) -> _Iterate:
         except linalg.Breakdown:
             break
         at = replace(advance(at, newton, control.tol), is_concave=newton.is_concave)
-        best, since = (at.error, 0) if at.error < best / 2 else (best, since + 1)
+        level = at.error * at.barrier
+        best, since = (level, 0) if level < best / 2 else (best, since + 1)
         control.step_taken(partial(getattr, at, "deviance"), at.violation, at.stationarity)
     return at
 

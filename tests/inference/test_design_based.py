@@ -81,6 +81,11 @@ FAMILIES = {
     "tied chain": (waves, "markov(X1, X2, X3, X4, tied=true)", {}),
     "DAG": (collider, "dag(X1 -> X3, X2 -> X3)", {}),
     "bidirected": (collider, sm.bidirected([("X1", "X3"), ("X2", "X3")]), {}),
+    "bidirected chain": (
+        lambda size: np.random.default_rng(1).integers(2, size=(size, 6)),
+        "bidirected(X1 <-> X2 <-> X3 <-> X4 <-> X5 <-> X6)",
+        {},
+    ),
     "relational": (baskets, sm.aitchison_silvey(), {}),
     "latent": (lambda size: classes(5, size, 1), sm.latent_class(2), {"starts": 2}),
     "homogeneous, blanks": (blanks, "X1 = X2 = X3", {}),

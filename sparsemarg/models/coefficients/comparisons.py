@@ -23,7 +23,10 @@ from ..names import Margin, Names, as_given, as_margin, given_text, name_text
 from ..ordinal import check_order
 from .base import Sum, as_rows, combination
 from .curves import MomentFunction, rows_of
+from .kinds import OddsRatios, UsedOddsRatios
 from .named import log_odds_ratios
+
+_ORDINAL = "local", "global", "continuation", "reverse-continuation"
 
 
 def equal(*terms: Any) -> Model:
@@ -85,6 +88,23 @@ class Relation(Term):
 
     def parameters(self, table: Crosstab) -> Sequence[Functional]:
         return [inner for term in self.terms for inner in term.inner()]
+
+    def alone(self) -> Term:
+        """Leave unused levels out of a bound of zero on ordinal odds ratios.
+
+        Merging neighbouring levels keeps the sign of these, so the maximum leaves such levels
+        empty. Their odds ratios would be 0/0, which a solver approaches very slowly.
+        """
+        first, bound = self.terms[0], self.terms[-1]
+        if not self.is_inequality or bound.terms or first.constant.any() or len(first.terms) != 1:
+            return self
+        weight, ratios = first.terms[0]
+        if not isinstance(ratios, OddsRatios) or bound.constant.tolist() != [0.0]:
+            return self
+        if not all(kind in _ORDINAL for kind in ratios.kinds):
+            return self
+        used = UsedOddsRatios(ratios.pair, ratios.kinds, ratios.given)
+        return replace(self, terms=(replace(first, terms=((weight, used),)), bound))
 
     def lower(self, layout: Layout) -> Block:
         skipped: list[Ints] = []
@@ -177,6 +197,9 @@ class Binding(Term):
 
     def matched(self, levels: Mapping[str, Levels]) -> Iterable[Names]:
         return self.inequality.matched(levels)
+
+    def alone(self) -> Term:
+        return Binding(self.inequality.alone())
 
     def lower(self, layout: Layout) -> Block:
         return self.inequality.lower(layout)

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations, product
+from itertools import combinations, compress, product
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+
+from sparsemarg_kernels.jit import Ints
 
 from ...errors import ModelError, SparsemargError
 from ...linalg import Triplets
@@ -155,18 +157,21 @@ class OddsRatios(Functional):
         return [self.given + self.pair]
 
     def lower(self, layout: Layout) -> Lowered:
+        return self._lower(layout, layout.levels, layout.places(self.margins()[0]))
+
+    def _lower(self, layout: Layout, levels: Mapping[str, Levels], places: Ints) -> Lowered:
+        """Return the odds ratios between these `levels`, whose cells stand at `places`."""
         for name, kind in zip(self.pair, self.kinds):
             if kind == "local":  # `logits_of` checks the other ordinal kinds
-                check_order(name, layout.levels[name])
-        logits = [logits_of(n, layout.levels[n], kind) for n, kind in zip(self.pair, self.kinds)]
+                check_order(name, levels[name])
+        logits = [logits_of(n, levels[n], kind) for n, kind in zip(self.pair, self.kinds)]
         if not all(one.tags for one in logits):
             raise ModelError(f"{self} is undefined, since one of its variables has only one level")
         each = [
             Contrasts([[i] for i in range(size)], sparse.eye_array(size, format="csr"))
             for size in (len(layout.levels[name]) for name in self.given)
         ]
-        axes, places = [*each, *(one.inside for one in logits)], layout.places(self.margins()[0])
-        block = interaction(places, axes, layout.lumps)
+        block = interaction(places, [*each, *(one.inside for one in logits)], layout.lumps)
         rows = Triplets.stacked([block], layout.stack.size + len(layout.lumps))
         names = [
             f"{self.pair[0]}{a}:{self.pair[1]}{b}{suffix}"
@@ -180,6 +185,20 @@ class OddsRatios(Functional):
         more = f"; {', '.join(kinds)}" * (list(kinds) != ["local"])
         pair = ",".join(map(name_text, self.pair))
         return f"log_odds_ratios({pair}{more}{_given_text(self.given)})"
+
+
+class UsedOddsRatios(OddsRatios):
+    """The odds ratios between the levels that were observed, of a variable that has two such."""
+
+    def lower(self, layout: Layout) -> Lowered:
+        levels, places = dict(layout.levels), layout.places(self.margins()[0])
+        for axis, name in enumerate(self.pair, len(self.given)):
+            is_used = np.moveaxis(layout.observed[places], axis, 0)
+            is_used = is_used.reshape(len(is_used), -1).any(axis=1)
+            if 1 < is_used.sum() < len(is_used):
+                levels[name] = type(levels[name])(compress(levels[name], is_used))
+                places = places.compress(is_used, axis)
+        return self._lower(layout, levels, places)
 
 
 def _strata(given: Names, layout: Layout) -> Iterator[tuple[tuple[int, ...], str]]:

@@ -195,7 +195,7 @@ class Elimination:
     def __init__(self, symmetric: Floats, split: int, ridge: float) -> None:
         rest, first = np.triu(symmetric[split:, split:]), np.arange(split)
         symmetric[first, first] *= 1.0 + ridge
-        # With a vast last block the whole can be factorised in place, which saves copying the first.
+        # A vast last block lets the whole be factorised in place, with no copy of the first.
         symmetric[split:, split:] = 1e200 * np.eye(len(rest))
         self._lower, failed = lapack.dpotrf(symmetric.T, lower=1, clean=0, overwrite_a=1)
         if failed or not np.isfinite(self._lower.diagonal()).all():

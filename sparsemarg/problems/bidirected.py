@@ -71,7 +71,7 @@ class BidirectedProblem(Problem):
     @cached_property
     def _levels(self) -> list[Ints]:
         margins = [self.cells.margin([axis]) for axis in range(len(self.axes))]
-        used = list(map(np.count_nonzero, margins))
+        used = [int(np.count_nonzero(n)) for n in margins]
         if max(used) == 1:  # so that there is a parameter
             used[np.argmax(self.cells.shape)] = 2
         return [np.argsort(-n, kind="stable")[:k] for n, k in zip(margins, used)]

@@ -4,7 +4,7 @@ A fit is its data, its model and the numbers that its solver found. Loading lowe
 and runs no solver.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from math import prod
@@ -164,7 +164,7 @@ def _of_marginal(solution: MarginalSolution) -> Content:
         margins=_by_margin(problem.stack, solution.mu),
         vanishing=_by_margin(problem.stack, solution.vanishing),
         active=solution.active_rows,
-        n_rows=len(problem.constraints),
+        **({"used_levels": True} if _skips_unused_levels(problem) else {}),
     )
 
 
@@ -180,15 +180,22 @@ def _marginal(content: Content, problem: MarginalProblem) -> dict[str, Any]:
     )
 
 
-def _active_rows(content: Content, problem: MarginalProblem) -> "np.ndarray":
-    """Return the active inequalities. A file without `n_rows` counts those of unused levels too."""
-    active, terms = content["active"], expanded(problem.model, problem.data)
-    if "n_rows" in content or not len(active) or len(terms) > 1:
-        return np.asarray(active)
-    every = terms[0].lower(replace(problem.layout)).names
-    if len(every) == len(problem.constraints.bounded):
-        return np.asarray(active)
-    names = {every[row - problem.n_fixed] for row in active}
+def _stated_inequalities(problem: MarginalProblem) -> Sequence[str]:
+    """Return the names of a problem's one term's inequalities, those of unused levels included."""
+    return expanded(problem.model, problem.data)[0].lower(replace(problem.layout)).names
+
+
+def _skips_unused_levels(problem: MarginalProblem) -> bool:
+    bounded = len(problem.constraints.bounded)
+    return len(problem.blocks) == 1 and 0 < bounded < len(_stated_inequalities(problem))
+
+
+def _active_rows(content: Content, problem: MarginalProblem) -> Any:
+    """Return the active inequalities. A file without `used_levels` numbers all that were stated."""
+    if "used_levels" in content or not _skips_unused_levels(problem):
+        return content["active"]
+    stated = _stated_inequalities(problem)
+    names = {stated[row - problem.n_fixed] for row in content["active"]}
     return np.array([x for x in problem.constraints.bounded if problem.name_of(x) in names], int)
 
 

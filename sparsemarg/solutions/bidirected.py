@@ -139,7 +139,7 @@ def linearised(problem: BidirectedProblem, counts: Floats, fitted: Distribution)
     def by_cell(factors: Floats) -> Sparse:
         return sparse.csr_array(linalg.selection(places, factors, counts.size).T) @ A.rows
 
-    of_counts, of_logs = by_cell(1.0 * (m > 0)), by_cell(weights)
+    of_counts, of_logs = by_cell(np.sign(m)), by_cell(weights)
 
     def jacobian(axes: Axes) -> Sparse:
         index = project(shape, range(len(shape)), problem.inner(axes))

@@ -30,7 +30,8 @@ _ACCURATE = 1e-9  # of the total; a count above it has not lost its digits to ca
 _CENTRED = 1e-3  # the imbalance at which a cautious run lowers the barrier
 _CORRECTORS = 6
 _MIXED = 0.01  # of independence in a given start, so that no cell starts at zero
-_VANISHING = 1e-6  # of an observation; an empty cell with less has only what the barrier holds up
+_NEGLIGIBLE = 1e-8  # of the total
+_PRESSED = 1e-3  # a negligible empty cell with a larger `z` has only what the barrier holds up
 _PATIENCE = {"bold": 15, "cautious": 100}  # steps that do not halve the error times the barrier
 
 
@@ -115,7 +116,8 @@ class _Iterate:
     def reach(self, step: _Step) -> float:
         """Return the longest length, up to one, that stops short of any `m` or `z` being zero."""
         share = 1 - min(max(self.stationarity, 1e-6), 0.01)
-        return share / max((-step.m / self.m).max(), (-step.z / self.z).max(), share)
+        falls = float((-step.m / self.m).max()), float((-step.z / self.z).max())
+        return share / max(*falls, share)
 
 
 class _Newton:
@@ -168,7 +170,7 @@ def solve(problem: BidirectedProblem, control: Control) -> BidirectedSolution:
     )
     if failure := at.failure(control.tol):
         failure = f"{control.why_stopped}, and {failure}"
-    is_zero = (at.n == 0) & (at.m < np.minimum(at.z, _VANISHING) * problem.unit)
+    is_zero = (at.n == 0) & (at.m < _NEGLIGIBLE * problem.table.total) & (at.z > _PRESSED)
     counts = problem.restored(np.where(is_zero, 0.0, at.m))
     return BidirectedSolution(problem, control.ended("mobius", certificate, failure), counts)
 
@@ -212,11 +214,11 @@ def _bold(at: _Iterate, newton: _Newton, tol: float) -> _Iterate:
     affine = newton.step(at.n - products, residual)
     length = at.reach(affine)
     left = at.excess(at.m + length * affine.m, at.z + length * affine.z)
-    wanted = left**2 / max(at.excess(at.m, at.z), 1e-300)
+    wanted = left * (left / max(at.excess(at.m, at.z), 1e-300)) ** 2
     barrier = min(at.barrier, max(wanted, at.least_barrier(tol)))
     if newton.is_concave:
         targets = np.maximum(at.n, barrier)
-        change = targets - products - length**2 * affine.m * affine.z
+        change = targets - products - length * affine.m * affine.z
         step = _centred(at, newton, targets, change, residual + at.bend(affine, length))
         found, is_better = _tried(at, step, barrier, length := at.reach(step))
         if is_better and length > 0.1:

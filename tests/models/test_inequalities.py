@@ -121,10 +121,11 @@ def test_compare_points_to_the_right_test(vision):
 
 @pytest.mark.parametrize("logits", ["global", "local", "continuation"])
 def test_unused_levels_leave_positive_dependence_as_it_is(logits):
-    counts = np.array([[20, 9, 14], [8, 25, 0], [15, 4, 30]])
+    counts = np.array([[5, 9, 14], [8, 25, 0], [15, 4, 30]])
     wider = np.insert(np.pad(counts, [(1, 2), (0, 1)]), 2, 0, axis=1)
     model = sm.positive_dependence("A", "B", logits)
     plain, fit = (sm.fit(sm.Table.from_array(x, ["A", "B"]), model) for x in (counts, wider))
-    assert fit.deviance == pytest.approx(plain.deviance) and fit.df == plain.df > 0
+    assert fit.deviance == pytest.approx(plain.deviance)
+    assert fit.df == plain.df > 0
     assert len(fit.active_constraints) == len(plain.active_constraints)
     assert not fit.margin("A")[[0, 4, 5]].round(6).any()

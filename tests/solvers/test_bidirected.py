@@ -27,7 +27,8 @@ def drawn(total, shape=SHAPE, seed=0):
 
 def both(table, model=CHAIN, **options):
     fit = sm.fit(table, model, **options)
-    assert fit.converged and "(mobius)" in fit.summary()
+    assert fit.converged
+    assert "(mobius)" in fit.summary()
     return fit, sm.fit(table, model, method="lagrangian", **options)
 
 
@@ -92,7 +93,8 @@ def test_a_connected_part_is_fitted_as_if_it_stood_alone():
     table = drawn(5000, (*SHAPE, 2, 2))
     apart, alone = (sm.fit(table, x) for x in (f"{str(CHAIN)[:-1]}, F <-> G)", CHAIN))
     ours, theirs = (sm.estimate(x, sm.probability("A", "B")) for x in (apart, alone))
-    assert "(mobius)" in apart.summary() and apart.test("margins").df > 0
+    assert "(mobius)" in apart.summary()
+    assert apart.test("margins").df > 0
     assert_allclose(ours.estimates, theirs.estimates)
     assert_allclose(ours.covariance, theirs.covariance, atol=1e-12)
     assert len(apart.parameters()) == len(alone.parameters()) + 3
@@ -101,7 +103,8 @@ def test_a_connected_part_is_fitted_as_if_it_stood_alone():
 def test_a_sparse_fit_has_every_independence():
     names = "ABCDEFG"
     fit = sm.fit(drawn(150, (3, 2, 3, 2, 3, 2, 3)), sm.bidirected(list(pairwise(names))))
-    assert fit.converged and fit.test().kind == "margins"
+    assert fit.converged
+    assert fit.test().kind == "margins"
     for cut in range(1, 6):
         left, right = fit.margin(*names[:cut]), fit.margin(*names[cut + 1 :])
         joint = fit.margin(*names[:cut], *names[cut + 1 :])
@@ -129,7 +132,8 @@ def test_records_in_a_few_cells_are_fitted(cells):
     counts = np.zeros(SHAPE)
     counts.flat[cells] = 20
     fit = sm.fit(sm.Table.from_array(counts, list("ABCDE")), CHAIN)
-    assert fit.converged and fit.margin("A").sum() == pytest.approx(counts.sum())
+    assert fit.converged
+    assert fit.margin("A").sum() == pytest.approx(counts.sum())
 
 
 def test_other_starts_reach_the_same_maximum():

@@ -193,8 +193,8 @@ class UsedOddsRatios(OddsRatios):
     def lower(self, layout: Layout) -> Lowered:
         levels, places = dict(layout.levels), layout.places(self.margins()[0])
         for axis, name in enumerate(self.pair, len(self.given)):
-            is_used = np.moveaxis(layout.observed[places], axis, 0)
-            is_used = is_used.reshape(len(is_used), -1).any(axis=1)
+            counts = np.moveaxis(layout.observed[places], axis, 0)
+            is_used = counts.reshape(len(counts), -1).sum(axis=1) > 0
             if 1 < is_used.sum() < len(is_used):
                 levels[name] = type(levels[name])(compress(levels[name], is_used))
                 places = places.compress(is_used, axis)

@@ -98,7 +98,7 @@ class _Iterate:
 
     def least_barrier(self, tol: float) -> float:
         """Return a barrier that the certificate will not notice."""
-        on_empty = 0.2 * tol * self.gap_scale / max(np.count_nonzero(self.n == 0), 1)
+        on_empty = 0.2 * tol * self.gap_scale / max(int((self.n == 0).sum()), 1)
         return float(min(on_empty, self.n[self.n > 0].min()))
 
     def bend(self, step: _Step, length: float) -> Floats:
@@ -116,8 +116,8 @@ class _Iterate:
     def reach(self, step: _Step) -> float:
         """Return the longest length, up to one, that stops short of any `m` or `z` being zero."""
         share = 1 - min(max(self.stationarity, 1e-6), 0.01)
-        falls = float((-step.m / self.m).max()), float((-step.z / self.z).max())
-        return share / max(*falls, share)
+        falls = np.maximum(-step.m / self.m, -step.z / self.z)
+        return share / float(falls.max(initial=share))
 
 
 class _Newton:

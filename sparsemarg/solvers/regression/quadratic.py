@@ -49,12 +49,12 @@ def _by_active_set(H: Floats, g: Floats, x: Floats, nu: Floats, tol: float) -> F
     is_held = ((x != 0) | (nu == 0)) & (len(x) > _FEW)
     while True:
         held, rest = np.flatnonzero(is_held), np.flatnonzero(~is_held)
-        block = linalg.Elimination(H, held, rest, _RIDGES)
+        block = linalg.Elimination.of(H, held, rest, _RIDGES)
         pull, new = g[held] - nu[held] * signs[held], x[rest]
         left = g[rest] - block.carried(pull)
-        active_set.maximise(block.complement, left, new, nu[rest], tol / 2, 20 * len(rest) + 20)
+        active_set.maximise(block.schur, left, new, nu[rest], tol / 2, 20 * len(rest) + 20)
         found = x.copy()
-        found[rest], found[held] = new, x[held] + block.solve(pull, new - x[rest])
+        found[rest], found[held] = new, x[held] + block.given(pull, new - x[rest])
         if not (crossed := is_held & (found * signs < 0) & (nu > 0)).any():
             return found
         if out_of_time():

@@ -17,7 +17,9 @@ INVERT, EXPECTED, OBSERVED = 0, 1, 2  # what a sweep works out
 LOGLIK, FAILURES, RESIDUAL, HEAD = 0, 1, 2, 3  # its first outputs; score and information follow
 
 _MOST_STEPS = 60
-_LONGEST = 2.5  # change in the logarithm of a cell that is not negligible, in one step
+LONGEST = 2.5  # change in the logarithm of a cell that is not negligible, in one step
+NEGLIGIBLE = -12.0  # logarithm of a share
+_FAR = 60.0  # logarithm beyond which sums of cells are taken on the log scale, lest they underflow
 
 
 class Link(NamedTuple):
@@ -68,12 +70,17 @@ def sweep(
                 wanted[j, i] += slopes[j, c] * z[c, i]
 
         close, done = tol, False
-        for _ in range(_MOST_STEPS):
-            residual = _linearise(link, logs, wanted, n, p, over, gamma, A)
+        largest = 0.0
+        for k in range(t):
+            for i in range(n):
+                largest = max(largest, abs(wanted[k, i]), -logs[k, i])
+        far = largest > _FAR
+        for _ in range(_MOST_STEPS * (4 if far else 1)):
+            residual = _linearise(link, logs, wanted, n, far, p, over, gamma, A)
             close = close or min(max(residual * residual, 1e-11), 0.02)
             last = residual <= close
             _solve(A, 2 * t + 1 if last and work != INVERT else t + 1, n, scratch)
-            longest = _advance(logs, A, n, scratch)
+            longest = _advance_far(link, logs, over, A, n) if far else _advance(logs, A, n, scratch)
             if done := last and longest <= (1e-2 if residual < 1e-13 else 10 * close):
                 break
         for i in range(n):
@@ -101,7 +108,7 @@ def sweep(
             for k in range(t):
                 for j in range(t):
                     inverses[first + i, k, j] = A[k, t + 1 + j, i]
-        _add_up(link, terms, z, y, p, logs, A, n, work, out)
+        _add_up(link, terms, z, y, p, logs, A, n, far, work, out)
 
 
 @kernel
@@ -110,12 +117,16 @@ def _linearise(
     logs: Floats,
     wanted: Floats,
     n: int,
+    far: bool,
     p: Floats,
     over: Floats,
     gamma: Floats,
     A: Floats,
 ) -> float:
-    """Fill `A` with the Jacobian, the residual `gamma` and `I`, and return the worst residual."""
+    """Fill `A` with the Jacobian, the residual `gamma` and `I`, and return the worst residual.
+
+    `over` takes the lumps, or if `far` their logarithms.
+    """
     t, m_ends, cells = len(p), link.m_ends, link.m_cells
     for k in range(t):
         for i in range(n):
@@ -123,6 +134,9 @@ def _linearise(
     A.fill(0.0)
     over.fill(0.0)
     for u in range(len(over)):
+        if far:
+            _log_sum(logs, cells[m_ends[u] : m_ends[u + 1]], n, over[u])
+            continue
         for k in cells[m_ends[u] : m_ends[u + 1]]:
             for i in range(n):
                 over[u, i] += p[k, i]
@@ -138,6 +152,12 @@ def _linearise(
                     gamma[j, i] -= weight * logs[k, i]
                     A[j, k, i] += weight
                 continue
+            if far:
+                for i in range(n):
+                    gamma[j, i] -= weight * over[u, i]
+                    for k in cells[m_ends[u] : m_ends[u + 1]]:
+                        A[j, k, i] += weight * np.exp(logs[k, i] - over[u, i])
+                continue
             for i in range(n):
                 gamma[j, i] -= weight * np.log(over[u, i])
             for k in cells[m_ends[u] : m_ends[u + 1]]:
@@ -145,9 +165,23 @@ def _linearise(
                     A[j, k, i] += weight * p[k, i] / over[u, i]
         for i in range(n):
             A[j, t, i], A[j, t + 1 + j, i] = gamma[j, i], 1.0
+        for i in range(n if far else 0):  # rounding grows with the logarithms
+            gamma[j, i] /= max(-logs[:, i].min() / _FAR, 1.0)
+        for i in range(n):
             if not abs(gamma[j, i]) <= worst:
                 worst = abs(gamma[j, i]) if gamma[j, i] == gamma[j, i] else np.inf
     return worst
+
+
+@kernel
+def _log_sum(logs: Floats, cells: Ints, n: int, out: Floats) -> None:
+    for i in range(n):
+        top, total = -np.inf, 0.0
+        for k in cells:
+            top = max(top, logs[k, i])
+        for k in cells:
+            total += np.exp(logs[k, i] - top)
+        out[i] = top + np.log(total)
 
 
 @kernel
@@ -186,14 +220,41 @@ def _advance(logs: Floats, A: Floats, n: int, scratch: Floats) -> float:
     for k in range(t):
         for i in range(n):
             step = A[k, t, i]
-            negligible = max(logs[k, i], logs[k, i] + step) < -12.0
+            negligible = max(logs[k, i], logs[k, i] + step) < NEGLIGIBLE
             size[i] = max(size[i], abs(step) * (0.2 if negligible else 1.0))
     for k in range(t):
         for i in range(n):
-            logs[k, i] += A[k, t, i] * _LONGEST / max(size[i], _LONGEST)
+            logs[k, i] += A[k, t, i] * LONGEST / max(size[i], LONGEST)
     longest = 0.0
     for i in range(n):
         longest = max(longest, size[i] if size[i] == size[i] else np.inf)
+    return longest
+
+
+@kernel
+def _advance_far(link: Link, logs: Floats, log_lumps: Floats, A: Floats, n: int) -> float:
+    """Take Newton's step in `logs`, as far as the link is nearly linear. Return the longest uncut.
+
+    The link bends only where the shares of a lump change. So a cell that is negligible in all its
+    lumps may fall without limit, and may rise until it starts to count in one.
+    """
+    t, longest = len(logs), 0.0
+    for i in range(n):
+        size = 0.0
+        for u in range(len(log_lumps)):
+            cells, mean = link.m_cells[link.m_ends[u] : link.m_ends[u + 1]], 0.0
+            for k in cells:
+                mean += np.exp(logs[k, i] - log_lumps[u, i]) * A[k, t, i]
+            for k in cells:
+                share, move = logs[k, i] - log_lumps[u, i], A[k, t, i] - mean
+                if move > 0.0:
+                    size = max(size, move * LONGEST / max(-share - 1.0, LONGEST))
+                elif share > NEGLIGIBLE:
+                    size = max(size, -move * LONGEST / max(-4.0 * share, LONGEST))
+        for k in range(t):
+            logs[k, i] += A[k, t, i] * LONGEST / max(size, LONGEST)
+            longest = longest if np.isfinite(logs[k, i]) else np.inf
+        longest = max(longest, size * _FAR / max(-logs[:, i].min(), _FAR))
     return longest
 
 
@@ -207,6 +268,7 @@ def _add_up(
     logs: Floats,
     A: Floats,
     n: int,
+    far: bool,
     work: int,
     out: Floats,
 ) -> None:
@@ -233,14 +295,14 @@ def _add_up(
 
     for k in range(t):
         _add_outer(W, m[k], A[k, t + 1 :], n)
-    _add_information(W, terms, z, n, out[HEAD + size :])
+    add_information(W, terms, z, n, out[HEAD + size :])
     if work != OBSERVED:
         return
 
     # The appendix: `R'diag(y) R`, less a term for each lump.
     W.fill(0.0)
     kappa, g = np.zeros((len(link.m_ends) - 1, lanes)), np.empty((t, lanes))
-    mass, weight = np.empty(lanes), np.empty(lanes)
+    mass, weight, shares = np.empty(lanes), np.empty(lanes), np.empty(lanes)
     for j in range(t - 1):
         for entry in range(link.c_ends[j], link.c_ends[j + 1]):
             for i in range(n):
@@ -253,18 +315,23 @@ def _add_up(
             continue
         g.fill(0.0)
         mass.fill(1e-150)
+        if far:
+            _log_sum(logs, cells, n, weight)
         for k in cells:
+            for i in range(n if far else 0):
+                shares[i] = np.exp(logs[k, i] - weight[i])
+            part = shares if far else m[k]
             for i in range(n):
-                mass[i] += m[k, i]
+                mass[i] += part[i]
             for j in range(t - 1):
                 for i in range(n):
-                    g[j, i] += m[k, i] * A[k, t + 1 + j, i]
+                    g[j, i] += part[i] * A[k, t + 1 + j, i]
         for i in range(n):
             weight[i] = -kappa[u, i] / (mass[i] * mass[i])
         _add_outer(W, weight, g, n)
     for k in range(t):
         _add_outer(W, y[k], A[k, t + 1 :], n)
-    _add_information(W, terms, z, n, out[HEAD + size + size * size :])
+    add_information(W, terms, z, n, out[HEAD + size + size * size :])
 
 
 @kernel
@@ -276,7 +343,7 @@ def _add_outer(W: Floats, weight: Floats, g: Floats, n: int) -> None:
 
 
 @kernel
-def _add_information(W: Floats, terms: Ints, z: Floats, n: int, lower: Floats) -> None:
+def add_information(W: Floats, terms: Ints, z: Floats, n: int, lower: Floats) -> None:
     """Add `X'W X` to the triangle `lower`. The terms are in the order of their parameters."""
     for a in range(len(terms)):
         for b in range(a + 1):

@@ -16,9 +16,17 @@ from ..margins.stack import narrow
 from ..memory import require
 from ..models.mll import MLLParameterization
 from ..models.predictor import Predictor
+from ..progress import out_of_time
 from .link import DenseLink
+from .margin_sweep import MarginSweep
+from .triangular import TriangularLink
 
 EXACT = 1e-11  # in any `eta`
+
+_FEW_CELLS = 32  # up to which a dense Jacobian is the quicker
+_DENSE_CELLS = 1024  # up to which it is there to fall back on
+_TINY = -25.0  # logarithm of a cell that differences of cumulative probabilities may lose
+_BATCH = 1 << 21  # numbers held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,16 +50,17 @@ class Strata:
         self, mll: MLLParameterization, predictor: Predictor, Z: Floats, counts: Floats
     ) -> None:
         self.mll, self.predictor, self.Z, self.counts = mll, predictor, Z, counts
-        link, size = DenseLink(mll, bytes_each=1000), len(predictor.terms)
+        size = len(predictor.terms)
         require(300 * size**2, f"The information of {size:,} terms", "zero some effects")
-        indices = link.M.indptr, link.M.indices, link.C.indptr, link.C.indices
-        self._link = kernels.Link._make([*(x.astype(np.int64) for x in indices), link.C.data])
 
     def at(
-        self, beta: Floats, start: Floats, work: int, extra: float = 0.0, tol: float = 0.0
+        self, beta: Floats, start: Floats, work: int, extra: float = 0.0, tol: float = 0.0, may_stop: bool = True
     ) -> Point | None:
-        """Evaluate the likelihood at `beta`; `None` if a stratum's parameters are incompatible."""
-        out, theta = self._sweep(beta, self.Z, self.counts, start, work, extra, tol)
+        """Evaluate the likelihood at `beta`; `None` if a stratum's parameters are incompatible.
+
+        If it `may_stop`, it is also `None` when time runs out on the way.
+        """
+        out, theta = self._sweep(beta, self.Z, self.counts, start, work, extra, tol, may_stop)
         if out[kernels.FAILURES] or not np.isfinite(out).all():
             return None
         predictor, size = self.predictor, len(self.predictor.terms)
@@ -74,11 +83,22 @@ class Strata:
     def scores(self, at: Point, stratum: Ints, cell: Ints) -> Floats:
         """Return the score vector of one observation in each given `stratum` and `cell`."""
         used, position = np.unique(stratum, return_inverse=True)
-        Z, counts, theta = self.Z[used], self.counts[used], at.theta[used]
-        R = np.empty((*theta.shape, theta.shape[1]))
-        self._sweep(at.beta, Z, counts, theta, kernels.EXPECTED, 0.0, EXACT, R)
-        j, c = self.predictor.terms.T
-        return (R[position, cell][:, j] * self.Z[stratum][:, c]) @ self.predictor.shares
+        (j, c), t, margins = self.predictor.terms.T, self.counts.shape[1], self._by_margins
+        found = np.empty((len(cell), len(j)))
+        step, order = margins.batch if margins else _BATCH // t**2 + 1, np.argsort(position)
+        cuts = np.searchsorted(position[order], range(step, len(used), step))
+        for first, rows in zip(range(0, len(used), step), np.split(order, cuts)):
+            some, within = used[first : first + step], position[rows] - first
+            Z, theta = self.Z[some], at.theta[some]
+            eta = Z @ self.predictor.slopes(at.beta).T
+            if margins and (solved := margins.invert(eta, theta, EXACT)[1]):
+                columns = np.unique(j, return_inverse=True)[1]
+                found[rows] = margins.inverses(solved)[cell[rows], within][:, columns]
+                continue
+            R = np.full((len(Z), t, t), np.nan)
+            self._dense_sweep(at.beta, Z, self.counts[some], theta, kernels.EXPECTED, 0.0, EXACT, R)
+            found[rows] = R[within, cell[rows]][:, j]
+        return (found * self.Z[stratum][:, c]) @ self.predictor.shares
 
     def first_point(self, extra: float) -> Point:
         """Return a start near the pooled table; failing that, independence; or else uniformity."""
@@ -95,7 +115,7 @@ class Strata:
             beta = linalg.least_squares(shares.T @ (shares.T @ gram).T, wanted)
             start = self.tables(beta, some.mean(axis=0)[None], np.log(table).ravel())
             start = np.repeat(np.nan_to_num(start), len(self.Z), axis=0)
-            if point := self.at(beta, start, kernels.EXPECTED, extra, 1e-8):
+            if point := self.at(beta, start, kernels.EXPECTED, extra, 1e-8, may_stop=False):
                 return point
         raise ModelError(
             "No coefficients were found that give every stratum a table; global logits need an"
@@ -114,7 +134,60 @@ class Strata:
         m = np.exp(theta) * self.counts.sum(axis=1, keepdims=True)
         return float(sum(cellwise.each(cellwise.deviance, (self.counts.ravel(), m.ravel()))))
 
+    @cached_property
+    def _dense_link(self) -> kernels.Link:
+        link = DenseLink(self.mll, bytes_each=1000)
+        indices = link.M.indptr, link.M.indices, link.C.indptr, link.C.indices
+        return kernels.Link._make([*(x.astype(np.int64) for x in indices), link.C.data])
+
+    @cached_property
+    def _by_margins(self) -> MarginSweep | None:
+        if self.counts.shape[1] <= _FEW_CELLS:
+            return None
+        pooled, every = self.counts.sum(axis=0).reshape(self.mll.shape), range(len(self.mll.shape))
+        modes = [int(narrow(pooled, every, [axis]).argmax()) for axis in every]
+        return MarginSweep(TriangularLink(self.mll, modes), self.predictor.terms)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {key: x for key, x in vars(self).items() if key != "_by_margins"}
+
     def _sweep(
+        self,
+        beta: Floats,
+        Z: Floats,
+        counts: Floats,
+        start: Floats,
+        work: int,
+        extra: float,
+        tol: float,
+        may_stop: bool = False,
+    ) -> tuple[Floats, Floats]:
+        """Return the sums that `work` asks for, laid out as the kernel's, and the tables."""
+        if not (margins := self._by_margins):
+            return self._dense_sweep(beta, Z, counts, start, work, extra, tol)
+        size, slopes = len(self.predictor.terms), self.predictor.slopes(beta)
+        out, theta = np.zeros(kernels.HEAD + size * (1 + 2 * size)), np.empty_like(start)
+        for first in range(0, len(Z), margins.batch):
+            rows = slice(first, first + margins.batch)
+            z, y, old, eta = Z[rows], counts[rows], start[rows], Z[rows] @ slopes.T
+            with np.errstate(all="ignore"):  # incompatible parameters send cells to zero
+                theta[rows], solved = margins.invert(eta, old, tol)
+            is_extreme = np.minimum(old.min(axis=1), -np.abs(eta).max(axis=1)) < _TINY
+            if solved:
+                if work != kernels.INVERT:
+                    margins.add_up(solved, z, y, theta[rows], extra, work, out)
+            elif start.shape[1] <= _DENSE_CELLS and is_extreme[np.isnan(theta[rows, 0])].any():
+                old = np.where(np.isnan(theta[rows]), old, theta[rows])
+                sums, theta[rows] = self._dense_sweep(beta, z, y, old, work, extra, tol)
+                out += sums
+            else:
+                out[kernels.FAILURES] += 1
+            out[kernels.FAILURES] += may_stop and out_of_time()
+            if out[kernels.FAILURES] and work != kernels.INVERT:
+                break
+        return out, theta
+
+    def _dense_sweep(
         self,
         beta: Floats,
         Z: Floats,
@@ -130,11 +203,11 @@ class Strata:
             self.predictor.terms,
             np.empty_like(start),
         )
-        R = np.empty((0, 0, 0)) if inverses is None else inverses
+        link, R = self._dense_link, np.empty((0, 0, 0)) if inverses is None else inverses
 
         def task(first: int, last: int, out: Floats) -> None:
             z, y, old, new, inverse = (x[first:last] for x in (Z, counts, start, theta, R))
-            kernels.sweep(self._link, slopes, terms, z, y, extra, old, new, inverse, tol, work, out)
+            kernels.sweep(link, slopes, terms, z, y, extra, old, new, inverse, tol, work, out)
 
         cost, length = 10 * start.shape[1] ** 3 + len(terms) ** 2, len(terms) * (1 + 2 * len(terms))
         return accumulate(task, len(Z), cost, kernels.HEAD + length), theta

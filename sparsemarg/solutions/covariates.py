@@ -62,7 +62,7 @@ class RegressionSolution:
 
     def _sampled(self, survey: Survey, information: DenseInformation) -> ParameterVector:
         row, (stratum, cell, *_) = np.cumsum(survey.counts > 0) - 1, self.subjects
-        step = _BATCH // self.at.theta.shape[1] ** 2 + 1
+        step = _BATCH // len(self.strata.predictor.terms) + 1
 
         def scores(which: Ints) -> Floats:
             batches = np.split(row[which], range(step, len(which), step))
@@ -76,7 +76,7 @@ class RegressionSolution:
         """The sum of the outer products of the scores: of each observation, or of each cluster."""
         stratum, cell, counts, cluster, _ = self.subjects
         size = len(self.at.beta)
-        step = max(_BATCH // (self.at.theta.shape[1] ** 2 + len(self.strata.predictor.terms)), 1)
+        step = _BATCH // len(self.strata.predictor.terms) + 1
         order = np.argsort(stratum if cluster is None else cluster, kind="stable")
         meat, carried = np.zeros((size, size)), np.zeros(size)
         for first in range(0, len(order), step):

@@ -83,6 +83,8 @@ def sweep(
             longest = _advance_far(link, logs, over, A, n) if far else _advance(logs, A, n, scratch)
             if done := last and longest <= (1e-2 if residual < 1e-13 else 10 * close):
                 break
+            if far and work != INVERT and not -logs[:, :n].min() < 2 * t * largest:
+                break  # a cell is less than any table with these parameters has
         for i in range(n):
             solved = True
             for k in range(0 if done else t):

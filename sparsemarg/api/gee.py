@@ -19,6 +19,7 @@ from ..models.loglinear import loglinear
 from ..models.names import as_margin
 from ..models.ordinal import check_order
 from ..problems.clusters import Clusters, GeeLink, Pairwise, Pooled
+from ..progress import out_of_time, watched
 from ..results.gee import GEE
 from ..results.table import Table
 from ..solvers.control import MAX_ITER, TOL, Control, Progress
@@ -48,6 +49,7 @@ def gee(
     tol: float = TOL,
     max_iter: int = MAX_ITER,
     callback: Callable[[Progress], object] | None = None,
+    time_limit: float | None = None,
 ) -> GEE:
     """Solve generalised estimating equations for a repeated categorical response.
 
@@ -65,6 +67,7 @@ def gee(
             pairs of a cluster's rows share one working correlation, and their order is not used.
         design: The survey design. Its clusters hold those of `cluster`, and are those by default.
             Weights may differ among a subject's rows only under "independence".
+        time_limit: The most seconds. The best point so far is then returned, as not converged.
     """
     one_of("scale", scale, _SCALES, ModelError)
     one_of("association", association, _ASSOCIATIONS, ModelError)
@@ -119,9 +122,15 @@ def gee(
         )
     y = records.codes[response][order]
     rows = Clusters(ends, occasion, y, X[order], weights, has_design=survey is not None)
-    working, odds = _working_model(rows, len(labels), association)
-    with np.errstate(all="ignore"):  # overflow is caught as sums that are not finite
-        found = solve(link, rows, working, beta, control)
+    with watched("Solving the estimating equations", time_limit):
+        try:
+            (working, odds), late = _working_model(rows, len(labels), association), None
+        except TimeoutError:
+            working, odds = _working_model(rows, len(labels), "independence")
+            late = "it reached time_limit before the working association was estimated"
+        with np.errstate(all="ignore"):  # overflow is caught as sums that are not finite
+            found = solve(link, rows, working, beta, control)
+    found = replace(found, failure=late or found.failure)
     if survey and found.scores is not None:
         found = replace(found, scores=found.scores[np.argsort(order)])
     if found.failure:
@@ -204,6 +213,8 @@ def _association(counts: Floats, association: str) -> tuple[Floats, Floats]:
     design = sparse.kron(shared, within, format="csr")
     with collected():
         fitted = fit(Table.from_array(counts), loglinear(["X1", "X2"], ["X1", "X3"], design=design))
+    if not fitted.converged and out_of_time():
+        raise TimeoutError
     # `parameters` would cost the cube of the pairs, for a covariance. So regress `log m` on
     # `within`, with both centred over the rows and the columns that each table has.
     m, rows, columns = (

@@ -17,6 +17,7 @@ from ..io.counting import Options
 from ..linalg import Sparse
 from ..margins.cells import SparseCells, code_type, tabulate
 from ..margins.operators import operator
+from ..progress import out_of_time, watched
 from ..results.raking import Raking
 from ..results.table import Table, as_table, crosstab_of
 from ..solvers.calibration import DISTANCES, Distance, calibrate, relative_errors
@@ -44,6 +45,7 @@ def rake(
     missing: str = "error",
     tol: float = TOL,
     max_iter: int = MAX_ITER,
+    time_limit: float | None = None,
 ) -> Raking:
     """Scale `seed` to have the `targets`, changing its weights as little as may be.
 
@@ -63,6 +65,7 @@ def rake(
             who answered get the target's shares, or its mean, and the total is met by all.
         tol: The relative error allowed in each cell of each target.
         max_iter: The most sweeps or steps to make.
+        time_limit: The most seconds. The weights so far are then returned, as not converged.
 
     Returns:
         The raked `table`, the records' `weights`, and a `design` whose errors allow for the
@@ -74,14 +77,31 @@ def rake(
     rule = _Rule.checked(distance, bounds, trim, missing)
     control, plan = Control(tol, max_iter, None), Plan.checked(design)
     margins, stated, totals = parted(targets)
-    variables = list(dict.fromkeys(name for target in margins for name in target.names))
-    if isinstance(seed, Table):
+    with watched("Raking", time_limit):
+        if not isinstance(seed, Table):
+            given = margins, stated, totals
+            return _of_records(seed, given, columns, weights, plan, missing, rule, control)
         if weights is not None or columns is not None or plan or trim:
             raise DataError(
                 "columns and weights are for records, as design and trim are; a table's counts are"
                 " its weights"
             )
         return _of_table(crosstab_of(seed), margins, stated, totals, rule, control)
+
+
+def _of_records(
+    seed: Any,
+    targets: tuple[list[Table], list[Any], dict[str, float]],
+    columns: Sequence[str] | None,
+    weights: Any,
+    plan: Plan | None,
+    missing: str,
+    rule: "_Rule",
+    control: Control,
+) -> Raking:
+    """Rake the weights of records."""
+    margins, stated, totals = targets
+    variables = list(dict.fromkeys(name for target in margins for name in target.names))
     if plan and (weights is not None or plan.calibration):
         raise DataError(
             "Give weights or a design, not both; and calibrate once, to all the targets"
@@ -92,7 +112,7 @@ def rake(
     )
     if missing == "error":
         rows.require_answers(targeted if plan else list(rows.columns))
-    patterns = rows.patterns(variables, totals, by_weight=trim is not None)
+    patterns = rows.patterns(variables, totals, by_weight=rule.trim != _OPEN)
     table = rows.table(variables, rows.base, keeps_blanks=True) if variables else None
     wanted = Targets.of(table, margins, stated, totals, control.tol)
     is_equal = weights is None and not (plan and plan.weighing + plan.population)
@@ -174,6 +194,7 @@ def _result(
     missed = {wanted.name_of(i): (float(wanted.values[i]), float(achieved[i])) for i in worst[:100]}
     if missed:
         advice = "" if control.exhausted else "; widen any bounds, or merge levels"
+        advice = "; it reached time_limit" if out_of_time() else advice
         warn(
             f"Raking has not converged after {control.n_iter} sweeps: the target for"
             f" {wanted.title_of(worst[0])} is missed by a relative {errors[worst[0]]:.1e}, at"

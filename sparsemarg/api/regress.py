@@ -20,6 +20,7 @@ from ..models.names import Margin, as_margin
 from ..models.ordinal import check_order
 from ..models.predictor import Predictor
 from ..problems.strata import Strata
+from ..progress import watched
 from ..results.regression import Regression
 from ..solutions.covariates import Subjects
 from ..solvers.control import MAX_ITER, TOL, Control, Progress
@@ -46,6 +47,7 @@ def regress(
     tol: float = TOL,
     max_iter: int = MAX_ITER,
     callback: Callable[[Progress], object] | None = None,
+    time_limit: float | None = None,
 ) -> Regression:
     """Fit the joint distribution of the responses, given covariates, by maximum likelihood.
 
@@ -63,6 +65,7 @@ def regress(
         cluster: The column that says which rows are dependent. Standard errors allow for it.
         levels: The ordered labels of some responses; or of covariates, which become factors.
         design: The survey design. The fit is then weighted, and its errors are design-based.
+        time_limit: The most seconds. The best point so far is then returned, as not converged.
     """
     names, control = as_margin(responses), Control(tol, max_iter, callback)
     options = Options.checked(count, levels, "drop", missing_values, design)
@@ -112,7 +115,8 @@ def regress(
     )
     clusters = None if cluster is None else records.codes[str(cluster)][rows]
     subjects = Subjects(stratum, cell, records.counts[rows], clusters, records.survey)
-    solution = solve(strata, subjects, control)
+    with watched("Regression", time_limit):
+        solution = solve(strata, subjects, control)
     if failure := solution.convergence.failure:
         warn(f"The fit has not converged: {failure}", ConvergenceWarning)
     return Regression(solution, formulas, records.dropped)

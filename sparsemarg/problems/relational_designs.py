@@ -11,9 +11,7 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from sparsemarg_kernels import products
 from sparsemarg_kernels.jit import Floats, Ints
-from sparsemarg_kernels.threads import accumulate
 
 from .. import linalg
 from ..errors import in_figures
@@ -24,8 +22,7 @@ from ..margins.cells import SparseCells, decode, sort_keys
 from ..margins.stack import Stack, widen
 from ..memory import require
 from .relational import RelationalProblem
-
-_DENSE = 1500  # subsets
+from .relational_sums import RowSums
 
 
 class RelationalDesign(ABC):
@@ -93,14 +90,15 @@ class ListedDesign(RelationalDesign):
         assert problem.flat is not None
         assert problem.X is not None
         self.shape, X, self.n_allowed = problem.cells.shape, problem.X, len(problem.flat)
-        self._gram, self.columns, self.constant = _analysed(X)
+        self._gram, self.columns, self.constant = _analysed(sums := RowSums(X))
         self.dimension, self.has_overall_effect = len(self.columns), self.constant is not None
         self.flat = np.delete(problem.flat, zeros)
         if len(zeros):
             X = X[np.delete(np.arange(X.shape[0]), zeros)]
-            self._gram, self.columns, self.constant = _analysed(X)
+            self._gram, self.columns, self.constant = _analysed(sums := RowSums(X))
         self.X = X[:, self.columns] if len(self.columns) < X.shape[1] else X
         self.X.sort_indices()
+        self._sums = sums if self.X is X else RowSums(self.X)
         self.n_cells = len(self.flat)
 
     def rows(self, codes: Ints) -> Matrix:
@@ -110,19 +108,18 @@ class ListedDesign(RelationalDesign):
         """Return the `theta` of the uniform table, or of the nearest that the model allows."""
         level, theta = np.log(target[0] / self.n_cells), np.zeros(len(target))
         gram = self._gram[self.columns][:, self.columns]
-        theta[1:] = level * linalg.Factoriser().factorise(gram).solve(self.X.sum(axis=0))
+        theta[1:] = level * linalg.Factoriser().factorise(gram).solve(self.margins(theta)[1:])
         return theta
 
     def margins(self, theta: Floats) -> Floats:
-        return _moments(self.X, theta, 0)[0]
+        return self._sums.margins(theta)
 
     def gram(self, theta: Floats) -> Matrix:
-        return _gram(self.X, theta)
+        return self._sums.gram(theta)
 
     def bounds(self, t: Floats) -> tuple[float, float]:
-        largest = np.zeros(len(t))
-        np.maximum.at(largest, self.X.indices, self.X.data)
-        return float((self.X @ np.ones(len(t))).min() / t.sum()), float((largest / t).min())
+        shortest = (self.X @ np.ones(len(t))).min()
+        return float(shortest / t.sum()), float((self._sums.largest / t).min())
 
     def extent(self, t: Floats) -> tuple[float, float]:
         return self._furthest(t, 1.0), self._furthest(t, -1.0)
@@ -261,30 +258,14 @@ def design_of(problem: RelationalProblem, zeros: Ints) -> RelationalDesign:
     return BasketDesign(len(problem.axes), np.delete(np.arange(len(problem.axes)), zeros))
 
 
-def _analysed(X: Sparse) -> tuple[Sparse, Ints, Floats | None]:
+def _analysed(sums: RowSums) -> tuple[Sparse, Ints, Floats | None]:
     """Return `X'X`, its independent columns, and the `c` with `X c = 1` on them, or `None`."""
-    gram = sparse.csr_array(_gram(X, np.zeros(X.shape[1] + 1))[1:, 1:])
+    X, zero = sums.X, np.zeros(sums.X.shape[1] + 1)
+    gram, totals = sparse.csr_array(sums.gram(zero)[1:, 1:]), sums.margins(zero)[1:]
     columns, c = linalg.independent_rows(gram), np.zeros(X.shape[1])
     solve = linalg.Factoriser().factorise(gram[columns][:, columns]).solve
-    for _ in range(2):  # the second round removes rounding
-        c[columns] += solve(((1 - X @ c) @ X)[columns])
+    c[columns] = solve(totals[columns])
+    if c @ totals < (1 - 1e-3) * X.shape[0]:  # the squared residuals are far from zero
+        return gram, columns, None
+    c[columns] += solve(((1 - X @ c) @ X)[columns])  # which removes rounding
     return gram, columns, c[columns] if np.abs(X @ c - 1).max() < 1e-9 else None
-
-
-def _gram(X: Sparse, theta: Floats) -> Matrix:
-    if X.shape[1] > _DENSE:
-        whole = sparse.hstack([np.ones((X.shape[0], 1)), X], format="csr")
-        return (whole.multiply(np.exp(whole @ theta)[:, None]).T @ whole).tocsr()
-    first, lower = _moments(X, theta, X.shape[1])
-    return np.block([[first[None]], [first[1:, None], lower + np.tril(lower, -1).T]])
-
-
-def _moments(X: Sparse, theta: Floats, side: int) -> tuple[Floats, Floats]:
-    size = len(theta)
-
-    def add(start: int, stop: int, out: Floats) -> None:
-        ends, second = X.indptr[start : stop + 1], out[size:].reshape(side, side)
-        products.add_moments(ends, X.indices, X.data, theta, out[:size], second)
-
-    out = accumulate(add, X.shape[0], 10 + X.nnz // X.shape[0], size + side**2)
-    return out[:size], out[size:].reshape(side, side)

@@ -60,6 +60,8 @@ class Strata:
 
         If it `may_stop`, it is also `None` when time runs out on the way.
         """
+        if may_stop and out_of_time():
+            return None
         out, theta = self._sweep(beta, self.Z, self.counts, start, work, extra, tol, may_stop)
         if out[kernels.FAILURES] or not np.isfinite(out).all():
             return None

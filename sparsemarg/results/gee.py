@@ -1,6 +1,7 @@
 """The result of `gee`."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,6 +63,9 @@ class GEE(Result):
 
     def wald_test(self, *terms: str) -> ChiSquareTest:
         """Test that some terms, such as "time:trt", or coefficients are zero; by default all."""
+        return self._wald_test(self.parameters(), terms)
+
+    def _wald_test(self, estimates: Estimates, terms: Sequence[str]) -> ChiSquareTest:
         by_term, names = self._by_term(), []
         spellings = {_bare(term): term for term in by_term}
         for given in map(str, terms or by_term):
@@ -70,7 +74,7 @@ class GEE(Result):
             if term not in by_term and term not in self._names:
                 raise ModelError(unknown(given, [*by_term, *self._names], "term"))
             names += by_term.get(term, [term])
-        return self.parameters().wald_test(*names) if names else ChiSquareTest(0.0, 0)
+        return estimates.wald_test(*names) if names else ChiSquareTest(0.0, 0)
 
     def predict(self, data: Any) -> Floats:
         """Return the probability of each level, for each row of covariates."""
@@ -109,8 +113,9 @@ class GEE(Result):
             "Fit": f"{state} in {self.n_iter} iterations, residual {self._solution.residual:.0e}",
         }
         errors = f"Standard errors: {'design-based' if self._survey else 'robust'}"
-        coefficients = ParameterTable(self._parameters("robust"), 200, errors)
-        tests = Tests({term: self.wald_test(term) for term in self._by_term()}, key="wald_tests")
+        coefficients = ParameterTable(robust := self._parameters("robust"), 200, errors)
+        by_term = {term: self._wald_test(Estimates(robust), [term]) for term in self._by_term()}
+        tests = Tests(by_term, key="wald_tests")
         notes = [*on_failure(self._solution.failure), *on_dropped(self._dropped)]
         if self.n_clusters < 40 and not self._survey:
             notes.append("With so few clusters, sandwich errors tend to be too small.")

@@ -40,6 +40,19 @@ class RegressionSolution:
 
     def parameters(self, errors: str) -> ParameterVector:
         """Return the coefficients, with "expected", "observed" or "robust" errors."""
+        errors = "expected" if self.subjects.survey and errors == "robust" else errors
+        if errors not in self._by_errors:
+            self._by_errors[errors] = self._parameters(errors)
+        return self._by_errors[errors]
+
+    @cached_property
+    def _by_errors(self) -> dict[str, ParameterVector]:
+        return {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {key: x for key, x in vars(self).items() if key != "_by_errors"}
+
+    def _parameters(self, errors: str) -> ParameterVector:
         matrix = self.at.observed if errors == "observed" else self.at.expected
         covariance = np.full(self.at.expected.shape, np.nan)
         if matrix is not None and (matrix.diagonal() > 0).all():

@@ -11,6 +11,7 @@ from ... import linalg
 from ...factors.ipf import LoglinearIterate, OnStep
 from ...linalg import Matrix, Sparse
 from ...margins.stack import Stack
+from ...progress import out_of_time
 from ..steps import backtrack, halvings
 
 _LONGEST = 8.0  # change in any `theta` in one step
@@ -44,7 +45,7 @@ def newton(
     factoriser, free = linalg.Factoriser(), None
     mu, best, waited = representation.margins(theta), np.inf, 0
     for _ in range(steps):
-        if not tol < (error := score_error(Z, target, mu)) < np.inf or waited > _PATIENCE:
+        if not tol < (error := score_error(Z, target, mu)) < np.inf or waited > _PATIENCE or out_of_time():
             break
         V = representation.gram(theta)
         if free is None:

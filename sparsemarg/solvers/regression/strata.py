@@ -18,6 +18,7 @@ from sparsemarg_kernels.jit import Floats
 from ... import linalg
 from ...errors import listing
 from ...problems.strata import EXACT, Point, Strata
+from ...progress import out_of_time
 from ...solutions.certificate import Certificate
 from ...solutions.covariates import RegressionSolution, Subjects
 from ..control import Control
@@ -35,7 +36,11 @@ def solve(strata: Strata, subjects: Subjects, control: Control) -> RegressionSol
     with np.errstate(all="ignore"):  # a step that overflows is rejected
         search = _Ascent(strata, control, total, 0.0)
         if not search.run(control.tol, _PLAIN_STEPS) and not control.exhausted:
+            plain = search
             search = _with_extra_counts(strata, control, total, search.at.theta.min() < _UNDERFLOW)
+            if search.failure and out_of_time():
+                plain.failure = search.failure
+                search = min(search, plain, key=lambda one: strata.deviance(one.at.theta))
             boundary = bool(search.at.theta.min() < np.log(1e3 * search.extra))
     errors = search.at.residual, search.stationarity
     certificate = Certificate(*errors, None, None, True, search.concave, control.tol)
@@ -57,12 +62,14 @@ def _with_extra_counts(
         if last:
             break
         search.lower(0.0999 * search.extra)
+    if search.failure and out_of_time():
+        return search
     slopes = strata.predictor.slopes(drift)
     drifting = (np.abs(strata.Z @ slopes.T).max(axis=1) > _DRIFT) & (search.extra < 1e-3)
     if underflowed and (search.failure or drifting.any()) and drifting.mean() < _FEW:
         search.failure = (
-            "an outlying covariate takes a probability below what a float can hold; transform it,"
-            " or leave out those rows"
+            "an outlying covariate takes some rows' logits too far to follow; transform it, or"
+            " leave out those rows"
         )
     elif drifting.any():
         j, c = strata.predictor.terms.T
@@ -109,6 +116,7 @@ class _Ascent:
                 self.failure = self.control.why_stopped
                 return False
             if not self._move(step, reach):
+                self.failure = self.control.why_stopped
                 return False
             self.control.step_taken(
                 lambda: self.strata.deviance(self.at.theta), self.at.residual, self.stationarity

@@ -18,7 +18,7 @@ from ..models.mll import MLLParameterization
 from ..models.predictor import Predictor
 from ..progress import out_of_time
 from .link import DenseLink
-from .margin_sweep import MarginSweep
+from .margin_sweep import SCORE, MarginSweep
 from .triangular import TriangularLink
 
 EXACT = 1e-11  # in any `eta`
@@ -26,6 +26,8 @@ EXACT = 1e-11  # in any `eta`
 _FEW_CELLS = 32  # up to which a dense Jacobian is the quicker
 _DENSE_CELLS = 1024  # up to which it is there to fall back on
 _TINY = -25.0  # logarithm of a cell that differences of cumulative probabilities may lose
+_COSTLY = 20  # free parameters, past which the information costs several scores
+_GROUP = 16  # strata that share a table in the rough information
 _BATCH = 1 << 21  # numbers held at once
 
 
@@ -73,7 +75,7 @@ class Strata:
             float(out[kernels.LOGLIK]),
             float(np.sqrt(out[kernels.RESIDUAL])),
             score @ predictor.shares,
-            predictor.information(expected),
+            predictor.information(expected * np.nan if work == SCORE else expected),
             predictor.information(observed) if work == kernels.OBSERVED else None,
         )
 
@@ -87,22 +89,22 @@ class Strata:
         used, position = np.unique(stratum, return_inverse=True)
         (j, c), t, margins = self.predictor.terms.T, self.counts.shape[1], self._by_margins
         found = np.empty((len(cell), len(j)))
-        step, order = margins.batch if margins else _BATCH // t**2 + 1, np.argsort(position)
+        step, order = margins.batch(kernels.EXPECTED) if margins else _BATCH // t**2 + 1, np.argsort(position)
         cuts = np.searchsorted(position[order], range(step, len(used), step))
         for first, rows in zip(range(0, len(used), step), np.split(order, cuts)):
             some, within = used[first : first + step], position[rows] - first
             Z, theta = self.Z[some], at.theta[some]
             eta = Z @ self.predictor.slopes(at.beta).T
-            if margins and (solved := margins.invert(eta, theta, EXACT)[1]):
-                columns = np.unique(j, return_inverse=True)[1]
-                found[rows] = margins.inverses(solved)[cell[rows], within][:, columns]
+            if margins and (tables := margins.invert(eta, theta, kernels.EXPECTED, EXACT)).are_solved:
+                columns = np.searchsorted(margins.free, j)
+                found[rows] = margins.inverses(tables)[cell[rows], within][:, columns]
                 continue
             R = np.full((len(Z), t, t), np.nan)
             self._dense_sweep(at.beta, Z, self.counts[some], theta, kernels.EXPECTED, 0.0, EXACT, R)
             found[rows] = R[within, cell[rows]][:, j]
         return (found * self.Z[stratum][:, c]) @ self.predictor.shares
 
-    def first_point(self, extra: float) -> Point:
+    def first_point(self, extra: float, work: int = kernels.EXPECTED) -> Point:
         """Return a start near the pooled table; failing that, independence; or else uniformity."""
         shape, pooled = self.mll.shape, self.counts.sum(axis=0)
         pooled = (pooled / pooled.sum() + 0.02 / len(pooled)).reshape(shape) / 1.02
@@ -117,12 +119,37 @@ class Strata:
             beta = linalg.least_squares(shares.T @ (shares.T @ gram).T, wanted)
             start = self.tables(beta, some.mean(axis=0)[None], np.log(table).ravel())
             start = np.repeat(np.nan_to_num(start), len(self.Z), axis=0)
-            if point := self.at(beta, start, kernels.EXPECTED, extra, 1e-8, may_stop=False):
+            if point := self.at(beta, start, work, extra, 1e-8, may_stop=False):
                 return point
         raise ModelError(
             "No coefficients were found that give every stratum a table; global logits need an"
             " intercept in their formula"
         )
+
+    @property
+    def has_costly_information(self) -> bool:
+        """Whether it pays to climb by the score alone, with `rough_information` for curvature."""
+        margins = self._by_margins
+        return margins is not None and len(margins.free) > _COSTLY and len(self.Z) >= 2 * _GROUP
+
+    def rough_information(self, at: Point, observed: bool) -> list[Floats]:
+        """Return the observed information if asked, and the expected, with like strata grouped.
+
+        A group has one table, at its mean covariates. The list is empty if some group has none.
+        """
+        margins, totals, (j, c) = self._by_margins, self.counts.sum(axis=1), self.predictor.terms.T
+        assert margins is not None
+        work, j = kernels.OBSERVED if observed else kernels.EXPECTED, margins.free.searchsorted(j)
+        sums, slopes = np.zeros((1 + observed, len(j), len(j))), self.predictor.slopes(at.beta)
+        for rows in _groups(self.Z, totals, min(max(len(self.Z) // _GROUP, 4), 64)):
+            shares, Z = totals[rows] / totals[rows].sum(), self.Z[rows]
+            eta, start = slopes @ (shares @ Z), np.einsum("i,ij", shares, at.theta[rows])
+            tables = margins.invert(eta[None], start[None], work, 1e-2)
+            if not tables.are_solved or out_of_time():
+                return []
+            each = margins.derivatives(tables, self.counts[rows].sum(axis=0)[:, None], work)[1]
+            sums += np.array(each)[:, 0, j[:, None], j] * (Z.T * shares @ Z)[c[:, None], c]
+        return [self.predictor.information(np.tril(one)) for one in sums[::-1]]
 
     def reach(self, change: Floats) -> float:
         """Return a bound on how far a `change` in `beta` moves any `eta`."""
@@ -169,15 +196,17 @@ class Strata:
             return self._dense_sweep(beta, Z, counts, start, work, extra, tol)
         size, slopes = len(self.predictor.terms), self.predictor.slopes(beta)
         out, theta = np.zeros(kernels.HEAD + size * (1 + 2 * size)), np.empty_like(start)
-        for first in range(0, len(Z), margins.batch):
-            rows = slice(first, first + margins.batch)
+        batch = -(-len(Z) // -(-len(Z) // margins.batch(work))) if len(Z) else 1  # evenly
+        for first in range(0, len(Z), batch):
+            rows = slice(first, first + batch)
             z, y, old, eta = Z[rows], counts[rows], start[rows], Z[rows] @ slopes.T
             with np.errstate(all="ignore"):  # incompatible parameters send cells to zero
-                theta[rows], solved = margins.invert(eta, old, tol)
+                tables = margins.invert(eta, old, work, tol)
+            theta[rows] = tables.theta.T
             is_extreme = np.minimum(old.min(axis=1), -np.abs(eta).max(axis=1)) < _TINY
-            if solved:
+            if tables.are_solved:
                 if work != kernels.INVERT:
-                    margins.add_up(solved, z, y, theta[rows], extra, work, out)
+                    margins.add_up(tables, z, y, extra, work, out)
             elif start.shape[1] <= _DENSE_CELLS and is_extreme[np.isnan(theta[rows, 0])].any():
                 old = np.where(np.isnan(theta[rows]), old, theta[rows])
                 sums, theta[rows] = self._dense_sweep(beta, z, y, old, work, extra, tol)
@@ -213,3 +242,22 @@ class Strata:
 
         cost, length = 10 * start.shape[1] ** 3 + len(terms) ** 2, len(terms) * (1 + 2 * len(terms))
         return accumulate(task, len(Z), cost, kernels.HEAD + length), theta
+
+
+def _groups(Z: Floats, weights: Floats, n: int) -> list[Ints]:
+    """Return `n` groups of like rows, by splitting the widest in its widest column each time."""
+
+    def widest(rows: Ints) -> tuple[float, Ints, "np.ndarray"]:
+        centred = unit[rows] - np.average(unit[rows], axis=0, weights=weights[rows])
+        squares = weights[rows] @ centred**2
+        is_above = centred[:, squares.argmax()] > 0
+        return float(squares.max()) * (0 < is_above.sum() < len(rows)), rows, is_above
+
+    spread = Z.std(axis=0)
+    unit = Z / np.where(spread > 0, spread, np.inf)
+    groups = [widest(np.arange(len(Z)))]
+    while len(groups) < n and groups[-1][0]:
+        _, rows, is_above = groups.pop()
+        groups += widest(rows[is_above]), widest(rows[~is_above])
+        groups.sort(key=lambda group: group[0])
+    return [rows for _, rows, _ in groups]

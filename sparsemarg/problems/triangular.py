@@ -18,14 +18,16 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
 from ..linalg import Sparse
-from ..linalg.batches import BlockDiagonal, GridInverse, definite_inverses, square_inverses
+from ..linalg.batches import BlockDiagonal, GridInverse, GridIteration, definite_inverses, square_inverses
 from ..margins.stack import Axes, along_axes, narrow
 from ..memory import require
 from ..models.mll import MLLParameterization
 
 _SMALL = 32  # parameters of a margin whose block is simply inverted
+_LARGE = 200  # and of one whose factors cost more than iterating for one right-hand side
 
-_Solve = Callable[[Floats, bool], Floats]  # of right-hand sides, and whether to transpose
+# Of right-hand sides, whether to transpose, and the relative accuracy if it iterates.
+_Solve = Callable[[Floats, bool, float], Floats]
 
 
 class TriangularLink:
@@ -66,20 +68,25 @@ class TriangularLink:
         self.stages += [stage for _, stage in sorted(stages, key=lambda pair: pair[0])]
         self.n_lumps = sum(stage.M.shape[0] for stage in self.stages)
         self.numbers_held = sum(stage.numbers_held for stage in self.stages)
+        self.numbers_iterating = sum(s.numbers_held for s in self.stages if not s.can_iterate)
 
 
 class Jacobian:
-    """The derivative of `eta` in `theta = log p`, for each column of `theta`, factorised."""
+    """The derivative of `eta` in `theta = log p`, for each column of `theta`, factorised.
 
-    def __init__(self, link: TriangularLink, theta: Floats) -> None:
-        self._link, self.p = link, np.exp(theta)
+    If it `iterates`, it takes one right-hand side for each table, and large blocks are solved to
+    the `accuracy` that is asked for. Otherwise every solve is exact.
+    """
+
+    def __init__(self, link: TriangularLink, theta: Floats, iterates: bool) -> None:
+        self._link, self.p, self._iterates = link, np.exp(theta), iterates
         self._lumps = [stage.M @ self.p for stage in link.stages]
         self._solves: list[_Solve] = []
         self.eta = np.empty_like(theta)
         for stage, lumps in zip(link.stages, self._lumps):
             self.eta[stage.rows] = stage.C @ np.log(lumps)
 
-    def solve(self, change: Floats, of_lumps: list[Floats] | None = None) -> Floats:
+    def solve(self, change: Floats, accuracy: float, of_lumps: list[Floats] | None = None) -> Floats:
         """Return the change in `theta` that makes a `change` in `eta`.
 
         `of_lumps` takes the changes in the logarithms of each stage's lumps.
@@ -89,24 +96,24 @@ class Jacobian:
             over = 1 / lumps[..., None]
             logs = _times(stage.G_known, mu)
             logs *= over
-            mu[stage.entries] = own = solve(change[stage.rows] - _times(stage.C, logs), False)
+            mu[stage.entries] = own = solve(change[stage.rows] - _times(stage.C, logs), False, accuracy)
             if of_lumps is not None:
                 logs += over * _times(stage.G_own, own)
                 of_lumps.append(logs)
         return _times(self._link.K, mu) / self.p[..., None]
 
-    def multipliers(self, y: Floats) -> list[Floats]:
-        """Return the derivative of `y'theta` in the logarithm of each stage's lumps, by `eta`."""
-        left, found = self._link.K.T @ (y / self.p), list[Floats]()
+    def gradient(self, y: Floats, accuracy: float) -> Floats:
+        """Return the derivative of `y'theta` in `eta`."""
+        left, found = self._link.K.T @ (y / self.p), np.empty_like(y)
         for stage, lumps, solve in [*zip(self._link.stages, self._lumps, self._factorised())][::-1]:
-            found.append(stage.C.T @ solve(left[stage.entries, :, None], True)[..., 0])
-            left -= stage.G_known.T @ (found[-1] / lumps)
-        return found[::-1]
+            found[stage.rows] = own = solve(left[stage.entries, :, None], True, accuracy)[..., 0]
+            left -= stage.G_known.T @ (stage.C.T @ own / lumps)
+        return found
 
     def _factorised(self) -> list[_Solve]:
         if not self._solves:
             pairs = zip(self._link.stages, self._lumps)
-            self._solves = [stage.factorise(self.p, lumps) for stage, lumps in pairs]
+            self._solves = [stage.factorise(self.p, lumps, self._iterates) for stage, lumps in pairs]
         return self._solves
 
 
@@ -117,6 +124,7 @@ class _Stage(ABC):
     """
 
     numbers_held: int  # by the factors of one table
+    can_iterate = False
 
     def __init__(self, C: Sparse, M: Sparse, K: Sparse, rows: Ints, entries: Ints) -> None:
         self.rows, self.entries, self.side = rows.ravel(), entries.ravel(), rows.shape[-1]
@@ -128,7 +136,7 @@ class _Stage(ABC):
         self.G_known.eliminate_zeros()
 
     @abstractmethod
-    def factorise(self, p: Floats, lumps: Floats) -> _Solve:
+    def factorise(self, p: Floats, lumps: Floats, iterates: bool) -> _Solve:
         """Factorise `C diag(1 / lumps) G_own` for each table."""
 
     def _pattern(self) -> tuple[Ints, Ints, Sparse]:
@@ -152,15 +160,15 @@ class _Small(_Stage):
         self._i, self._j, self._values = self._pattern()
         self.numbers_held = 2 * rows.size * self.side
 
-    def factorise(self, p: Floats, lumps: Floats) -> _Solve:
+    def factorise(self, p: Floats, lumps: Floats, iterates: bool) -> _Solve:
         side, n = self.side, p.shape[1]
         blocks = np.zeros((len(self.rows) // side, n, side, side))
         blocks[self._i // side, :, self._i % side, self._j % side] = self._values @ (1 / lumps)
         if side == 1:
-            return lambda b, _: b / blocks[..., 0]
+            return lambda b, *_: b / blocks[..., 0]
         inverses = square_inverses(blocks)
 
-        def solve(b: Floats, transposed: bool) -> Floats:
+        def solve(b: Floats, transposed: bool, _: float) -> Floats:
             each = b.reshape(-1, side, *b.shape[1:]).swapaxes(1, 2)
             x = (inverses.swapaxes(2, 3) if transposed else inverses) @ each
             return x.swapaxes(1, 2).reshape(b.shape)
@@ -177,8 +185,9 @@ class _Lumped(_Stage):
         below, above = (self._i - self._j).max(), (self._j - self._i).max()
         self.numbers_held = 4 * len(self._i) + 2 * self.side * int(min(below, above))
 
-    def factorise(self, p: Floats, lumps: Floats) -> _Solve:
-        return BlockDiagonal(self.side, self._i, self._j, self._values @ (1 / lumps)).solve
+    def factorise(self, p: Floats, lumps: Floats, iterates: bool) -> _Solve:
+        blocks = BlockDiagonal(self.side, self._i, self._j, self._values @ (1 / lumps))
+        return lambda b, transposed, _: blocks.solve(b, transposed)
 
 
 class _Loglinear(_Stage):
@@ -202,18 +211,24 @@ class _Loglinear(_Stage):
         self._known: Floats | None = None
         n_known, slab = prod(sizes) - len(own), len(own) // (max(sizes) - 1)
         self.numbers_held = 8 * slab**2 + 40 * len(own)
+        self.can_iterate = _LARGE < len(own) == prod(c - 1 for c in sizes)
         if len(own) > prod(c - 1 for c in sizes):
             self.numbers_held = 3 * prod(sizes) * n_known
             require(8 * self.numbers_held, "The information of a margin", "use fewer responses")
             self._known = indicators[:, np.setdiff1d(np.arange(prod(sizes)), own)].toarray()
 
-    def factorise(self, p: Floats, lumps: Floats) -> _Solve:
+    def factorise(self, p: Floats, lumps: Floats, iterates: bool) -> _Solve:
         every = range(len(self._whole) + 1)
         table = narrow(p.reshape(*self._whole, -1), every, [*self._margin, every[-1]])
-        if self._known is None:
+        if iterates and self.can_iterate:
+            iteration = GridIteration(np.ascontiguousarray(np.moveaxis(table, -1, 0)))
+
+            def symmetric(b: Floats, accuracy: float, /) -> Floats:
+                return iteration.times(b[..., 0].T, accuracy).T[..., None]
+        elif self._known is None:
             inverse = GridInverse(np.moveaxis(table, -1, 0))
 
-            def symmetric(b: Floats) -> Floats:
+            def symmetric(b: Floats, _: float, /) -> Floats:
                 return inverse.times(b.swapaxes(0, 1)).swapaxes(0, 1)
         else:
             symmetric = self._projection(self._known, table.reshape(-1, p.shape[1]))
@@ -221,18 +236,18 @@ class _Loglinear(_Stage):
         def constant(b: Floats, transposed: bool) -> Floats:
             return self._T.solve(b.reshape(len(b), 1, -1), transposed).reshape(b.shape)
 
-        return lambda b, transposed: (
-            constant(symmetric(b), True) if transposed else symmetric(constant(b, False))
+        return lambda b, transposed, accuracy: (
+            constant(symmetric(b, accuracy), True) if transposed else symmetric(constant(b, False), accuracy)
         )
 
-    def _projection(self, H: Floats, p: Floats) -> Callable[[Floats], Floats]:
+    def _projection(self, H: Floats, p: Floats) -> Callable[[Floats, float], Floats]:
         """Return the product with `S^-1`, as a weighted residual from the known effects `H`."""
         inverses = definite_inverses(np.array([linalg.gram(H * x[:, None]) for x in p.T**0.5]))
 
         def along(matrices: Sequence[Floats], x: Floats) -> Floats:
             return along_axes(matrices, x.reshape(*self._shape, -1)).reshape(x.shape)
 
-        def times(b: Floats) -> Floats:
+        def times(b: Floats, _: float) -> Floats:
             x = np.zeros((len(p), *b.shape[1:]))
             x[self._own] = b
             x = along([one.T for one in self._sums], x) * p[..., None]

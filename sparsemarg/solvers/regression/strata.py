@@ -17,12 +17,14 @@ from sparsemarg_kernels.jit import Floats
 
 from ... import linalg
 from ...errors import listing
+from ...problems.margin_sweep import SCORE
 from ...problems.strata import EXACT, Point, Strata
 from ...progress import out_of_time
 from ...solutions.certificate import Certificate
 from ...solutions.covariates import RegressionSolution, Subjects
 from ..control import Control
 from ..steps import FLAT, ascent, backtrack, halvings
+from .quasi_newton import approach
 
 _PLAIN_STEPS = 25
 _PATIENCE = 50  # steps at one level of the extra counts
@@ -34,7 +36,7 @@ _DRIFT = 0.2  # in any `eta`, as the extra counts fall by the last tenth
 def solve(strata: Strata, subjects: Subjects, control: Control) -> RegressionSolution:
     total, boundary = float(strata.counts.sum()), False
     with np.errstate(all="ignore"):  # a step that overflows is rejected
-        search = _Ascent(strata, control, total, 0.0)
+        search = _Ascent(strata, control, total, 0.0, _start(strata, control))
         if not search.run(control.tol, _PLAIN_STEPS) and not control.exhausted:
             plain = search
             search = _with_extra_counts(strata, control, total, search.at.theta.min() < _UNDERFLOW)
@@ -49,11 +51,19 @@ def solve(strata: Strata, subjects: Subjects, control: Control) -> RegressionSol
     return RegressionSolution(strata, subjects, ended, search.at, boundary)
 
 
+def _start(strata: Strata, control: Control) -> Point:
+    if not strata.has_costly_information:
+        return strata.first_point(0.0)
+    near = approach(strata, strata.first_point(0.0, SCORE), control)
+    exact = strata.at(near.beta, near.theta, kernels.OBSERVED, 0.0, EXACT)
+    return exact or (near if out_of_time() else strata.first_point(0.0))
+
+
 def _with_extra_counts(
     strata: Strata, control: Control, total: float, underflowed: bool
 ) -> "_Ascent":
-    search, drift = _Ascent(strata, control, total, 0.1), np.zeros(len(strata.predictor.names))
-    before = None
+    search = _Ascent(strata, control, total, 0.1, strata.first_point(0.1))
+    drift, before = np.zeros(len(strata.predictor.names)), None
     while True:
         last = search.extra <= control.tol
         if not search.run(control.tol if last else 0.1 * search.extra**0.5, _PATIENCE, settle=True):
@@ -83,9 +93,9 @@ def _with_extra_counts(
 
 
 class _Ascent:
-    def __init__(self, strata: Strata, control: Control, total: float, extra: float) -> None:
+    def __init__(self, strata: Strata, control: Control, total: float, extra: float, at: Point) -> None:
         self.strata, self.control, self.total, self.extra = strata, control, total, extra
-        self.at = strata.first_point(extra)
+        self.at = at
         self.failure: str | None = None
         self.stationarity, self.concave, self._steps = np.inf, False, 0
         self._tol = EXACT if extra else 0.0
@@ -106,6 +116,7 @@ class _Ascent:
             try:
                 step = self._step()
             except linalg.Breakdown:
+                self.failure = self.control.why_stopped
                 return False
             reach = self.strata.reach(step)
             close = self.stationarity <= tol and self.at.residual <= self.control.tol

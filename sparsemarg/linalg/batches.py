@@ -8,8 +8,9 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from sparsemarg_kernels.jit import Floats, Ints
+from sparsemarg_kernels.kronecker import along_axis
 
-_EXPLICIT = 130  # rows of an inverse that is cheaper to hold than to apply in parts
+_EXPLICIT = 40  # rows of an inverse that is cheaper to hold than to apply in parts
 _MOST_ITERATIONS = 40  # after which a table has factors of its own
 _LOOPED = 16  # rows of a matrix that is worth a call of its own
 
@@ -146,61 +147,64 @@ class _Walk:
 class GridIteration:
     """The products of a `GridInverse` with one vector for each table, by conjugate gradients.
 
-    Only the mean table is factorised. Were the variables independent, each matrix would be a
-    Kronecker product; so the mean's inverse is carried to a table by a small matrix on each axis.
+    The tables `p` run along the last axis, and only their mean is factorised. Were the variables
+    independent, each matrix would be a Kronecker product; so the mean's inverse is carried to a
+    table by a triangular matrix on each axis.
     """
 
     def __init__(self, p: Floats) -> None:
-        self._p, self._is_live = p, np.isfinite(1 / p + p).reshape(len(p), -1).all(axis=1)
-        live = p[self._is_live]
-        if not len(live):
+        axes = tuple(range(p.ndim - 1))
+        self._p, self._is_live = p, np.isfinite(1 / p + p).all(axis=axes)
+        live = p.compress(self._is_live, axis=-1)
+        if not live.size:
             return
-        self._over, axes = 1 / live.reshape(len(live), -1), range(1, p.ndim)
-        self._mean = GridInverse(mean := live.mean(axis=0, keepdims=True))
-        self._differences = [np.diff(np.eye(c), axis=0) for c in p.shape[1:]]
-        self._carriers = []
-        for axis, D in zip(axes, self._differences):
-            others = tuple(a for a in axes if a != axis)
-            one_way = np.vstack([mean.sum(axis=others), live.sum(axis=others)])
-            roots = np.linalg.qr(D.T * one_way[..., None] ** -0.5, mode="r").swapaxes(1, 2)
-            self._carriers.append(roots[0] @ square_inverses(roots[1:]))
+        self._over = 1 / live.reshape(-1, live.shape[-1])
+        self._mean = GridInverse(live.mean(axis=-1)[None])
+        self._differences, self._carriers = [], []
+        for axis in axes:
+            D = np.diff(np.eye(p.shape[axis]), axis=0)
+            one_way = live.sum(axis=tuple(a for a in axes if a != axis)).T
+            one_way = np.vstack([one_way.mean(axis=0), one_way])
+            roots = np.asarray(np.linalg.qr(D.T * one_way[..., None] ** -0.5, mode="r"))
+            carriers = np.triu(square_inverses(roots[1:]) @ roots[0])
+            self._carriers.append(carriers.transpose(2, 1, 0))
+            self._differences.append(np.repeat(D[..., None], live.shape[-1], axis=2))
 
     def times(self, b: Floats, accuracy: float) -> Floats:
-        """Multiply by `b`, which has a row for each table, to this relative `accuracy`."""
+        """Multiply by `b`, which has a column for each table, to this relative `accuracy`."""
         out = np.full(b.shape, np.nan)
-        if not len(r := b[self._is_live]):
+        if not (r := b.compress(self._is_live, axis=1)).size:
             return out
         x, direction = np.zeros_like(r), self._nearly(r)
-        size = _inner(r, direction)
+        size = np.einsum("ij,ij->j", r, direction)
         wanted = accuracy**2 * size
         for _ in range(_MOST_ITERATIONS):
             if not (size > wanted).any():
                 break
-            cells = _along([D.T for D in self._differences], direction) * self._over
+            cells = _along([D.swapaxes(0, 1) for D in self._differences], direction)
+            cells *= self._over
             change = _along(self._differences, cells)
-            length = size / (_inner(direction, change) + 1e-300)
+            length = size / (np.einsum("ij,ij->j", direction, change) + 1e-300)
             x += length * direction
             r -= length * change
             z, before = self._nearly(r), size
-            size = _inner(r, z)
-            direction = z + size / (before + 1e-300) * direction
-        out[self._is_live] = x
-        for i in np.flatnonzero(self._is_live)[size[:, 0] > wanted[:, 0]]:
-            out[i] = GridInverse(self._p[i, None]).times(b[i, None, :, None]).ravel()
+            size = np.einsum("ij,ij->j", r, z)
+            direction *= size / (before + 1e-300)
+            direction += z
+        out[:, self._is_live] = x
+        for i in np.flatnonzero(self._is_live)[size > wanted]:
+            out[:, i] = GridInverse(self._p[None, ..., i]).times(b[None, :, i, None]).ravel()
         return out
 
     def _nearly(self, r: Floats) -> Floats:
-        x = self._mean.times(_along(self._carriers, r).T[None])[0].T
-        return _along([Q.swapaxes(1, 2) for Q in self._carriers], x)
+        x = self._mean.times(_along(self._carriers, r)[None])[0]
+        return _along([Q.swapaxes(0, 1) for Q in self._carriers], x)
 
 
 def _along(matrices: list[Floats], x: Floats) -> Floats:
-    """Multiply each row of `x` by the Kronecker product of `matrices`, or of its own of each."""
-    x = np.ascontiguousarray(x)
+    """Multiply each column of `x` by the Kronecker product of its own `matrices`."""
+    x, before, n = np.ascontiguousarray(x), 1, x.shape[1]
     for matrix in matrices:
-        x = x.reshape(len(x), matrix.shape[-1], -1).swapaxes(1, 2) @ matrix.swapaxes(-1, -2)
-    return x.reshape(len(x), -1)
-
-
-def _inner(a: Floats, b: Floats) -> Floats:
-    return np.einsum("ij,ij->i", a, b)[:, None]
+        x = along_axis(np.ascontiguousarray(matrix), x.reshape(before, matrix.shape[1], -1, n))
+        before *= len(matrix)
+    return x.reshape(-1, n)

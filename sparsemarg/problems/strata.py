@@ -56,7 +56,13 @@ class Strata:
         require(300 * size**2, f"The information of {size:,} terms", "zero some effects")
 
     def at(
-        self, beta: Floats, start: Floats, work: int, extra: float = 0.0, tol: float = 0.0, may_stop: bool = True
+        self,
+        beta: Floats,
+        start: Floats,
+        work: int,
+        extra: float = 0.0,
+        tol: float = 0.0,
+        may_stop: bool = True,
     ) -> Point | None:
         """Evaluate the likelihood at `beta`; `None` if a stratum's parameters are incompatible.
 
@@ -89,13 +95,19 @@ class Strata:
         used, position = np.unique(stratum, return_inverse=True)
         (j, c), t, margins = self.predictor.terms.T, self.counts.shape[1], self._by_margins
         found = np.empty((len(cell), len(j)))
-        step, order = margins.batch(kernels.EXPECTED) if margins else _BATCH // t**2 + 1, np.argsort(position)
+        step, order = (
+            margins.batch(kernels.EXPECTED) if margins else _BATCH // t**2 + 1,
+            np.argsort(position),
+        )
         cuts = np.searchsorted(position[order], range(step, len(used), step))
         for first, rows in zip(range(0, len(used), step), np.split(order, cuts)):
             some, within = used[first : first + step], position[rows] - first
             Z, theta = self.Z[some], at.theta[some]
             eta = Z @ self.predictor.slopes(at.beta).T
-            if margins and (tables := margins.invert(eta, theta, kernels.EXPECTED, EXACT)).are_solved:
+            if (
+                margins
+                and (tables := margins.invert(eta, theta, kernels.EXPECTED, EXACT)).are_solved
+            ):
                 columns = np.searchsorted(margins.free, j)
                 found[rows] = margins.inverses(tables)[cell[rows], within][:, columns]
                 continue
@@ -117,7 +129,11 @@ class Strata:
         for table in (pooled, apart, np.full(shape, 1 / pooled.size)):
             wanted = (self.mll.parameters_of(table)[j] * some.sum(axis=0)[c]) @ shares
             beta = linalg.least_squares(shares.T @ (shares.T @ gram).T, wanted)
-            start = self.tables(beta, some.mean(axis=0)[None], np.log(table).ravel())
+            # A pooled table of many cells is rough, and Newton's method strays from it.
+            origin = apart if self._by_margins else table
+            start = self.tables(beta, some.mean(axis=0)[None], np.log(origin).ravel())
+            if self._by_margins and np.isnan(start).any():
+                continue
             start = np.repeat(np.nan_to_num(start), len(self.Z), axis=0)
             if point := self.at(beta, start, work, extra, 1e-8, may_stop=False):
                 return point

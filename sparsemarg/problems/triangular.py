@@ -18,7 +18,13 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
 from ..linalg import Sparse
-from ..linalg.batches import BlockDiagonal, GridInverse, GridIteration, definite_inverses, square_inverses
+from ..linalg.batches import (
+    BlockDiagonal,
+    GridInverse,
+    GridIteration,
+    definite_inverses,
+    square_inverses,
+)
 from ..margins.stack import Axes, along_axes, narrow
 from ..memory import require
 from ..models.mll import MLLParameterization
@@ -86,7 +92,9 @@ class Jacobian:
         for stage, lumps in zip(link.stages, self._lumps):
             self.eta[stage.rows] = stage.C @ np.log(lumps)
 
-    def solve(self, change: Floats, accuracy: float, of_lumps: list[Floats] | None = None) -> Floats:
+    def solve(
+        self, change: Floats, accuracy: float, of_lumps: list[Floats] | None = None
+    ) -> Floats:
         """Return the change in `theta` that makes a `change` in `eta`.
 
         `of_lumps` takes the changes in the logarithms of each stage's lumps.
@@ -96,7 +104,9 @@ class Jacobian:
             over = 1 / lumps[..., None]
             logs = _times(stage.G_known, mu)
             logs *= over
-            mu[stage.entries] = own = solve(change[stage.rows] - _times(stage.C, logs), False, accuracy)
+            mu[stage.entries] = own = solve(
+                change[stage.rows] - _times(stage.C, logs), False, accuracy
+            )
             if of_lumps is not None:
                 logs += over * _times(stage.G_own, own)
                 of_lumps.append(logs)
@@ -113,7 +123,9 @@ class Jacobian:
     def _factorised(self) -> list[_Solve]:
         if not self._solves:
             pairs = zip(self._link.stages, self._lumps)
-            self._solves = [stage.factorise(self.p, lumps, self._iterates) for stage, lumps in pairs]
+            self._solves = [
+                stage.factorise(self.p, lumps, self._iterates) for stage, lumps in pairs
+            ]
         return self._solves
 
 
@@ -221,10 +233,10 @@ class _Loglinear(_Stage):
         every = range(len(self._whole) + 1)
         table = narrow(p.reshape(*self._whole, -1), every, [*self._margin, every[-1]])
         if iterates and self.can_iterate:
-            iteration = GridIteration(np.ascontiguousarray(np.moveaxis(table, -1, 0)))
+            iteration = GridIteration(table)
 
             def symmetric(b: Floats, accuracy: float, /) -> Floats:
-                return iteration.times(b[..., 0].T, accuracy).T[..., None]
+                return iteration.times(b[..., 0], accuracy)[..., None]
         elif self._known is None:
             inverse = GridInverse(np.moveaxis(table, -1, 0))
 
@@ -237,7 +249,9 @@ class _Loglinear(_Stage):
             return self._T.solve(b.reshape(len(b), 1, -1), transposed).reshape(b.shape)
 
         return lambda b, transposed, accuracy: (
-            constant(symmetric(b, accuracy), True) if transposed else symmetric(constant(b, False), accuracy)
+            constant(symmetric(b, accuracy), True)
+            if transposed
+            else symmetric(constant(b, False), accuracy)
         )
 
     def _projection(self, H: Floats, p: Floats) -> Callable[[Floats, float], Floats]:

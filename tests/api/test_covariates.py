@@ -261,10 +261,10 @@ def test_the_responses_may_have_1024_cells_and_no_more(monkeypatch):
         sm.regress({"A": np.arange(a * b) // b, "B": np.arange(a * b) % b}, ["A", "B"], "1")
 
     monkeypatch.setattr(regress, "solve", solve)
-    with pytest.raises(ReachedError, match="1024"):
-        fit(32, 32)
-    with pytest.raises(sm.TooLargeError, match="1,025 cells, and the limit is 1,024"):
-        fit(25, 41)
+    with pytest.raises(ReachedError, match="16384"):
+        fit(128, 128)
+    with pytest.raises(sm.TooLargeError, match="16,385 cells, and the limit is 16,384"):
+        fit(113, 145)
 
 
 @pytest.mark.parametrize("formula", ["age", "1"])

@@ -184,3 +184,12 @@ def test_a_wald_test_finds_a_term_whatever_its_name_and_its_levels():
     assert {fit.wald_test(term) for term in ("a=b", "`a=b`", "C(`a=b`)")} == {expected}
     hours = np.array(["(0, 9:00]", "(9:00, 9:30]", "late"])[data["time"]]
     assert sm.gee(data | {"time": hours}, "y", "time", cluster="id").wald_test("time") == expected
+
+
+@pytest.mark.parametrize("association", ["independence", "exchangeable"])
+def test_a_time_limit_leaves_estimates_that_say_so(rng, association):
+    data = {"y": rng.integers(0, 3, 300), "x": rng.normal(size=300), "id": np.arange(300) // 3}
+    with pytest.warns(sm.ConvergenceWarning, match="time_limit"):
+        assert not sm.gee(
+            data, "y", "x", cluster="id", association=association, time_limit=0
+        ).converged

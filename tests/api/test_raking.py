@@ -12,6 +12,7 @@ import sparsemarg as sm
 from sparsemarg import cli
 from sparsemarg.margins import cells
 from sparsemarg.results.table import crosstab_of
+from sparsemarg.solvers import raking
 
 
 def margins(counts, *names):
@@ -203,3 +204,23 @@ def test_weights_with_another_index_are_pointed_out():
     frame = pd.DataFrame({"sex": ["f", "f"]})
     with pytest.warns(sm.SparsemargWarning, match="by position"):
         sm.rake(frame, {"sex": {"f": 10}}, weights=pd.Series({1: 9, 0: 1}))
+
+
+def test_slow_raking_that_empties_no_cell_needs_no_linear_program(monkeypatch):
+    monkeypatch.setattr(raking, "_SWEEPS_BEFORE_DOUBT", 1)
+    monkeypatch.delattr(raking, "minimise")
+    wanted = np.array([[50.0, 0.1], [0.0, 50.0]])
+    seed = sm.Table.from_array([[1, 1], [0, 1]], ["A", "B"])
+    targets = [sm.Table.from_array(wanted.sum(axis=1 - i), [name]) for i, name in enumerate("AB")]
+    assert_allclose(sm.rake(seed, targets).table.margin("A", "B"), wanted, rtol=1e-5)
+
+
+@pytest.mark.parametrize("distance", ["raking", "linear"])
+def test_a_time_limit_leaves_weights_that_say_so(rng, distance):
+    a = rng.integers(0, 2, 200)
+    records = {"A": a, "B": a ^ (rng.random(200) < 0.2)}
+    targets = {"A": {0: 40, 1: 60}, "B": {0: 55, 1: 45}}
+    with pytest.warns(sm.ConvergenceWarning, match="time_limit"):
+        result = sm.rake(records, targets, distance=distance, time_limit=0)
+    assert not result.converged
+    assert np.isfinite(result.weights).all()

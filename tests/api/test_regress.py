@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import expit
 from workloads import mobility, pairs
 
 import sparsemarg as sm
@@ -117,11 +118,33 @@ def test_the_mobility_study_converges():
     assert (fit.converged, len(fit.parameters())) == (True, 76)
 
 
-def test_a_covariate_too_far_out_is_named(rng):
+def test_a_far_row_that_agrees_with_the_rest_changes_nothing(rng):
     x = np.append(rng.normal(size=500), 1e5)
-    data = {"x": x, "A": x > rng.logistic(size=501), "B": x > rng.logistic(size=501)}
-    with pytest.warns(sm.ConvergenceWarning, match="outlying covariate"):
-        assert not sm.regress(data, ["A", "B"], {"A": "x", "B": "x"}).converged
+    data = pd.DataFrame({"x": x, "A": x > rng.logistic(size=501), "B": x > rng.logistic(size=501)})
+    fit, near = (sm.regress(d, ["A", "B"], {"A": "x", "B": "x"}) for d in (data, data[:-1]))
+    assert fit.converged
+    assert_allclose(fit.parameters().estimates, near.parameters().estimates, atol=1e-6)
+    assert_allclose(fit.predict({"x": [-1e4, 1e4]}, "A"), np.eye(2))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_independent_responses_on_cauchy_covariates_are_logistic_regressions(seed):
+    rng = np.random.default_rng(seed)
+    Z = np.column_stack([np.ones(400), rng.standard_cauchy((400, 2))])
+    y = rng.logistic(size=(400, 2)) < Z @ [[0, 1], [1, -0.5], [0.5, 2]]
+    data = {"x": Z[:, 1], "z": Z[:, 2], "A": y[:, 0], "B": y[:, 1]}
+    fit = sm.regress(data, ["A", "B"], "x + z", zero=["A:B"])
+    p = expit(Z @ fit.parameters().estimates.reshape(2, 3).T)
+    assert fit.converged
+    assert_allclose(Z.T @ (y - p), 0, atol=1e-5)
+    wanted = np.linalg.inv(Z.T * p[:, 0] * (1 - p[:, 0]) @ Z)
+    for errors in ("expected", "observed"):
+        assert_allclose(fit.parameters(errors).covariance[:3, :3], wanted, atol=1e-7)
+
+
+def test_a_time_limit_leaves_a_fit_that_says_so(frame):
+    with pytest.warns(sm.ConvergenceWarning, match="time_limit"):
+        assert not sm.regress(frame, ["A", "B"], "x", time_limit=0).converged
 
 
 @pytest.mark.parametrize("quasi", [False, True])

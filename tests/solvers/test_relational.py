@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import sparsemarg as sm
+from sparsemarg.problems import relational_sums
 from sparsemarg.solvers import relational
 
 BASKETS = np.array([374, 3684, 233, 991, 41, 607, 46.0])  # Forcina's Table 2
@@ -153,3 +154,14 @@ def test_the_probabilities_of_fitted_intensities_add_up_to_one():
     G = (np.diag(m) - np.outer(m, m) / m.sum()) @ X / m.sum()
     assert_allclose(found.estimates, m / m.sum())
     assert_allclose(found.covariance, G @ fit.parameters().covariance @ G.T)
+
+
+@pytest.mark.parametrize(("width", "most"), [(3, 1), (20, 1), (7, 5)])
+@pytest.mark.parametrize("scale", [0.1, 40.0])
+def test_packed_rows_have_the_moments_of_the_matrix(rng, monkeypatch, width, most, scale):
+    monkeypatch.setattr(relational_sums, "_MANY_ROWS", 0)
+    X = rng.integers(0, most + 1, (500, width)).astype(float)
+    theta, whole = -scale * rng.random(width + 1), np.column_stack([np.ones(500), X])
+    sums, m = relational_sums.RowSums(sparse.csr_array(X)), np.exp(whole @ theta)
+    assert_allclose(sums.margins(theta), m @ whole)
+    assert_allclose(sums.gram(theta), whole.T * m @ whole)

@@ -45,7 +45,11 @@ def newton(
     factoriser, free = linalg.Factoriser(), None
     mu, best, waited = representation.margins(theta), np.inf, 0
     for _ in range(steps):
-        if not tol < (error := score_error(Z, target, mu)) < np.inf or waited > _PATIENCE or out_of_time():
+        if (
+            not tol < (error := score_error(Z, target, mu)) < np.inf
+            or waited > _PATIENCE
+            or out_of_time()
+        ):
             break
         V = representation.gram(theta)
         if free is None:

@@ -93,7 +93,9 @@ def _with_extra_counts(
 
 
 class _Ascent:
-    def __init__(self, strata: Strata, control: Control, total: float, extra: float, at: Point) -> None:
+    def __init__(
+        self, strata: Strata, control: Control, total: float, extra: float, at: Point
+    ) -> None:
         self.strata, self.control, self.total, self.extra = strata, control, total, extra
         self.at = at
         self.failure: str | None = None

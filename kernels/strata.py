@@ -17,8 +17,8 @@ INVERT, EXPECTED, OBSERVED = 0, 1, 2  # what a sweep works out
 LOGLIK, FAILURES, RESIDUAL, HEAD = 0, 1, 2, 3  # its first outputs; score and information follow
 
 _MOST_STEPS = 60
-LONGEST = 2.5  # change in the logarithm of a cell that is not negligible, in one step
-NEGLIGIBLE = -12.0  # logarithm of a share
+_LONGEST = 2.5  # change in the logarithm of a cell that is not negligible, in one step
+_NEGLIGIBLE = -12.0  # logarithm of a share
 _FAR = 60.0  # logarithm beyond which sums of cells are taken on the log scale, lest they underflow
 
 
@@ -222,11 +222,11 @@ def _advance(logs: Floats, A: Floats, n: int, scratch: Floats) -> float:
     for k in range(t):
         for i in range(n):
             step = A[k, t, i]
-            negligible = max(logs[k, i], logs[k, i] + step) < NEGLIGIBLE
+            negligible = max(logs[k, i], logs[k, i] + step) < _NEGLIGIBLE
             size[i] = max(size[i], abs(step) * (0.2 if negligible else 1.0))
     for k in range(t):
         for i in range(n):
-            logs[k, i] += A[k, t, i] * LONGEST / max(size[i], LONGEST)
+            logs[k, i] += A[k, t, i] * _LONGEST / max(size[i], _LONGEST)
     longest = 0.0
     for i in range(n):
         longest = max(longest, size[i] if size[i] == size[i] else np.inf)
@@ -250,11 +250,11 @@ def _advance_far(link: Link, logs: Floats, log_lumps: Floats, A: Floats, n: int)
             for k in cells:
                 share, move = logs[k, i] - log_lumps[u, i], A[k, t, i] - mean
                 if move > 0.0:
-                    size = max(size, move * LONGEST / max(-share - 1.0, LONGEST))
-                elif share > NEGLIGIBLE:
-                    size = max(size, -move * LONGEST / max(-4.0 * share, LONGEST))
+                    size = max(size, move * _LONGEST / max(-share - 1.0, _LONGEST))
+                elif share > _NEGLIGIBLE:
+                    size = max(size, -move * _LONGEST / max(-4.0 * share, _LONGEST))
         for k in range(t):
-            logs[k, i] += A[k, t, i] * LONGEST / max(size, LONGEST)
+            logs[k, i] += A[k, t, i] * _LONGEST / max(size, _LONGEST)
             longest = longest if np.isfinite(logs[k, i]) else np.inf
         longest = max(longest, size * _FAR / max(-logs[:, i].min(), _FAR))
     return longest

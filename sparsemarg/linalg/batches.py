@@ -11,7 +11,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 from sparsemarg_kernels.kronecker import along_axis
 
 _EXPLICIT = 40  # rows of an inverse that is cheaper to hold than to apply in parts
-_MOST_ITERATIONS = 40  # after which a table has factors of its own
+_MOST_ITERATIONS = 30  # after which a table has factors of its own
 _LOOPED = 16  # rows of a matrix that is worth a call of its own
 
 
@@ -175,30 +175,38 @@ class GridIteration:
         out = np.full(b.shape, np.nan)
         if not (r := b.compress(self._is_live, axis=1)).size:
             return out
-        x, direction = np.zeros_like(r), self._nearly(r)
+        tables, over, carriers = np.flatnonzero(self._is_live), self._over, self._carriers
+        x, direction = np.zeros_like(r), self._nearly(carriers, r)
         size = np.einsum("ij,ij->j", r, direction)
         wanted = accuracy**2 * size
         for _ in range(_MOST_ITERATIONS):
-            if not (size > wanted).any():
-                break
-            cells = _along([D.swapaxes(0, 1) for D in self._differences], direction)
-            cells *= self._over
-            change = _along(self._differences, cells)
+            if (is_open := size > wanted).mean() < 0.7:  # the rest go on alone
+                out[:, tables] = x
+                if not is_open.any():
+                    return out
+                tables, size, wanted = tables[is_open], size[is_open], wanted[is_open]
+                x, r, direction, over, *carriers = (
+                    one.compress(is_open, axis=-1) for one in (x, r, direction, over, *carriers)
+                )
+            differences = [D[..., : len(tables)] for D in self._differences]
+            cells = _along([D.swapaxes(0, 1) for D in differences], direction)
+            cells *= over
+            change = _along(differences, cells)
             length = size / (np.einsum("ij,ij->j", direction, change) + 1e-300)
             x += length * direction
             r -= length * change
-            z, before = self._nearly(r), size
+            z, before = self._nearly(carriers, r), size
             size = np.einsum("ij,ij->j", r, z)
             direction *= size / (before + 1e-300)
             direction += z
-        out[:, self._is_live] = x
-        for i in np.flatnonzero(self._is_live)[size > wanted]:
+        out[:, tables] = x
+        for i in tables[size > wanted]:
             out[:, i] = GridInverse(self._p[None, ..., i]).times(b[None, :, i, None]).ravel()
         return out
 
-    def _nearly(self, r: Floats) -> Floats:
-        x = self._mean.times(_along(self._carriers, r)[None])[0]
-        return _along([Q.swapaxes(0, 1) for Q in self._carriers], x)
+    def _nearly(self, carriers: list[Floats], r: Floats) -> Floats:
+        x = self._mean.times(_along(carriers, r)[None])[0]
+        return _along([Q.swapaxes(0, 1) for Q in carriers], x)
 
 
 def _along(matrices: list[Floats], x: Floats) -> Floats:

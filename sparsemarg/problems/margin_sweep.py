@@ -19,6 +19,10 @@ SCORE = 3  # work for which no information is formed; the others are the kernel'
 _BATCH = 1 << 20  # numbers held at once
 _LOOPED = 100_000  # numbers of one stratum that are worth a call of their own
 _MOST_STEPS = 60
+_FAR = 1.0  # first step, in the logarithm of some cell, past which the margins are fitted in turn
+_ROUNDED = -22.0  # logarithm of a cell too small for that
+_LONGEST = 1.5  # change in the logarithm of any cell: even the least counts in a large margin
+_STRAYED = 200.0  # length of an uncut step which, if it is growing, shows that no table exists
 _VANISHED = 40.0  # fall in the logarithm of the least cell, which shows that no table exists
 
 
@@ -59,6 +63,8 @@ class MarginSweep:
         """
         theta, floor, close, first = start.T.copy(), start.min(axis=1) - _VANISHED, tol, None
         iterates = work in (kernels.INVERT, SCORE) and len(start) > 1
+        sizes = np.full(len(start), np.inf)
+        may_restart = self._link.is_log_linear
         for _ in range(_MOST_STEPS):
             jacobian = Jacobian(self._link, theta, iterates)
             gamma = eta.T - jacobian.eta
@@ -67,11 +73,16 @@ class MarginSweep:
             close, first = close or min(max(residual * residual, 1e-11), 0.02), first or residual
             accuracy = min(0.03 * max(residual, 1e-12 / (residual + 1e-300)), 1e-2)
             step = jacobian.solve(gamma[..., None], accuracy)[..., 0]
-            is_negligible = np.maximum(theta, theta + step) < kernels.NEGLIGIBLE
-            sizes = (np.abs(step) * np.where(is_negligible, 0.2, 1.0)).max(axis=0)
-            step *= kernels.LONGEST / np.maximum(sizes, kernels.LONGEST)
+            sizes, before = np.abs(step).max(axis=0), sizes
+            if may_restart and (is_far := (sizes > _FAR) & (theta.min(axis=0) > _ROUNDED)).any():
+                near = self._link.nearer(eta.T[:, is_far], theta[:, is_far], iterates)
+                is_far[is_far] = is_found = np.isfinite(near).all(axis=0)
+                step[:, is_far] = near[:, is_found] - theta[:, is_far]
+                sizes[is_far], residuals[is_far] = _LONGEST, np.inf  # so the step is taken whole
+            may_restart = False
+            step *= _LONGEST / np.maximum(sizes, _LONGEST)
             theta = theta + step
-            is_lost = ~(theta.min(axis=0) > floor)
+            is_lost = ~(theta.min(axis=0) > floor) | (sizes > np.maximum(2 * before, _STRAYED))
             theta[:, is_lost] = np.nan
             is_solved = (residuals <= close) & (sizes <= 1e-2 + 10 * close)
             if is_lost.any() and work != kernels.INVERT:

@@ -213,8 +213,11 @@ class Strata:
         size, slopes = len(self.predictor.terms), self.predictor.slopes(beta)
         out, theta = np.zeros(kernels.HEAD + size * (1 + 2 * size)), np.empty_like(start)
         batch = -(-len(Z) // -(-len(Z) // margins.batch(work))) if len(Z) else 1  # evenly
+        # Like strata go together, since a batch may share the factors of its mean table.
+        variety = [-len(np.unique(column[:200])) for column in Z.T]
+        order = np.lexsort(Z.T[np.argsort(variety)])
         for first in range(0, len(Z), batch):
-            rows = slice(first, first + batch)
+            rows = order[first : first + batch]
             z, y, old, eta = Z[rows], counts[rows], start[rows], Z[rows] @ slopes.T
             with np.errstate(all="ignore"):  # incompatible parameters send cells to zero
                 tables = margins.invert(eta, old, work, tol)

@@ -25,11 +25,15 @@ from ..linalg.batches import (
     definite_inverses,
     square_inverses,
 )
-from ..margins.stack import Axes, along_axes, narrow
+from ..margins.stack import Axes, along_axes
 from ..memory import require
 from ..models.mll import MLLParameterization
 
 _SMALL = 32  # parameters of a margin whose block is simply inverted
+_MOST_STEPS = 30  # of Newton's method, in one margin
+_NEAR = 0.01  # its last step, in the logarithm of any cell
+_LONGEST = 2.0  # and its longest
+_STRAYED = 1e6  # length of an uncut step which shows that no margin exists
 _LARGE = 200  # and of one whose factors cost more than iterating for one right-hand side
 
 # Of right-hand sides, whether to transpose, and the relative accuracy if it iterates.
@@ -49,7 +53,8 @@ class TriangularLink:
         C = sparse.csr_array(sparse.block_diag([C, [[1.0]]], format="csr"))
         M = linalg.stack_rows([M, sparse.csr_array(np.ones((1, size)))], size)
         bases = [_differences(c, mode) for c, mode in zip(mll.shape, modes)]
-        self.K = _kronecker(bases)
+        self.K, self._shape = _kronecker(bases), mll.shape
+        self._sums = [linalg.inverse(basis) for basis in bases]
         self.stages: list[_Stage] = [_Small(C, M, self.K, np.array([[size - 1]]), np.array([[0]]))]
         first, depths, small = 0, dict[Axes, int](), dict[tuple[int, int], list[Ints]]()
         stages: list[tuple[int, _Stage]] = []
@@ -72,9 +77,46 @@ class TriangularLink:
         for (depth, _), alike in small.items():
             stages.append((depth, _Small(C, M, self.K, *np.swapaxes(alike, 0, 1))))
         self.stages += [stage for _, stage in sorted(stages, key=lambda pair: pair[0])]
+        self.is_log_linear = all(logits.whole.are_levels for logits in mll.logits)
         self.n_lumps = sum(stage.M.shape[0] for stage in self.stages)
         self.numbers_held = sum(stage.numbers_held for stage in self.stages)
         self.numbers_iterating = sum(s.numbers_held for s in self.stages if not s.can_iterate)
+
+    def nearer(self, eta: Floats, theta: Floats, iterates: bool) -> Floats:
+        """Return log probabilities that nearly have the log-linear `eta`, from a distant `theta`.
+
+        Each margin is fitted to the earlier ones before the next is touched. That is the convex
+        problem of a log-linear model with an offset, where Newton's method on the whole table
+        wanders. It loses small cells to rounding, so it gives only a start; or NaN, if it finds
+        that the margins are not compatible.
+        """
+        mu, p = np.zeros_like(theta), np.exp(theta)
+        before, mu[0] = along_axes(self._sums, p.reshape(*self._shape, -1)).reshape(p.shape), 1.0
+        for stage in self.stages[1:]:
+            lumps, known, wanted = stage.M @ p, stage.G_known @ mu, eta[stage.rows]
+            active = np.flatnonzero(np.isfinite(known).all(axis=0))
+            close = _NEAR if stage is self.stages[-1] else _NEAR**2
+            mu[stage.entries] = before[stage.entries]
+            for _ in range(_MOST_STEPS if len(active) else 0):
+                at, part = lumps.take(active, axis=1), known.take(active, axis=1)
+                own = mu[np.ix_(stage.entries, active)]
+                miss = (part + stage.G_own @ own) / at - 1
+                b = wanted[:, active] - stage.C @ (np.log(at) + miss)
+                change = stage.factorise(at, iterates and len(active) > 1)(
+                    b[..., None], False, 1e-3
+                )[..., 0]
+                step = miss + stage.G_own @ change / at
+                mu[np.ix_(stage.entries, active)] = own + change
+                sizes = np.maximum(step.max(axis=0), -step.min(axis=0) / 2)
+                lumps[:, active] = at * np.exp(step * _LONGEST / np.maximum(sizes, _LONGEST))
+                is_lost = ~(sizes < _STRAYED)
+                mu[0, active[is_lost]] = np.nan
+                if not len(active := active[~is_lost & (sizes > close)]):
+                    break
+            mu[0, active] = np.nan
+        found = np.empty_like(theta)
+        found[stage.M.indices] = np.log(lumps * mu[0])
+        return found
 
 
 class Jacobian:
@@ -123,9 +165,7 @@ class Jacobian:
     def _factorised(self) -> list[_Solve]:
         if not self._solves:
             pairs = zip(self._link.stages, self._lumps)
-            self._solves = [
-                stage.factorise(self.p, lumps, self._iterates) for stage, lumps in pairs
-            ]
+            self._solves = [stage.factorise(lumps, self._iterates) for stage, lumps in pairs]
         return self._solves
 
 
@@ -148,7 +188,7 @@ class _Stage(ABC):
         self.G_known.eliminate_zeros()
 
     @abstractmethod
-    def factorise(self, p: Floats, lumps: Floats, iterates: bool) -> _Solve:
+    def factorise(self, lumps: Floats, iterates: bool) -> _Solve:
         """Factorise `C diag(1 / lumps) G_own` for each table."""
 
     def _pattern(self) -> tuple[Ints, Ints, Sparse]:
@@ -172,8 +212,8 @@ class _Small(_Stage):
         self._i, self._j, self._values = self._pattern()
         self.numbers_held = 2 * rows.size * self.side
 
-    def factorise(self, p: Floats, lumps: Floats, iterates: bool) -> _Solve:
-        side, n = self.side, p.shape[1]
+    def factorise(self, lumps: Floats, iterates: bool) -> _Solve:
+        side, n = self.side, lumps.shape[1]
         blocks = np.zeros((len(self.rows) // side, n, side, side))
         blocks[self._i // side, :, self._i % side, self._j % side] = self._values @ (1 / lumps)
         if side == 1:
@@ -197,7 +237,7 @@ class _Lumped(_Stage):
         below, above = (self._i - self._j).max(), (self._j - self._i).max()
         self.numbers_held = 4 * len(self._i) + 2 * self.side * int(min(below, above))
 
-    def factorise(self, p: Floats, lumps: Floats, iterates: bool) -> _Solve:
+    def factorise(self, lumps: Floats, iterates: bool) -> _Solve:
         blocks = BlockDiagonal(self.side, self._i, self._j, self._values @ (1 / lumps))
         return lambda b, transposed, _: blocks.solve(b, transposed)
 
@@ -211,12 +251,13 @@ class _Loglinear(_Stage):
 
     def place(self, shape: Axes, margin: Axes, own: Ints, bases: Sequence[Floats]) -> None:
         """Say which margin of a table of this `shape` it is, and its `own` entries there."""
-        self._whole, self._margin, self._own = shape, margin, own
+        self._own = own
         self._shape = sizes = [shape[axis] for axis in margin]
         self._sums = [linalg.inverse(basis) for basis in bases]
         indicators = _kronecker(self._sums).T.tocsr()
         cells = np.unravel_index(self.M.indices[self.M.indptr[:-1]], shape)
         order = np.ravel_multi_index([cells[axis] for axis in margin], sizes)
+        self._order = np.argsort(order)
         T = (self.C @ indicators[order][:, own]).tocoo()
         is_used = np.abs(T.data) > 1e-12
         self._T = BlockDiagonal(self.side, T.row[is_used], T.col[is_used], T.data[is_used, None])
@@ -229,9 +270,8 @@ class _Loglinear(_Stage):
             require(8 * self.numbers_held, "The information of a margin", "use fewer responses")
             self._known = indicators[:, np.setdiff1d(np.arange(prod(sizes)), own)].toarray()
 
-    def factorise(self, p: Floats, lumps: Floats, iterates: bool) -> _Solve:
-        every = range(len(self._whole) + 1)
-        table = narrow(p.reshape(*self._whole, -1), every, [*self._margin, every[-1]])
+    def factorise(self, lumps: Floats, iterates: bool) -> _Solve:
+        table = lumps[self._order].reshape(*self._shape, -1)
         if iterates and self.can_iterate:
             iteration = GridIteration(table)
 
@@ -243,7 +283,7 @@ class _Loglinear(_Stage):
             def symmetric(b: Floats, _: float, /) -> Floats:
                 return inverse.times(b.swapaxes(0, 1)).swapaxes(0, 1)
         else:
-            symmetric = self._projection(self._known, table.reshape(-1, p.shape[1]))
+            symmetric = self._projection(self._known, lumps[self._order])
 
         def constant(b: Floats, transposed: bool) -> Floats:
             return self._T.solve(b.reshape(len(b), 1, -1), transposed).reshape(b.shape)

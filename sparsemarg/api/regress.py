@@ -130,5 +130,6 @@ def _mll(levels: dict[str, Any], margins: Any, logits: Any) -> MLLParameterizati
             )
     limits.RESPONSE_CELLS.check(prod(map(len, levels.values())), "The table of the responses")
     if margins is None:
+        limits.MARGINS.check(2 ** len(levels) - 1, "The default, of every subset of the responses,")
         margins = [m for k in range(1, len(levels) + 1) for m in combinations(levels, k)]
     return MLLParameterization.checked(levels, margins, logits)

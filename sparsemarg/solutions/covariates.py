@@ -1,5 +1,6 @@
 """The solutions of `regress` and of `gee`: coefficients, their information and their scores."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from ..tables.survey.survey import Survey
 from .certificate import Convergence
 
 _BATCH = 1 << 21  # numbers held at once
+_KEPT = 4  # batches of scores that are kept, and not worked out for each pass over the rows
 
 
 class Subjects(NamedTuple):
@@ -74,27 +76,40 @@ class RegressionSolution:
         return np.tril(self.at.expected) + np.tril(self.at.expected, -1).T
 
     def _sampled(self, survey: Survey, information: DenseInformation) -> ParameterVector:
-        row, (stratum, cell, *_) = np.cumsum(survey.counts > 0) - 1, self.subjects
-        step = _BATCH // len(self.strata.predictor.terms) + 1
+        row, of_rows = np.cumsum(survey.counts > 0) - 1, self._scores()
 
         def scores(which: Ints) -> Floats:
-            batches = np.split(row[which], range(step, len(which), step))
-            return np.vstack([self.strata.scores(self.at, stratum[x], cell[x]) for x in batches])
+            return of_rows(row[which])
 
         variance = DesignVariance(survey, totals_of(scores, information.covariance()))
         return ParameterVector.sampled(self.strata.predictor.names, self.at.beta, variance)
 
+    def _scores(self) -> Callable[[Ints], Floats]:
+        """Return the function that gives some rows' scores. Like rows share them, if they fit."""
+        (stratum, cell, *_), t = self.subjects, self.at.theta.shape[1]
+        step = _BATCH // len(self.strata.predictor.terms) + 1
+
+        def found(stratum: Ints, cell: Ints) -> Floats:
+            batches = (slice(first, first + step) for first in range(0, len(cell), step))
+            return np.vstack([self.strata.scores(self.at, stratum[x], cell[x]) for x in batches])
+
+        is_seen = self.strata.counts.ravel() > 0
+        if np.count_nonzero(is_seen) > _KEPT * step:
+            return lambda rows: found(stratum[rows], cell[rows])
+        kept, place = found(*np.divmod(np.flatnonzero(is_seen), t)), np.cumsum(is_seen) - 1
+        return lambda rows: kept.take(place[stratum[rows] * t + cell[rows]], axis=0)
+
     @cached_property
     def meat(self) -> Floats:
         """The sum of the outer products of the scores: of each observation, or of each cluster."""
-        stratum, cell, counts, cluster, _ = self.subjects
-        size = len(self.at.beta)
+        stratum, _, counts, cluster, _ = self.subjects
+        size, of_rows = len(self.at.beta), self._scores()
         step = _BATCH // len(self.strata.predictor.terms) + 1
         order = np.argsort(stratum if cluster is None else cluster, kind="stable")
         meat, carried = np.zeros((size, size)), np.zeros(size)
         for first in range(0, len(order), step):
             rows = order[first : first + step]
-            scores = self.strata.scores(self.at, stratum[rows], cell[rows])
+            scores = of_rows(rows)
             if cluster is None:
                 meat += linalg.product(scores.T * counts[rows], scores)
                 continue

@@ -250,15 +250,17 @@ def test_a_fit_does_not_change_with_dtype_container_row_order_or_names(people, s
             assert_allclose(one, other, 1e-5, 1e-9)
 
 
-def test_the_responses_may_have_1024_cells_and_no_more(monkeypatch):
+def test_the_responses_may_have_16384_cells_and_no_more(monkeypatch):
     class ReachedError(Exception):
-        """The fit itself is cubic in the cells, and too slow for a test."""
+        """The fit itself is too slow for a test."""
 
     def solve(strata, *_):
         raise ReachedError(strata.counts.shape)
 
     def fit(a, b):
-        sm.regress({"A": np.arange(a * b) // b, "B": np.arange(a * b) % b}, ["A", "B"], "1")
+        sm.regress(
+            {"A": np.arange(a * b) // b, "B": np.arange(a * b) % b}, ["A", "B"], "1", zero="A:B"
+        )
 
     monkeypatch.setattr(regress, "solve", solve)
     with pytest.raises(ReachedError, match="16384"):

@@ -140,6 +140,7 @@ class _Walk:
 
     def _of_steps(self, loads: Floats) -> Floats:
         if self._inner is None:
+            assert self._steps is not None
             return self._steps @ loads
         return self._inner.times(loads.reshape(-1, *loads.shape[2:])).reshape(loads.shape)
 

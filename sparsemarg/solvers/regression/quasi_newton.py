@@ -39,6 +39,7 @@ def approach(strata: Strata, at: Point, control: Control) -> Point:
             if not (trial := strata.at(at.beta + length * step, at.theta, SCORE)):
                 return None, False
             # Near the maximum, the rise is lost in the rounding of the tables.
+            assert inverse is not None
             is_flatter = rise < 1e-6 * total and trial.score @ inverse @ trial.score < rise
             return trial, bool(trial.loglik >= at.loglik or is_flatter)
 

@@ -1,5 +1,6 @@
 """The likelihood of `regress`: a table of the responses for each value of the covariates."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -212,21 +213,16 @@ class Strata:
             return self._dense_sweep(beta, Z, counts, start, work, extra, tol)
         size, slopes = len(self.predictor.terms), self.predictor.slopes(beta)
         out, theta = np.zeros(kernels.HEAD + size * (1 + 2 * size)), np.empty_like(start)
-        batch = -(-len(Z) // -(-len(Z) // margins.batch(work))) if len(Z) else 1  # evenly
-        # Like strata go together, since a batch may share the factors of its mean table.
-        variety = [-len(np.unique(column[:200])) for column in Z.T]
-        order = np.lexsort(Z.T[np.argsort(variety)])
-        for first in range(0, len(Z), batch):
-            rows = order[first : first + batch]
+        is_extreme = np.minimum(start.min(axis=1), -np.abs(Z @ slopes.T).max(axis=1)) < _TINY
+        for rows in _batches(Z, is_extreme, margins.batch(work)):
             z, y, old, eta = Z[rows], counts[rows], start[rows], Z[rows] @ slopes.T
             with np.errstate(all="ignore"):  # incompatible parameters send cells to zero
                 tables = margins.invert(eta, old, work, tol)
             theta[rows] = tables.theta.T
-            is_extreme = np.minimum(old.min(axis=1), -np.abs(eta).max(axis=1)) < _TINY
             if tables.are_solved:
                 if work != kernels.INVERT:
                     margins.add_up(tables, z, y, extra, work, out)
-            elif start.shape[1] <= _DENSE_CELLS and is_extreme[np.isnan(theta[rows, 0])].any():
+            elif start.shape[1] <= _DENSE_CELLS and is_extreme[rows[0]]:
                 old = np.where(np.isnan(theta[rows]), old, theta[rows])
                 sums, theta[rows] = self._dense_sweep(beta, z, y, old, work, extra, tol)
                 out += sums
@@ -261,6 +257,15 @@ class Strata:
 
         cost, length = 10 * start.shape[1] ** 3 + len(terms) ** 2, len(terms) * (1 + 2 * len(terms))
         return accumulate(task, len(Z), cost, kernels.HEAD + length), theta
+
+
+def _batches(Z: Floats, is_extreme: "np.ndarray", most: int) -> Iterator[Ints]:
+    """Yield batches of like rows, which can share a table's factors. Extreme rows keep apart."""
+    variety = [-len(np.unique(column[:200])) for column in Z.T]
+    order = np.lexsort(Z.T[np.argsort(variety)])
+    for rows in (order[~is_extreme[order]], order[is_extreme[order]]):
+        if len(rows):
+            yield from np.array_split(rows, -(-len(rows) // most))
 
 
 def _groups(Z: Floats, weights: Floats, n: int) -> list[Ints]:

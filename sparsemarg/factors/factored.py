@@ -13,12 +13,12 @@ from sparsemarg_kernels.jit import Floats, Ints
 from sparsemarg_kernels.strided import Strided
 
 from ..errors import in_figures
-from ..linalg import Sparse, stack_rows
+from ..linalg import Matrix, Sparse, stack_rows
 from ..margins.cells import Cells, DenseCells, SparseCells, code_type, decode, tabulate
 from ..margins.operators import ScatterOperator
 from ..margins.stack import Axes, Stack, arrange
 from ..memory import require
-from . import sampling
+from . import crossing, sampling
 from .distribution import Density, StoredTable
 from .factor import Factor, ListedFactor, ratio
 from .junction import JunctionTree
@@ -179,6 +179,14 @@ class JunctionTable(FactoredTable):
         out[np.ix_(*(levels[axis] for axis in ordered))] = sums
         return arrange(out, axes)
 
+    def stacked(self, margins: Iterable[Axes]) -> Floats:
+        margins = list(margins)
+        are_sorted = all(list(axes) == sorted(axes) for axes in margins)
+        is_quick = self._is_stored and prod(self.shape) <= _MOST_DENSE and len(margins) > 20
+        if is_quick and are_sorted:
+            return crossing.crossed(self._stored.cells, margins, Stack(self.shape, [()])).ravel()
+        return super().stacked(margins)
+
     def cross(self, axes: Axes, stack: Stack) -> Sparse:
         """Return `M_axes diag(m) M'`, by one propagation that keeps `axes` in every clique."""
         if len(self.cliques) == 1:
@@ -222,8 +230,16 @@ class JunctionTable(FactoredTable):
             blocks.append(sparse.csr_array(np.hstack([x.reshape(len(batch), -1) for x in sums])))
         return stack_rows(blocks, stack.size)
 
+    def crossed(self, margins: Sequence[Axes], stack: Stack) -> Matrix:
+        """Return `crosses`, as a dense matrix where that is quicker."""
+        if self._is_stored and crossing.is_dense(margins, stack):
+            return crossing.crossed(self._stored.cells, margins, stack)
+        return self.crosses(margins, stack)
+
     def gram(self, stack: Stack) -> Sparse:
-        if len(self.cliques) == 1 or (prod(self.shape) <= _SMALL and len(self.shape) <= 20):
+        if self._is_stored:
+            if crossing.is_dense(stack.margins, stack) and isinstance(self._stored.cells, DenseCells):
+                return sparse.csr_array(self.crossed(stack.margins, stack))
             return self._stored.gram(stack)
         if not all(map(self.tree.holds, stack.margins)):
             return super().gram(stack)
@@ -265,6 +281,11 @@ class JunctionTable(FactoredTable):
             factor = Factor(axes, values[np.ix_(*(levels[axis] for axis in axes))])
             factors.append(factor.given(self.tree.separators[i]) if i else factor)
         return levels, factors
+
+    @property
+    def _is_stored(self) -> bool:
+        """Whether the table is quickest as one array or list."""
+        return len(self.cliques) == 1 or (prod(self.shape) <= _SMALL and len(self.shape) <= 20)
 
     @cached_property
     def _stored(self) -> StoredTable:

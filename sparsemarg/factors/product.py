@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -39,41 +40,54 @@ def margin_of_product(
     if any(len(step) != 2 for step in path):
         return summer(shape, factors, [axes])
 
+    overs, steps = list(factors), []
+    for step in path:
+        b, a = (overs.pop(i) for i in sorted(step, reverse=True))
+        over, contract = _contraction(shape, a, b, {*axes, *(x for left in overs for x in left)})
+        overs.append(over)
+        steps.append((sorted(step, reverse=True), contract))
+    spans = list(map(slice, [0, *cuts], cuts))
+
     def contracted(terms: Floats) -> Floats:
-        parts = zip(factors, np.split(terms, cuts), shapes)
-        operands = [Factor(over, part.reshape(own)) for over, part, own in parts]
-        for step in path:
-            b, a = (operands.pop(i) for i in sorted(step, reverse=True))
-            operands.append(_contract(a, b, {*axes, *(x for over, _ in operands for x in over)}))
-        return operands[0][1].ravel()
+        operands = [terms[span].reshape(own) for span, own in zip(spans, shapes)]
+        for (later, earlier), contract in steps:
+            b, a = operands.pop(later), operands.pop(earlier)
+            operands.append(contract(a, b))
+        return arrange(operands[0], np.argsort(overs[0]).tolist()).ravel()
 
     return contracted
 
 
-def _contract(a: Factor, b: Factor, kept: set[int]) -> Factor:
-    """Return the product of two factors, summed over the axes that are not `kept`.
+def _contraction(
+    shape: Sequence[int], a: Axes, b: Axes, kept: set[int]
+) -> tuple[Axes, Callable[[Floats, Floats], Floats]]:
+    """Plan the product of arrays over the axes `a` and `b`, summed over those that are not `kept`.
 
-    `np.einsum` would run on NumPy's BLAS, whose threads fight with those of SciPy's.
+    Returns the axes of the result, in its order, and the function that computes it. `np.einsum`
+    would run on NumPy's BLAS, whose threads fight with those of SciPy's.
     """
-    shared, size = [x for x in a[0] if x in b[0]], dict(zip(a[0] + b[0], a[1].shape + b[1].shape))
+    shared = [x for x in a if x in b]
     batch, summed = [x for x in shared if x in kept], [x for x in shared if x not in kept]
-    free = [[x for x in over if x in kept and x not in shared] for over, _ in (a, b)]
+    rows, columns = ([x for x in over if x in kept and x not in shared] for over in (a, b))
 
-    def matrices(factor: Factor, rows: list[int], columns: list[int]) -> Floats:
-        order = [*batch, *rows, *columns]
-        array = arrange(factor.margin(order).values, order)
-        return array.reshape([prod(size[x] for x in part) for part in (batch, rows, columns)])
+    def as_matrices(over: Axes, *parts: list[int]) -> Callable[[Floats], Floats]:
+        order = [x for part in parts for x in part]
+        alone = tuple(i for i, x in enumerate(over) if x not in order)
+        moves = list(map([x for x in over if x in order].index, order))
+        sizes = [prod(shape[x] for x in part) for part in parts]
+        return lambda array: (array.sum(alone) if alone else array).transpose(moves).reshape(sizes)
 
-    left, right = matrices(a, free[0], summed), matrices(b, summed, free[1])
-    is_large = summed and left[0].size * right.shape[2] > 4096
-    out = (
-        np.array(list(map(linalg.product, left, right)))
-        if is_large
-        else np.einsum("bij,bjk->bik", left, right)
-    )
-    order = [*batch, *free[0], *free[1]]
-    values = out.reshape([size[x] for x in order]).transpose(np.argsort(order))
-    return Factor(tuple(sorted(order)), values)
+    left, right = as_matrices(a, batch, rows, summed), as_matrices(b, batch, summed, columns)
+    is_large = summed and prod(shape[x] for x in (*rows, *summed, *columns)) > 4096
+    sizes = [shape[x] for x in (*batch, *rows, *columns)]
+
+    def contract(first: Floats, second: Floats) -> Floats:
+        if not is_large:
+            return np.einsum("bij,bjk->bik", left(first), right(second)).reshape(sizes)
+        blocks = list(map(linalg.product, left(first), right(second)))
+        return (np.array(blocks) if batch else blocks[0]).reshape(sizes)
+
+    return (*batch, *rows, *columns), contract
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +100,22 @@ class Product:
         ordered = tuple(sorted(axes))
         shape = [self.shape[axis] for axis in ordered]
         require(8 * prod(shape), f"An array of {in_figures(prod(shape))} cells", "ask for a margin")
-        sums = margin_of_product(self.shape, self.factors, ordered)(self.terms)
-        return arrange(sums.reshape(shape), axes)
+        home = next((over for over in self.factors if set(ordered) <= set(over)), None)
+        if home is None or len(home) == len(self.shape):
+            sums = margin_of_product(self.shape, self.factors, ordered)(self.terms)
+            return arrange(sums.reshape(shape), axes)
+        if home not in self._margins:
+            sums = margin_of_product(self.shape, self.factors, home)(self.terms)
+            self._margins[home] = sums.reshape([self.shape[axis] for axis in home])
+        kept = self._margins[home].transpose(
+            [*map(home.index, ordered), *(i for i, axis in enumerate(home) if axis not in ordered)]
+        )
+        return arrange(kept.reshape(prod(shape), -1).sum(axis=1).reshape(shape), axes)
+
+    @cached_property
+    def _margins(self) -> dict[Axes, Floats]:
+        """The margins over the factors that have been summed so far, which hold many smaller."""
+        return {}
 
     def parts(self) -> list[Factor]:
         shapes = [[self.shape[axis] for axis in axes] for axes in self.factors]

@@ -1,4 +1,4 @@
-"""Three ways to hold `m = base * exp(M' theta)` for proportional fitting and for Newton's method.
+"""Four ways to hold `m = base * exp(M' theta)` for proportional fitting and for Newton's method.
 
 Each offers a few *groups*: small margins of `m`, in which several generators can be fitted at once.
 """
@@ -12,13 +12,15 @@ from math import prod
 import numpy as np
 
 from sparsemarg_kernels.jit import Floats, Ints
+from sparsemarg_kernels.scaling import add_terms, multiply_by
 
 from ..errors import in_figures
 from ..linalg import Matrix
 from ..margins.cells import DenseCells, SparseCells
-from ..margins.operators import ScatterOperator, StridedOperator, gram_is_dense
+from ..margins.operators import Operator, ScatterOperator, StridedOperator, gram_is_dense, operator
 from ..margins.stack import Axes, Stack, project
 from ..memory import require
+from .crossing import crossed
 from .distribution import StoredTable
 from .factor import Factor, ratio
 from .factored import Clique, JunctionTable
@@ -27,7 +29,7 @@ from .product import Product, margin_of_product
 from .propagation import SumProduct
 
 _SMALL_TABLE = 20_000
-_LARGEST_GROUP = 1 << 16
+_LEAST_GROUP, _LARGEST_GROUP = 1 << 8, 1 << 16
 _LARGEST_PRODUCT = 10**10  # cells: a pass over more would take minutes
 
 
@@ -131,6 +133,11 @@ class TableRepresentation(Representation):
             for i, row in zip(members, places):
                 row[:] = stack.starts[i] + project(stack.shape, group, stack.margins[i])
 
+    @property
+    def n_held(self) -> int:
+        """The number of cells that a pass over the table visits."""
+        return self.tree.stack.size
+
     @abstractmethod
     def cliques(self, theta: Floats) -> list[Clique]:
         """Return the table at `theta` as its margins on the cliques of `tree`."""
@@ -140,22 +147,30 @@ class TableRepresentation(Representation):
 
     def _group_logs(self, theta: Floats) -> list[Floats]:
         """Return `M' theta` as a term on each group, with every margin counted once."""
-        theta, seen = np.where(self.zero_margins, -np.inf, theta), set()
+        theta = np.where(self.zero_margins, -np.inf, theta)
         logs = [np.zeros(places.shape[1]) for places in self.places]
-        for total, members, places in zip(logs, self.members, self.places):
-            for margin, row in zip(members, places):
-                if margin not in seen:
-                    seen.add(margin)
-                    total += theta.take(row)
+        for total, rows, places in zip(logs, self._firsts, self.places):
+            add_terms(places, rows, theta, total)
         return logs
+
+    @cached_property
+    def _firsts(self) -> list[Ints]:
+        """For each group, the rows of its `places` whose margins are in no earlier group."""
+        seen, firsts = set[int](), []
+        for members in self.members:
+            firsts.append(np.flatnonzero([margin not in seen for margin in members]))
+            seen.update(members)
+        return firsts
 
 
 class ProductRepresentation(TableRepresentation):
     """The whole table, as a product of a factor on each group. It is never stored."""
 
     def __init__(self, stack: Stack, base: Sequence[Factor]) -> None:
-        super().__init__(stack, _groups(stack), base)
-        self.tree = JunctionTree.covering(stack.shape, [tuple(range(len(stack.shape)))])
+        n_cells, every = prod(stack.shape), tuple(range(len(stack.shape)))
+        groups = [every] if n_cells <= _SMALL_TABLE else _groups(stack, n_cells // 32)
+        super().__init__(stack, groups, base)
+        self.tree = JunctionTree.covering(stack.shape, [every])
         self._factors = [*self.groups, *(axes for axes, _ in base)]
         sizes = [places.shape[1] for places in self.places]
         self._cuts = np.cumsum(sizes)
@@ -189,7 +204,10 @@ class ProductRepresentation(TableRepresentation):
         return self._gram_of(weights * pull)
 
     def _gram_of(self, weights: Floats) -> Matrix:
-        return self._operator.gram(weights, gram_is_dense(self.stack, len(weights)))
+        stack, is_dense = self.stack, gram_is_dense(self.stack, len(weights))
+        if is_dense:
+            return crossed(DenseCells(stack.shape, weights), stack.margins, stack)
+        return self._operator.gram(weights, is_dense)
 
     @cached_property
     def _operator(self) -> StridedOperator:
@@ -198,6 +216,54 @@ class ProductRepresentation(TableRepresentation):
     def _product(self, theta: Floats) -> Product:
         self.load(theta)
         return Product(self.stack.shape, self._factors, self._terms.copy())
+
+
+class SupportRepresentation(TableRepresentation):
+    """A table that is zero off some listed cells, whose counts are the base, summed into groups."""
+
+    def __init__(self, stack: Stack, support: SparseCells) -> None:
+        super().__init__(stack, _groups(stack, max(support.n_observed // 32, _LEAST_GROUP)), [])
+        self.tree = JunctionTree.covering(stack.shape, [tuple(range(len(stack.shape)))])
+        self._support, size = support, support.n_observed
+        require(size * (40 + 4 * len(self.groups)), f"Listing {size:,} cells", "merge levels")
+        self._sums = [ScatterOperator(support.codes, Stack(stack.shape, [x])) for x in self.groups]
+
+    @property
+    def n_held(self) -> int:
+        return self._support.n_observed
+
+    def broadcast(self, theta: Floats) -> Floats:
+        """Return `M' theta` on the listed cells."""
+        total, first = np.zeros(self._support.n_observed), np.zeros(1, np.int64)
+        for sums, logs in zip(self._sums, self._group_logs(theta)):
+            add_terms(sums.places.reshape(1, -1), first, logs, total)
+        return total
+
+    def load(self, theta: Floats) -> None:
+        self._values = self.broadcast(theta)
+        np.exp(self._values, out=self._values)
+        self._values *= self._support.counts
+
+    def group(self, i: int) -> Floats:
+        self._before = self._sums[i].margins(self._values)
+        return self._before.copy()
+
+    def update(self, i: int, values: Floats) -> None:
+        multiply_by(self._sums[i].places.ravel(), ratio(values, self._before), self._values)
+
+    def cliques(self, theta: Floats) -> list[Clique]:
+        self.load(theta)
+        kept = self._values > 0
+        cells = SparseCells(self.stack.shape, self._support.codes[kept], self._values[kept])
+        return [(self.tree.cliques[0], cells)]
+
+    def gram(self, theta: Floats) -> Matrix:
+        self.load(theta)
+        return self._operator.gram(self._values, gram_is_dense(self.stack, len(self._values)))
+
+    @cached_property
+    def _operator(self) -> Operator:
+        return operator(self._support, self.stack)
 
 
 class TreeRepresentation(TableRepresentation):
@@ -261,21 +327,28 @@ class TreeRepresentation(TableRepresentation):
 
 def representation_for(stack: Stack, base: Sequence[Factor]) -> TableRepresentation:
     """Return a junction tree representation, or a product if the tree is hardly smaller."""
+    tree = _tree_for(stack, base)
+    return TreeRepresentation(stack, base, tree) if tree else ProductRepresentation(stack, base)
+
+
+def is_one_large_clique(stack: Stack, base: Sequence[Factor]) -> bool:
+    """Return whether the table is large, and no junction tree is much smaller."""
+    return prod(stack.shape) > _SMALL_TABLE and _tree_for(stack, base) is None
+
+
+def _tree_for(stack: Stack, base: Sequence[Factor]) -> JunctionTree | None:
     n_cells = prod(stack.shape)
     if n_cells > _SMALL_TABLE or len(stack.shape) > 20:
         singles = [(axis,) for axis in range(len(stack.shape))]
         tree = JunctionTree.covering(stack.shape, [*stack.margins, *(a for a, _ in base), *singles])
         if 20 * tree.stack.size < n_cells or n_cells > _LARGEST_PRODUCT:
-            return TreeRepresentation(stack, base, tree)
-    return ProductRepresentation(stack, base)
+            return tree
+    return None
 
 
-def _groups(stack: Stack) -> list[Axes]:
-    """Return a few margins that cover those of the stack: three for all pairs of six variables."""
-    n_cells = prod(stack.shape)
-    if n_cells <= _SMALL_TABLE:
-        return [tuple(range(len(stack.shape)))]
-    most = min(n_cells // 32, _LARGEST_GROUP)
+def _groups(stack: Stack, most: int) -> list[Axes]:
+    """Return a few margins of up to `most` cells that cover those of the stack."""
+    most = min(most, _LARGEST_GROUP)
     # Runs of axes go together where they can, which keeps the rows of a pass in one piece.
     runs: list[list[int]] = [[]]
     for axis in reversed(range(len(stack.shape))):

@@ -135,7 +135,7 @@ def _variance(sample: Sample, most: int) -> float:
     own, scaled = _squared_lengths(rows), rows * np.sqrt(a)[:, None]
     if isinstance(scaled, np.ndarray):
         scaled = scaled if len(scaled) < scaled.shape[1] else scaled.T
-        squares = _squared_lengths(linalg.product(scaled, scaled.T)).sum()
+        squares = _squared_lengths(linalg.gram(scaled.T)).sum()
     else:
         squares = np.square((scaled @ scaled.T).data).sum()
     return float(2 * (squares - (a * (a - np.maximum(counts - 1, 0.0))) @ own**2))
@@ -150,7 +150,7 @@ def _skewness(sample: Sample, most: int, is_model: bool) -> float:
     rows, a, counts = _thinned(sample, most)
     own, twins = _squared_lengths(rows), a * np.maximum(counts - 1, 0.0)  # identical pairs
     if isinstance(rows, np.ndarray):
-        np.fill_diagonal(G := linalg.product(rows, rows.T), 0.0)
+        np.fill_diagonal(G := linalg.gram(rows.T), 0.0)
         triangles = (linalg.product(weighted := G * a, weighted) * weighted.T).sum()
     else:
         G = sparse.csr_array(rows @ rows.T - sparse.diags_array(own))

@@ -36,6 +36,7 @@ _MOST_DENSE = 2500  # margin cells; past this, constraints are weighted one by o
 _MOST_CELLS = 12_000  # of the margins that are tested
 _MOST_MARGINS = 500
 _MOST_WORK = 3 * 10**7  # records times margins, or cells times parameters
+_SPARSE = 0.06  # share of a matrix's entries, past which a dense product is quicker
 _CLOSE = 2.0  # the weight of two variables with a common neighbour, where misfit is likeliest
 _ANSWERING = 0.7  # of the records that have a block's nearest pair
 _PRIOR = 1.0  # added to an expected count in its weight, so that no one rare cell decides
@@ -120,7 +121,8 @@ def parametric_residuals(
     if not (chosen := _within(margins, [prod(table.shape[a] for a in x) for x in margins], most)):
         return
     stack, scores_of = Stack(table.shape, chosen), at.scores_of
-    influence = at.information.influence(at.jacobian_of(problem.outer(stack).margins)).T
+    jacobian = at.jacobian_of(problem.outer(stack).margins)
+    influence = np.ascontiguousarray(at.information.influence(jacobian).T)
     by_stratum = table.cross(strata, stack).toarray() if strata else table.stacked(chosen)[None]
     totals = by_stratum[:, stack.span(0)].sum(axis=1, keepdims=True)
     means, centres = (ratio(x, totals) for x in (by_stratum, linalg.product(of_strata, influence)))
@@ -133,13 +135,16 @@ def parametric_residuals(
 
     def shares(codes: Ints, blanks: "np.ndarray | None") -> Floats:
         scores = scores_of(codes if blanks is None else np.where(blanks, table.shape, codes))
-        is_dense, group = isinstance(scores, np.ndarray), _groups(table.shape, codes, strata)
-        fitted = linalg.product(scores, influence) if is_dense else scores @ influence
+        group = _groups(table.shape, codes, strata)
+        if not isinstance(scores, np.ndarray) and scores.nnz < _SPARSE * prod(scores.shape):
+            fitted = scores @ influence
+        else:
+            fitted = linalg.product(linalg.as_dense(scores), influence)
         cells = np.arange(len(codes))[:, None], stack.locate(codes)
         if blanks is None:
-            fitted += (means - centres)[group]
-            fitted[cells] -= 1.0
-            return -fitted
+            np.subtract((centres - means)[group if strata else 0], fitted, out=fitted)
+            fitted[cells] += 1.0
+            return fitted
         own = -means[group]
         own[cells] += 1.0
         has = np.column_stack([~blanks[:, axes].any(axis=1) for axes in chosen])

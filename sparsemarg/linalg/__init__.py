@@ -17,6 +17,7 @@ from .matrices import (
     selection,
     stack_rows,
     times,
+    times_transpose,
     without_rounding,
 )
 from .rank import (
@@ -64,6 +65,7 @@ __all__ = [
     "spectrum",
     "stack_rows",
     "times",
+    "times_transpose",
     "whitener",
     "without_rounding",
 ]

@@ -41,7 +41,9 @@ def product(a: Floats, b: Floats) -> Floats:
 
 def gram(rows: Floats) -> Floats:
     """Return `rows' rows`, in half the time of a general product."""
-    upper = blas.dsyrk(1.0, rows.T) if rows.size else rows.T @ rows
+    if not rows.size:
+        return rows.T @ rows
+    upper = blas.dsyrk(1.0, rows, trans=1) if rows.flags.f_contiguous else blas.dsyrk(1.0, rows.T)
     return upper + np.triu(upper, 1).T
 
 
@@ -67,6 +69,14 @@ def left_times(vector: Floats, matrix: Sparse) -> Floats:
 def right_times(matrix: Sparse, vector: Floats) -> Floats:
     """Return `matrix @ vector`. Anything in the vector past the matrix's width is ignored."""
     return products.times(matrix.indptr, matrix.indices, matrix.data, vector)
+
+
+def times_transpose(dense: Floats, matrix: Sparse) -> Floats:
+    """Return `dense @ matrix.T` in C order, a few rows at a time so that they stay in cache."""
+    out = np.empty((len(dense), matrix.shape[0]))
+    for first in range(0, len(dense), 64):
+        out[first : first + 64] = (matrix @ dense[first : first + 64].T).T
+    return out
 
 
 def selection(columns: Ints, weights: Floats, width: int) -> Sparse:

@@ -17,6 +17,7 @@ from ..io.frames import Frame
 from ..memory import require
 from ..models.base import Model
 from ..report.description import Description, Part, attributes
+from ..report.layout import Section
 from ..report.parts import Margins, MarginTable, ParameterTable, Tests, WorstMargins, criteria_text
 from ..report.plots import plot_fit
 from ..solutions.base import Solution
@@ -54,6 +55,7 @@ _KEYS = (
 )
 
 FEW_RECORDS = 200_000  # distinct ones; with more, a summary does not look for misfits
+_ASK_FOR_MISFITS = "misfits() shows where the model fits worst."
 
 # The bootstrap test fits again, so whoever makes a result hands it in.
 Calibrate = Callable[[Solution], ModelTest]
@@ -424,7 +426,8 @@ class Fit(Result):
         doubtful = [name for name in tests if doubt_of_test(solution, name.split()[0].lower())]
         parts: list[Part] = [Tests(tests, below=criteria, doubtful=doubtful)]
         if test.pvalue < 0.05 and solution.table.n_observed <= FEW_RECORDS:
-            parts.append(WorstMargins(partial(cheap_misfits, solution)))
+            worst = WorstMargins(partial(cheap_misfits, solution))
+            parts.append(worst if solution.misfits_are_cheap else Section(above=_ASK_FOR_MISFITS))
         parts += [*self._parts(), ParameterTable(cheap_parameters(solution))]
         parts.append(margins_of(solution, solution.modelled_margins()))
         return Description(facts_of(solution, test), parts, self._values, notes_on(solution))

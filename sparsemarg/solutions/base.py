@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from math import prod
@@ -275,6 +275,10 @@ class Solution(ABC):
         """The linearisation that errors are from, which has any design."""
         return self.linearisation.of_table(self.table, self.problem.data)
 
+    def sampled_for(self, axes: Iterable[int]) -> Linearisation:
+        """Return the linearisation that the errors of margins within `axes` are from."""
+        return self.sampled
+
     def span(self) -> Span:
         """Return the scores, or else the constraints, of a survey's records."""
         at = self.sampled
@@ -303,12 +307,13 @@ class Solution(ABC):
 
     def variances(self, axes: Axes, cells: Ints | slice) -> tuple[Floats, Floats]:
         """Return the variances of the fitted counts and the residuals, in a sorted margin."""
-        return variances_of(self.sampled, axes, cells)
+        return variances_of(self.sampled_for(axes), axes, cells)
 
     def estimate(self, functionals: Sequence[Functional], errors: str) -> ParameterVector:
         """Return functionals of the fitted table, with their covariance."""
         is_expected = one_of("errors", errors, ERRORS) == "expected"
-        at = self.sampled if is_expected or self.survey else self.observed_linearisation()
+        used = (axis for one in functionals for x in one.margins() for axis in self.table.axes(x))
+        at = self.sampled_for(used) if is_expected or self.survey else self.observed_linearisation()
 
         def margin(axes: Axes) -> Floats:
             return self.exact_margin(self.checked_axes(list(self.table.levels_of(axes)), 4))
@@ -336,6 +341,11 @@ class Solution(ABC):
     def errors_are_cheap(self) -> bool:
         """Whether a summary should work out standard errors unasked."""
         return self.convergence.converged
+
+    @property
+    def misfits_are_cheap(self) -> bool:
+        """Whether a summary should look for the margins that fit worst unasked."""
+        return True
 
     @property
     def has_few_parameters(self) -> bool:

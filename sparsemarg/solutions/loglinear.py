@@ -1,7 +1,7 @@
 """The solution of a log-linear model, alone or with marginal constraints."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -21,7 +21,7 @@ from ..inference.design import DesignInformation
 from ..inference.linearisation import Linearisation
 from ..inference.parameters import ParameterVector
 from ..inference.quadratic import Residuals
-from ..inference.residuals import design_residuals, independence_residuals
+from ..inference.residuals import design_residuals, free_margins, independence_residuals
 from ..inference.wald import wald_of_design
 from ..linalg import Sparse
 from ..margins.stack import Axes, Stack
@@ -32,6 +32,7 @@ from .notes import on_likelihood_zeros
 from .parametric import FEW_CELLS, FEW_PARAMETERS, ParametricSolution
 
 _VANISHING = 1e-6  # of one observation
+_FEW_MARGINS, _FEW_TESTED = 40, 1000  # and their cells, whose misfits take about 50 ms
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +124,13 @@ class LoglinearSolution(ParametricSolution):
     def linearisation(self) -> Linearisation:
         return self._information.linearisation(self.fitted)
 
+    def sampled_for(self, axes: Iterable[int]) -> Linearisation:
+        return self.sampled if set(axes) <= set(self.problem.axes) else self._sampled_beyond
+
+    @cached_property
+    def _sampled_beyond(self) -> Linearisation:
+        return self._information.beyond(self.fitted).of_table(self.table, self.problem.data)
+
     def parameters(self, errors: str) -> ParameterVector:
         if self.declared():
             return super().parameters(errors)
@@ -137,6 +145,13 @@ class LoglinearSolution(ParametricSolution):
             self.dimension <= FEW_PARAMETERS and self.product.tree.stack.size <= 10 * FEW_CELLS
         )
         return self.convergence.converged and is_small
+
+    @property
+    def misfits_are_cheap(self) -> bool:
+        family = self.problem.family
+        margins = free_margins(len(family.shape), family.generators)
+        cells = sum(prod(family.shape[axis] for axis in axes) for axes in margins)
+        return len(margins) <= _FEW_MARGINS and cells <= _FEW_TESTED
 
     @property
     def has_few_parameters(self) -> bool:

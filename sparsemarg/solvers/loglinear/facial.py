@@ -6,9 +6,11 @@ all that are left, that is the face (Fienberg and Rinaldo's Lemma 2.1). Otherwis
 The table need not be listed for that. The fit factorises over a junction tree, so a cell is zero
 just when one of its clique cells is. Clique cells are the cells of a larger design, with a further
 column for each separator cell to hold the cliques together, and its zeros are the ones sought.
+Where the table is one large clique, the cells outside the zero margins are listed.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -16,26 +18,51 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
+from sparsemarg_kernels.jit import Floats, Ints
+
 from ... import linalg
 from ...errors import TooLargeError
 from ...factors.factor import Factor
 from ...factors.factored import JunctionTable
-from ...margins.cells import Cells
+from ...factors.representations import SupportRepresentation, is_one_large_clique
+from ...factors.support import support_of
+from ...linalg import Sparse
+from ...margins.cells import Cells, SparseCells, positions
 from ...margins.operators import gram_is_dense, operator
+from ...margins.stack import Stack
 from ...models.family import Family
 from .cone import Cone, Mask
+from .elimination import shows_full_rank
 
 _MOST_DENSE_COLUMNS = 8000
-_MOST_LISTED = 3 * 10**7  # entries of the larger design
+_FEW_COLUMNS = 300  # whose rank is quickest found at once
+_MOST_LISTED = 3 * 10**7  # entries of the larger design, or cells of one large clique
+_THIN = 8  # a list is quicker than a table with this many times its cells
+_QUICK_GRAM = 10**9  # cells times the square of the number of margins
 _OUT_OF_REACH = "The facial set is out of reach, as it needs {}; use a smaller model"
 
 
 @dataclass(frozen=True)
 class Face:
-    """A facial set. `masks` are factors that zero the likelihood zeros outside the zero margins."""
+    """A facial set. Its `support` lists it, or else `masks` zero what the zero margins do not."""
 
     masks: Sequence[Factor]
     dimension: int | None  # `None` if the face was out of reach
+    support: SparseCells | None = None  # with the base as its counts
+
+
+class _ListedRows:
+    """The matrix `M'` on many listed cells, whose rows are formed only when asked for."""
+
+    def __init__(self, stack: Stack, cells: SparseCells) -> None:
+        self._stack, self._codes = stack, cells.codes
+        self._representation = SupportRepresentation(stack, cells)
+
+    def __getitem__(self, cells: Ints) -> Sparse:
+        return self._stack.incidence(self._codes[cells])
+
+    def __matmul__(self, vector: Floats) -> Floats:
+        return self._representation.broadcast(vector)
 
 
 class FacialSet:
@@ -49,11 +76,13 @@ class FacialSet:
     def find(self, method: str = "newton") -> Face:
         try:
             if (rank := self._rank_if_settled()) is not None:
-                return Face([], rank)
+                return Face([], rank, self._thin_support if rank < self.dimension else None)
+            if self._is_one_clique:
+                return self._among_listed(method)
             alive = self._alive()
             zero, rank = self._cone(alive).zeros(method)
         except (TooLargeError, linalg.Breakdown):
-            return Face([], None)
+            return Face([], None, self._thin_support)
         alive[np.flatnonzero(alive)[zero]] = False
         tree, stack = self._guess.tree, self._family.stack
         if len(tree.cliques) > 1:
@@ -66,7 +95,11 @@ class FacialSet:
         """Return whether the MLE exists, which is quicker than finding the facial set."""
         if self._guess.n_positive() < self._family.support().n_positive():
             return False
-        return self._rank_if_settled() is not None or not self._cone(self._alive()).has_zeros()
+        if self._rank_if_settled() is not None:
+            return True
+        if self._is_one_clique:
+            return self._among_listed("newton").dimension == self.dimension
+        return not self._cone(self._alive()).zeros()[0].any()
 
     def _zero_margins(self) -> Mask:
         """Mark the zero margin cells, and the cells of any unobserved column that has one sign."""
@@ -89,15 +122,55 @@ class FacialSet:
         family, cells = self._family, self._cells
         if cells.n_observed == prod(family.shape):
             return self.dimension
+        is_plain = family.is_hierarchical and not family.has_structural_zeros
+        may_be_full = is_plain and self.dimension > _FEW_COLUMNS and not self.zero_margins.any()
+        if may_be_full and shows_full_rank(family, cells):
+            return self.dimension
         if family.is_hierarchical and self.dimension > _MOST_DENSE_COLUMNS:
             raise TooLargeError(_OUT_OF_REACH.format(f"the rank of {self.dimension:,} columns"))
         dense = gram_is_dense(family.stack, cells.n_observed)
         rank = family.rank(self._M.gram((cells.counts > 0).astype(np.float64), dense))
-        if rank == self.dimension or self._guess.n_positive() == cells.n_observed:
+        if rank == self.dimension:
             return rank
-        if self._is_listable():
+        if (thin := self._thin_support) is not None:
+            return rank if thin.n_observed == cells.n_observed else None
+        if self._guess.n_positive() == cells.n_observed:
+            return rank
+        if not self._is_one_clique and self._is_listable():
             return None
         return rank if family.rank(self._guess.gram(family.stack)) == rank else None
+
+    @cached_property
+    def _is_one_clique(self) -> bool:
+        return is_one_large_clique(self._family.stack, self._family.base)
+
+    @cached_property
+    def _thin_support(self) -> SparseCells | None:
+        """The cells outside the zero margins, if they are a small part of one large clique."""
+        with suppress(TooLargeError):
+            if self._is_one_clique:
+                return self._support(min(prod(self._family.shape) // _THIN, _MOST_LISTED))
+        return None
+
+    def _support(self, most: int) -> SparseCells | None:
+        stack, allowed = self._family.stack, ~self.zero_margins
+        masks = [Factor(axes, stack.part(allowed, axes)) for axes in stack.margins]  # type: ignore[arg-type]
+        return support_of(stack.shape, [*masks, *self._family.base], most)
+
+    def _among_listed(self, method: str) -> Face:
+        """Return the face of one large clique, from a list of the cells outside zero margins."""
+        stack, thin = self._family.stack, self._thin_support
+        if (cells := thin or self._support(_MOST_LISTED)) is None:
+            raise TooLargeError(_OUT_OF_REACH.format("too many cells to be listed"))
+        size, gram = cells.n_observed, None
+        observed = np.zeros(size, bool)
+        observed[positions(stack.shape, cells.codes, self._cells.listed().codes)] = True
+        if size * len(stack.margins) ** 2 <= _QUICK_GRAM:
+            gram = operator(cells, stack).gram(np.ones(size), gram_is_dense(stack, size))
+        zero, rank = Cone(_ListedRows(stack, cells), self._family.Z, observed, gram).zeros(method)
+        if not zero.any():
+            return Face([], rank, thin)
+        return Face([], rank, SparseCells(stack.shape, cells.codes[~zero], cells.counts[~zero]))
 
     def _is_listable(self) -> bool:
         tree, cliques = self._guess.tree, self._guess.cliques

@@ -1,4 +1,4 @@
-"""Fit a design under constraints: by SQP, and where that fails by the method of multipliers."""
+"""Fit a design under constraints: on its cliques, by SQP, or by the method of multipliers."""
 
 from contextlib import suppress
 
@@ -9,11 +9,14 @@ from ...problems.likelihood import JointLikelihood
 from ...problems.loglinear import JointProblem
 from ...solutions.loglinear import JointSolution
 from ..control import Control
+from .cliques import fit_on_cliques
 from .multipliers import augmented_lagrangian
 from .sqp import SQP
 
 
 def solve(problem: JointProblem, control: Control) -> JointSolution:
+    if (found := fit_on_cliques(problem, control)) is not None:
+        return found
     solver = SQP(JointLikelihood(problem), control)
     with np.errstate(all="ignore"):  # a step that overflows is rejected
         if why := maximise(solver, 0.1):

@@ -13,7 +13,7 @@ from ...errors import ModelError
 from ...factors.factor import Factor
 from ...factors.factored import Clique, JunctionTable
 from ...factors.ipf import LoglinearIterate, proportional_fitting
-from ...factors.representations import TableRepresentation, representation_for
+from ...factors.representations import SupportRepresentation, TableRepresentation, representation_for
 from ...inference.goodness import goodness_of_fit
 from ...margins.cells import Cells, DenseCells
 from ...margins.stack import Axes
@@ -119,7 +119,9 @@ def _fit_component(component: PrimeComponent, cells: Cells, method: str, control
 
     representation = representation_for(family.stack, family.base)  # first, since it may refuse
     facial = FacialSet(family, cells)
-    if (face := facial.find()).masks:
+    if (face := facial.find()).support is not None:
+        representation = SupportRepresentation(family.stack, face.support)
+    elif face.masks:
         representation = representation_for(family.stack, [*family.base, *face.masks])
     representation.zero_margins = facial.zero_margins
     control = replace(control, n_iter=0)
@@ -158,9 +160,7 @@ def _iterate(
 
     theta = representation.level(total) if family.generators else np.zeros(len(target))
     if family.is_hierarchical and method != "newton":
-        cheap = (
-            facial.dimension <= _NEWTON_COLUMNS and representation.tree.stack.size <= _NEWTON_CELLS
-        )
+        cheap = facial.dimension <= _NEWTON_COLUMNS and representation.n_held <= _NEWTON_CELLS
         sweeps = _SWEEPS_BEFORE_NEWTON if cheap and method == "auto" else control.max_iter
         sweeps = min(sweeps, control.max_iter)
         outcome = proportional_fitting(representation, target, theta, control.tol, sweeps, report)

@@ -40,6 +40,18 @@ class _Step:
     rows: Ints  # the constraints that are independent within the model
 
 
+def ended(
+    control: Control, violation: float, stationarity: float, concave: bool, why: str | None
+) -> Convergence:
+    """Return the record of a fit under constraints, which failed for the reason `why`, if any."""
+    failure = why and (
+        f"{why} after {control.n_iter} iterations; the constraints are violated by"
+        f" {violation:.1e}, and the stationarity residual is {stationarity:.1e}"
+    )
+    certificate = Certificate(violation, stationarity, None, None, True, concave, control.tol)
+    return control.ended("newton", certificate, failure)
+
+
 class SQP:
     def __init__(self, likelihood: JointLikelihood, control: Control) -> None:
         self.likelihood, self.control = likelihood, control
@@ -96,14 +108,7 @@ class SQP:
         self.step = self._step(self.theta, mu, mu, np.zeros(0), newton=False)
 
     def convergence(self, why: str | None) -> Convergence:
-        control, concave = self.control, self.concave
-        errors = self.violation, self.stationarity
-        failure = why and (
-            f"{why} after {control.n_iter} iterations; the constraints are violated by"
-            f" {self.violation:.1e}, and the stationarity residual is {self.stationarity:.1e}"
-        )
-        certificate = Certificate(*errors, None, None, True, concave, control.tol)
-        return control.ended("newton", certificate, failure)
+        return ended(self.control, self.violation, self.stationarity, self.concave, why)
 
     def solution(self, why: str | None) -> JointSolution:
         joint, step, family = self.likelihood.joint, self.step, self.likelihood.joint.family

@@ -1,5 +1,7 @@
 """Ranks and null spaces."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, eigh, lapack, lu, solve_triangular
@@ -58,8 +60,11 @@ def independent_rows(gram: Matrix, priority: Ints | None = None) -> Ints:
     return np.sort(np.concatenate(kept))
 
 
-def null_space(gram: Sparse) -> Floats:
-    """Return a basis, in columns, for the null space of `gram`: Fienberg and Rinaldo's (22)."""
+def null_space(gram: Sparse, times: Callable[[Floats], Floats] | None = None) -> Floats:
+    """Return a basis, in columns, for the null space of `gram`: Fienberg and Rinaldo's (22).
+
+    `times(x)` is `A'(A x)`, where `gram` is `A'A`. It wins back the digits that squaring lost.
+    """
     size, kept = gram.shape[0], independent_rows(gram)
     others = np.setdiff1d(np.arange(size), kept)
     require(24 * size * len(others), "The null space of the design", "use a smaller model")
@@ -69,6 +74,8 @@ def null_space(gram: Sparse) -> Floats:
         solve = Factoriser().factorise(gram[kept][:, kept]).solve
         for j, column in enumerate(gram[others][:, kept].toarray()):
             basis[kept, j] = -solve(column)
+            if times is not None:
+                basis[kept, j] -= solve(times(basis[:, j])[kept])
     return basis
 
 

@@ -35,9 +35,10 @@ from ..steps import FLAT, backtrack, halvings
 from .sqp import ended
 
 _FEW_PARAMETERS = 100  # for which the design's dense system is as quick
-_PATIENCE = 40  # steps at one level of the extra counts
+_PATIENCE = 100  # steps at one level of the extra counts
 _INSIDE = 0.99  # share of the way to zero that a cell may go in one step
-_DAMPINGS = (0.0, FLAT / 100, FLAT / 2, 1e-3, 1e-2, 0.1, 0.5, 2.0, 10.0, 1e2, 1e4)
+_DAMPINGS = (FLAT / 100, *(FLAT / 2 * 3**i for i in range(16)))
+_TRUSTED = 0.2  # a relative change in the cells that needs no line search
 _MOST_DENSE = 400  # rows of Newton's system
 
 
@@ -75,10 +76,12 @@ class _CliqueNewton:
         self.uniform = np.repeat(1 / np.array(stack.sizes), stack.sizes)
         self.P = _sums(stack, [(tree.home(axes), axes) for axes in joint.constrained])
         edges = list(enumerate(tree.separators))
-        self.S = _sums(stack, edges[1:])
-        self.links = self.S - _sums(stack, [(tree.parents[i], axes) for i, axes in edges[1:]])
+        self.own = _sums(stack, edges[1:])
+        self.links = self.own - _sums(stack, [(tree.parents[i], axes) for i, axes in edges[1:]])
+        # An empty separator cell gets no extra count, which would bend a likelihood that is flat.
+        self.S = self.own[np.flatnonzero(self.own @ self.counts)]
         self.first = np.arange(stack.size) < stack.sizes[0]
-        self.factoriser = linalg.Factoriser()
+        self.factoriser, self.damping = linalg.Factoriser(), 0.0
 
     def run(self) -> JointSolution | None:
         control, problem = self.control, self.problem
@@ -96,7 +99,8 @@ class _CliqueNewton:
             if (waited := waited + 1) > _PATIENCE or not np.isfinite(step.change).all():
                 return None
             decrement = (z / x) @ step.change**2
-            length, dz = self._search(x, target, step), target / x - z - z * step.change / x
+            length = self._search(x, target, step)
+            dz = target / x - z - z * max(length, 1.0) * step.change / x
             x, z, lam = x + length * step.change, z + _longest(z, dz) * dz, step.lam
             if step.concave and decrement < extra and extra > least:
                 extra, waited = max(extra * (0.2 if decrement > 1e-3 * extra else 0.02), least), 0
@@ -123,7 +127,9 @@ class _CliqueNewton:
         rows = linalg.stack_rows([held, roots @ squares], len(x))
         gram = rows @ sparse.diags_array(x / z) @ rows.T
         gram = gram.toarray() if rows.shape[0] <= _MOST_DENSE else gram
-        factor = self.factoriser.factorise(gram, len(convex), len(concave), _DAMPINGS)
+        dampings = [0.0, *(damping for damping in _DAMPINGS if damping > self.damping / 30)]
+        factor = self.factoriser.factorise(gram, len(convex), len(concave), dampings)
+        self.damping = factor.damping
 
         # Solving for the change in the multipliers keeps the step's digits as it gets small.
         lam = np.pad(lam, (0, held.shape[0] - len(lam)))
@@ -145,9 +151,11 @@ class _CliqueNewton:
 
         start = merit(x) - 1e-13 * target @ (1 + np.abs(np.log(x)))
         reach = np.abs(step.change / x).max()
+        # Near a saddle the gradient vanishes too, so the step is stretched to move away.
+        stretch = 1.0 if step.concave else max(_TRUSTED / reach, 1.0)
         return backtrack(
-            lambda t: (None, t * reach <= 0.2 or merit(x + t * step.change) > start),
-            halvings(_longest(x, step.change)),
+            lambda t: (None, t * reach <= 1.01 * _TRUSTED or merit(x + t * step.change) > start),
+            halvings(stretch * _longest(x, stretch * step.change)),
         )[0]
 
     def _errors(self, x: Floats, step: _Step) -> tuple[float, float]:
@@ -155,7 +163,7 @@ class _CliqueNewton:
         problem, mu, tol = self.problem, self.P @ x, self.control.tol
         score = x * (self._gradient(x, self.counts) - step.pull)
         stationarity = float(np.abs(score / (self.counts + x + problem.slack)).max())
-        apart = (np.abs(self.links @ x) / (self.S @ x + problem.slack)).max(initial=0.0)
+        apart = (np.abs(self.links @ x) / (self.own @ x + problem.slack)).max(initial=0.0)
         # A constraint that forces an observed cell to zero has a tiny violation, at a high price.
         split = len(self.constraints.linear)
         excess = np.abs(self.constraints.value(mu)) - 1e-14 * self.constraints.scales(mu, 0.0)

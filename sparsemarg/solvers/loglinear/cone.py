@@ -30,7 +30,7 @@ Mask = NDArray[np.bool_]
 _MOST_ENTRIES = 5 * 10**7  # of the rows of B that are formed
 _FEW_ENTRIES = 20_000  # past this, the normal equations are worth their loss of digits
 _STEPS = 100
-_DEPENDENT = 1e-6  # distance of a row of B from the span of others
+_FAR = 1e6  # a slack whose inverse is too small a weight for a proof
 _ZERO = 1e-8  # in B, whose rows have length one
 _LEAST_ROWS, _ROWS_EACH = 1000, 4  # that are taken at a time: in all, and for each column of B
 
@@ -60,10 +60,9 @@ class Cone:
 
         Raises `TooLargeError` if they are out of reach.
         """
-        rng = np.random.default_rng(0)
-        seen = self._rows[np.flatnonzero(self._observed)]
-        null = linalg.null_space(linalg.congruence(self._columns, seen.T @ seen))
-        directions, x = self._columns.T @ linalg.orthonormal(null), np.zeros(null.shape[1])
+        rng, known = np.random.default_rng(0), np.flatnonzero(self._observed)  # to be in the face
+        null = self._null_space(known)
+        directions, x = self._columns.T @ null, np.zeros(null.shape[1])
         left = self._moved(directions, rng) & ~self._observed  # the cells that may be zeros
         wanting, working = np.flatnonzero(left), np.empty(0, np.int64)
         while left.any():
@@ -76,8 +75,9 @@ class Cone:
             found = _by_newton(B, x) if method == "newton" else None
             x, in_face = found or (x, ~_lifted(B))
             if in_face.any():
-                null = linalg.Tangent(B[in_face], _DEPENDENT).null
-                directions, x = linalg.product(directions, null), x @ null
+                before, known = null @ x, np.concatenate([known, working[in_face]])
+                null = self._null_space(known)
+                directions, x = self._columns.T @ null, before @ null
                 left[working[in_face]] = False
                 left &= self._moved(directions, rng)
                 working = working[left[working]]
@@ -94,6 +94,14 @@ class Cone:
             if out_of_time() and left.sum() > 2 * batch:
                 raise TooLargeError("The facial set was not found within time_limit")
         return left, self._columns.shape[0] - len(x)
+
+    def _null_space(self, cells: Ints) -> Floats:
+        """Return an orthonormal basis for the null space of the design on these `cells`."""
+        rows, columns = self._rows[cells], self._columns
+        gram = linalg.congruence(columns, rows.T @ rows)
+        return linalg.orthonormal(
+            linalg.null_space(gram, lambda x: columns @ (rows.T @ (rows @ (columns.T @ x))))
+        )
 
     def _moved(self, directions: Floats, rng: np.random.Generator) -> Mask:
         """Mark the cells whose rows of B are not zero, by one random combination of its columns."""
@@ -134,63 +142,53 @@ def _by_lp(B: Floats) -> Mask:
 
 
 def _by_newton(B: Floats, x: Floats) -> tuple[Floats, Mask] | None:
-    """Run Newton's method from `x` on `sum(exp(-B x))`, whose terms vanish on zeros (section 2.2).
+    """Maximise `sum(log(1 + B x))` by Newton's method from `x`. Its terms grow on the zeros alone.
 
-    Returns the last `x`, and rows that are proved to be in the face. If there are none, `B x > 1`.
+    Section 2.2 has exponentials instead, but rows whose terms have vanished there stall the steps.
+
+    Returns the last `x`, and rows that are proved to be in the face. If there are none, `B x > 0`.
     Returns `None` if it reaches neither.
     """
     basis = linalg.row_space(B)
     B, x = linalg.product(B, basis), x @ basis
-    logs = -np.einsum("ij,j", B, x)  # of the terms
-    shrink = 3 / max(logs.max(), 3.0)  # a new row may be far on the wrong side
-    x, logs, before = shrink * x, shrink * logs, np.ones(len(B), bool)
+    x = x * 0.5 / max(-np.einsum("ij,j", B, x).min(), 0.5)  # a new row may be far on the wrong side
+    slack, before = 1 + np.einsum("ij,j", B, x), np.ones(len(B), bool)
     for _ in range(_STEPS):
-        dx, step = _newton_step(B, logs)
-        if (logs - step).max() < -1:
+        dx, step = _newton_step(B, slack)
+        if step.min() > 0.25 and (slack * (1 + step)).min() > 2:
             return basis @ (x + dx), np.zeros(len(B), bool)
-        steady = (step < 0.3) & (logs > -14)
-        is_settled = steady.all() or np.array_equal(steady, before)
-        if is_settled and steady.any() and _are_in_face(B[steady], logs[steady]):
+        steady = (np.abs(step) < 0.3) & (slack < _FAR)
+        is_settled = steady.all() or np.count_nonzero(steady != before) <= len(B) // 200
+        if is_settled and steady.any() and _are_in_face(B[steady], slack[steady]):
             return basis @ x, steady
-        length = _step_length(logs, step)
-        x, logs, before = x + length * dx, logs - length * step, steady
+        length = _step_length(step)
+        x, slack, before = x + length * dx, slack * (1 + length * step), steady
     return None
 
 
-def _are_in_face(B: Floats, logs: Floats) -> bool:
-    """Return whether positive weights near `exp(logs)` make these rows add up to zero.
+def _are_in_face(B: Floats, slack: Floats) -> bool:
+    """Return whether positive weights near `1 / slack` make these rows add up to zero.
 
-    Then no `B x >= 0` is positive on any of them (Stiemke's theorem). With Newton's step `B dx`,
-    the weights are `exp(logs) (1 - B dx)`.
+    Then no `B x >= 0` is positive on any of them (Stiemke's theorem). With Newton's relative step,
+    the weights are `(1 - step) / slack`.
     """
-    step = _newton_step(linalg.product(B, linalg.row_space(B)), logs, exact=True)[1]
+    step = _newton_step(linalg.product(B, linalg.row_space(B)), slack, exact=True)[1]
     return bool(step.max() < 0.5)
 
 
-def _newton_step(B: Floats, logs: Floats, exact: bool = False) -> tuple[Floats, Floats]:
-    """Return Newton's step `dx` on `sum(exp(-B x))`, whose terms have these `logs`, and `B dx`.
+def _newton_step(B: Floats, slack: Floats, exact: bool = False) -> tuple[Floats, Floats]:
+    """Return Newton's step on `sum(log(slack + B dx))`, and the relative change in each term.
 
-    Unless it is to be `exact`, a large one comes from the normal equations, with a slight ridge.
+    Unless it is to be `exact`, a large one comes from the normal equations.
     """
-    root, dx = np.exp(logs / 2), None
-    weighted = B * root[:, None]
+    weighted, dx = B / slack[:, None], None
     if not exact and B.size > _FEW_ENTRIES:
-        normal = linalg.gram(weighted)
-        np.fill_diagonal(normal, normal.diagonal() + 1e-13 * normal.diagonal().max())
-        dx = linalg.definite_solve(normal, np.einsum("i,ij", root, weighted))
-    dx = linalg.least_squares(weighted, root) if dx is None else dx
-    return dx, np.einsum("ij,j", B, dx)
+        dx = linalg.definite_solve(linalg.gram(weighted), weighted.sum(axis=0))
+    dx = linalg.least_squares(weighted, np.ones(len(B))) if dx is None else dx
+    return dx, np.einsum("ij,j", weighted, dx)
 
 
-def _step_length(logs: Floats, step: Floats) -> float:
-    most = np.exp(logs).sum() * (1 + 1e-12)
-    with np.errstate(over="ignore"):
-        return backtrack(lambda t: (None, np.exp(logs - t * step).sum() <= most), halvings(1.0))[0]
-
-
-def _receding(B: Floats, x: Floats, suspected: Mask) -> Mask:
-    """Return the support of a `B x >= 0` near this `x` that is zero off the `suspected` cells."""
-    held = linalg.row_space(B[~suspected])
-    direction = np.einsum("ij,j", B, x - held @ (held.T @ x))
-    scale = max(np.abs(x).max(), 1.0)
-    return (direction > 1e-4 * scale) & (direction.min() > -_ZERO * scale)
+def _step_length(step: Floats) -> float:
+    """Return a length, up to 2, at which `sum(log(1 + length * step))` is still rising."""
+    longest = 0.9 / max(-step.min(), 0.45)
+    return backtrack(lambda t: (None, (step / (1 + t * step)).sum() >= 0), halvings(longest))[0]

@@ -37,7 +37,9 @@ def set_unions(
                 continue
             starts[axis + 1], sizes[axis + 1] = 0 if start < 0 else start + size, size // length
             source = table if start < 0 else scratch[start:]
-            _sum_axis(source, size // rest[axis], length, rest[axis + 1], scratch[starts[axis + 1] :])
+            _sum_axis(
+                source, size // rest[axis], length, rest[axis + 1], scratch[starts[axis + 1] :]
+            )
 
         margin, size = table if starts[n] < 0 else scratch[starts[n] :], sizes[n]
         if size > len(at_row):
@@ -49,7 +51,9 @@ def set_unions(
                 for level in range(1, shape[axis]):
                     for i in range(filled):
                         at_row[np.uint64(level * filled + i)] = at_row[i] + level * row[axis]
-                        at_column[np.uint64(level * filled + i)] = at_column[i] + level * column[axis]
+                        at_column[np.uint64(level * filled + i)] = (
+                            at_column[i] + level * column[axis]
+                        )
                 filled *= shape[axis]
         for i in range(size):
             out[np.uint64(at_row[i]), np.uint64(at_column[i])] = margin[i]

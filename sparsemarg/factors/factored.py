@@ -238,7 +238,9 @@ class JunctionTable(FactoredTable):
 
     def gram(self, stack: Stack) -> Sparse:
         if self._is_stored:
-            if crossing.is_dense(stack.margins, stack) and isinstance(self._stored.cells, DenseCells):
+            if crossing.is_dense(stack.margins, stack) and isinstance(
+                self._stored.cells, DenseCells
+            ):
                 return sparse.csr_array(self.crossed(stack.margins, stack))
             return self._stored.gram(stack)
         if not all(map(self.tree.holds, stack.margins)):

@@ -1,55 +1,24 @@
 """The expected information of a log-linear design, with any constraints on its margins."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from sparsemarg_kernels.jit import Floats
 
 from .. import linalg
-from ..errors import in_figures
 from ..factors.distribution import Distribution
-from ..factors.factor import ratio
 from ..factors.factored import JunctionTable
 from ..linalg import Matrix, Sparse
 from ..margins.stack import Axes, Stack
 from ..memory import require
 from ..problems.likelihood import REDUNDANT
 from ..problems.loglinear import LoglinearProblem
-from .covariance import coordinates_of, less
-from .linearisation import DenseInformation, Information, Linearisation
+from .covariance import coordinates_of
+from .linearisation import DenseInformation, Linearisation
 from .parameters import ParameterVector
-
-
-@dataclass(frozen=True, eq=False)
-class ResidualInformation(Information):
-    """The information of a multiplier for each cell of a model's margin, which spans its residuals.
-
-    Its inverse is `diag(1 / m) - A C A'`, for the design `A` and the parameters' covariance `C`.
-    """
-
-    inverse_counts: Floats
-    design: Sparse
-    parameters: DenseInformation
-
-    def inverse_form(self, rows: Matrix) -> Floats:
-        whole = rows @ sparse.diags_array(self.inverse_counts) @ rows.T
-        return less(linalg.as_dense(whole), self.parameters.inverse_form(rows @ self.design))
-
-    def inverse_diagonal(self, rows: Matrix) -> Floats:
-        whole = (rows * rows) @ self.inverse_counts
-        return whole - self.parameters.inverse_diagonal(rows @ self.design)
-
-    def influence(self, rows: Matrix) -> Floats:
-        require(24 * rows.shape[0] * rows.shape[1], "These variances", "ask for a smaller margin")
-        fitted = self.parameters.influence(rows @ self.design) @ self.design.T
-        return linalg.as_dense(rows) * self.inverse_counts - fitted
-
-    def directions(self) -> Matrix:
-        return sparse.eye_array(len(self.inverse_counts), format="csr")
 
 
 class DesignInformation:
@@ -95,30 +64,6 @@ class DesignInformation:
             scores_of=lambda codes: self._stack.incidence(codes) @ self._columns.T,
             jacobians=self._jacobians,
             score_axes=problem.axes,
-        )
-
-    def beyond(self, estimate: Distribution) -> Linearisation:
-        """Return a linearisation that serves the variables outside the model's margin too.
-
-        The model leaves those free, so a residual is a function of that margin, which is listed.
-        """
-        problem, margin = self._problem, Stack(estimate.shape, [self._problem.axes])
-        what = f"Listing the {in_figures(margin.size)} cells of the model's margin"
-        needed = 60 * margin.size * len(self._stack.margins)
-        require(needed, what, "ask for errors only of the variables in it")
-        information = ResidualInformation(
-            ratio(np.ones(1), estimate.stacked(margin.margins)),
-            (self._stack.matrix().T @ self._columns.T).tocsr(),
-            self._within,
-        )
-        return Linearisation(
-            estimate,
-            lambda axes: estimate.cross(axes, margin),
-            information,
-            problem.strata,
-            is_dual=True,
-            holds_total=False,
-            statistics=margin.margins,
         )
 
     def parameters(self, at: Linearisation, theta: Floats, largest_error: float) -> ParameterVector:

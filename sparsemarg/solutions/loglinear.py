@@ -1,7 +1,7 @@
 """The solution of a log-linear model, alone or with marginal constraints."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -29,14 +29,14 @@ from ..models.names import Names
 from ..problems.loglinear import JointProblem, LoglinearProblem
 from .base import ERRORS
 from .notes import on_likelihood_zeros
-from .parametric import FEW_CELLS, FEW_PARAMETERS, ParametricSolution
+from .parametric import FEW_CELLS, FEW_PARAMETERS, MarginModelSolution
 
 _VANISHING = 1e-6  # of one observation
 _FEW_MARGINS, _FEW_TESTED = 40, 1000  # and their cells, whose misfits take about 50 ms
 
 
 @dataclass(frozen=True, eq=False)
-class LoglinearSolution(ParametricSolution):
+class LoglinearSolution(MarginModelSolution):
     """The extended MLE, whose zeros are exact."""
 
     problem: LoglinearProblem
@@ -123,13 +123,6 @@ class LoglinearSolution(ParametricSolution):
     @cached_property
     def linearisation(self) -> Linearisation:
         return self._information.linearisation(self.fitted)
-
-    def sampled_for(self, axes: Iterable[int]) -> Linearisation:
-        return self.sampled if set(axes) <= set(self.problem.axes) else self._sampled_beyond
-
-    @cached_property
-    def _sampled_beyond(self) -> Linearisation:
-        return self._information.beyond(self.fitted).of_table(self.table, self.problem.data)
 
     def parameters(self, errors: str) -> ParameterVector:
         if self.declared():

@@ -1,7 +1,7 @@
 """Solutions that are a distribution in their own right, over the whole table or a margin of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
@@ -14,6 +14,8 @@ from ..factors import sampling
 from ..factors.distribution import Density, Distribution
 from ..factors.factor import Factor
 from ..inference.goodness import Goodness, goodness_of_fit
+from ..inference.linearisation import Linearisation
+from ..inference.outside import linearisation_outside
 from ..inference.sparseness import Sparseness, table_sparseness
 from ..margins.cells import SparseCells, code_type
 from ..margins.stack import arrange, widen
@@ -65,6 +67,19 @@ class ParametricSolution(Solution, ABC):
     def _goodness(self) -> Goodness:
         with np.errstate(all="ignore"):  # a fit that failed may have overflowed
             return goodness_of_fit(self.density, self.problem.cells)
+
+
+@dataclass(frozen=True, eq=False)
+class MarginModelSolution(ParametricSolution, ABC):
+    """A parametric solution of complete data, which leaves variables outside its margin free."""
+
+    def sampled_for(self, axes: Iterable[int]) -> Linearisation:
+        return self.sampled if set(axes) <= set(self.problem.axes) else self._sampled_outside
+
+    @cached_property
+    def _sampled_outside(self) -> Linearisation:
+        at = linearisation_outside(self.linearisation, self.problem.axes)
+        return at.of_table(self.table, self.problem.data)
 
 
 class _Extended(Distribution):

@@ -26,11 +26,11 @@ from ..problems.relational import RelationalProblem
 from ..problems.relational_designs import ListedDesign, RelationalDesign, design_of
 from .base import ERRORS
 from .notes import on_likelihood_zeros
-from .parametric import FEW_PARAMETERS, ParametricSolution
+from .parametric import FEW_PARAMETERS, MarginModelSolution
 
 
 @dataclass(frozen=True, eq=False)
-class RelationalSolution(ParametricSolution):
+class RelationalSolution(MarginModelSolution):
     problem: RelationalProblem
     zeros: Ints  # the rows of `X` that are likelihood zeros, or the items that nobody bought
     theta: Floats  # of the probabilities, or of the intensities

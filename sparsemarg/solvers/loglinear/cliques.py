@@ -2,10 +2,11 @@
 
 Those margins `x` fix the table, and the likelihood is `sum(n_C log x_C) - sum(n_S log x_S) - N`,
 over the cliques C and separators S. The cliques must agree on the separators, and the constraints
-are on sums of `x`. So the Hessian is a diagonal, less a square for each separator cell, and Newton's
+are on sums of `x`. So the Hessian is a diagonal, less a square for each separator cell. Newton's
 system has a row only for each constraint and separator cell, where the design has one for each
 parameter. As in `sqp`, every cell gets an extra count that falls to nothing. It acts as a barrier,
-and the steps are primal-dual: `z` stands for `n / x` in the Hessian.
+and `z` stands for `n / x` in the Hessian. Under linear constraints the steps are primal-dual; under
+others they are taken in `log x`.
 """
 
 from contextlib import suppress
@@ -31,19 +32,22 @@ from ...problems.rank import Rank
 from ...solutions.loglinear import JointSolution
 from ..control import Control
 from ..lagrangian.certify import gap_scale, violation_of_all
+from ..lagrangian.feasibility import require_feasible
 from ..steps import FLAT, backtrack, halvings
 from .sqp import ended
 
 _FEW_PARAMETERS = 100  # for which the design's dense system is as quick
 _PATIENCE = 100  # steps at one level of the extra counts
+_WILD = 1e6  # a stationarity residual, which only runaway multipliers reach
 _INSIDE = 0.99  # share of the way to zero that a cell may go in one step
 _DAMPINGS = (FLAT / 100, *(FLAT / 2 * 3**i for i in range(16)))
 _TRUSTED = 0.2  # a relative change in the cells that needs no line search
+_LONGEST = 3.0  # change in the logarithm of a cell in one step
 _MOST_DENSE = 400  # rows of Newton's system
 
 
 def fit_on_cliques(problem: JointProblem, control: Control) -> JointSolution | None:
-    """Return the fit, or `None` if this method does not serve the problem or stops making progress."""
+    """Return the fit, or `None` if this method does not apply, or stops making progress."""
     family = problem.family
     is_covered = len({axis for axes in family.generators for axis in axes}) == len(family.shape)
     if not (is_covered and family.is_hierarchical and is_decomposable(family.generators)):
@@ -53,7 +57,9 @@ def fit_on_cliques(problem: JointProblem, control: Control) -> JointSolution | N
     if family.offsets or not is_within or family.dimension() <= _FEW_PARAMETERS:
         return None
     with suppress(linalg.Breakdown), np.errstate(all="ignore"):
-        return _CliqueNewton(problem, tree, control).run()
+        if (found := _CliqueNewton(problem, tree, control).run()) is not None:
+            return found
+    require_feasible(problem.marginal, True)
     return None
 
 
@@ -96,12 +102,16 @@ class _CliqueNewton:
                 return self._solution(x, errors, True, None)
             if control.exhausted:
                 return self._solution(x, errors, step.concave, control.why_stopped)
-            if (waited := waited + 1) > _PATIENCE or not np.isfinite(step.change).all():
+            if (waited := waited + 1) > _PATIENCE or not errors[1] < _WILD:
                 return None
             decrement = (z / x) @ step.change**2
-            length = self._search(x, target, step)
-            dz = target / x - z - z * max(length, 1.0) * step.change / x
-            x, z, lam = x + length * step.change, z + _longest(z, dz) * dz, step.lam
+            before, x, lam = x, self._search(x, target, step), step.lam
+            if self.constraints.is_linear:
+                change = step.change if step.concave else x - before
+                dz = target / before - z - z * change / before
+                z = z + _longest(z, dz) * dz
+            else:
+                z = target / x
             if step.concave and decrement < extra and extra > least:
                 extra, waited = max(extra * (0.2 if decrement > 1e-3 * extra else 0.02), least), 0
             control.step_taken(lambda x=x: self._deviance(x), *errors)  # type: ignore[misc]
@@ -113,7 +123,7 @@ class _CliqueNewton:
         return np.concatenate([self.constraints.value(self.P @ x), self.links @ x])
 
     def _step(self, x: Floats, z: Floats, target: Floats, lam: Floats) -> _Step:
-        """Solve Newton's system in the multipliers, with one more for each square in the Hessian."""
+        """Solve Newton's system in the multipliers, with one for each square in the Hessian."""
         constraints, mu = self.constraints, self.P @ x
         held = linalg.stack_rows([constraints.jacobian(mu) @ self.P, self.links], len(x))
         squares, weights = self.S, -(self.S @ (z * x)) / (self.S @ x) ** 2
@@ -141,7 +151,7 @@ class _CliqueNewton:
         lam = lam + solved[: len(lam)]
         return _Step(change, lam, linalg.left_times(lam, held), factor.damping <= FLAT)
 
-    def _search(self, x: Floats, target: Floats, step: _Step) -> float:
+    def _search(self, x: Floats, target: Floats, step: _Step) -> Floats:
         """Backtrack on the likelihood less a penalty, until the step is short enough to trust."""
         on_separators, penalty = self.S @ target, 2 * np.abs(step.lam)
 
@@ -153,10 +163,15 @@ class _CliqueNewton:
         reach = np.abs(step.change / x).max()
         # Near a saddle the gradient vanishes too, so the step is stretched to move away.
         stretch = 1.0 if step.concave else max(_TRUSTED / reach, 1.0)
-        return backtrack(
-            lambda t: (None, t * reach <= 1.01 * _TRUSTED or merit(x + t * step.change) > start),
-            halvings(stretch * _longest(x, stretch * step.change)),
-        )[0]
+        longest = stretch * _longest(x, stretch * step.change)
+        if not (is_linear := self.constraints.is_linear):
+            longest = min(stretch, _LONGEST / reach)
+
+        def attempt(t: float) -> tuple[Floats, bool]:
+            trial = x + t * step.change if is_linear else x * np.exp(t * step.change / x)
+            return trial, t * reach <= 1.01 * _TRUSTED or merit(trial) > start
+
+        return backtrack(attempt, halvings(longest))[1]
 
     def _errors(self, x: Floats, step: _Step) -> tuple[float, float]:
         """Return the constraint violation, and the worst of `x` times the Lagrangian's gradient."""
@@ -200,7 +215,7 @@ def _longest(values: Floats, change: Floats) -> float:
 
 
 def _sums(stack: Stack, margins: list[tuple[int, Axes]]) -> Sparse:
-    """Return the matrix from `stack` to some margins, each summed from the clique of that number."""
+    """Return the matrix from `stack` to some margins, each summed from the clique so numbered."""
     blocks = []
     for home, axes in margins:
         rows, span = project(stack.shape, stack.margins[home], axes), stack.span(home)

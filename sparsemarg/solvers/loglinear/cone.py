@@ -5,8 +5,8 @@ nowhere negative. With the columns of `N` spanning the null space of `A` on the 
 is the largest support of `B x >= 0`, for `B = A_0 N`.
 
 A long B is never formed. A few of its rows define a larger cone, so a row that is zero on all of
-that one is in the face, and shrinks the null space. Once some `x` is positive on the few, rows where
-it is not positive join them, until there are none.
+that one is in the face, and shrinks the null space. Once some `x` is positive on the few, rows
+where it is not positive join them, until there are none.
 """
 
 from typing import Protocol, cast
@@ -134,7 +134,10 @@ def _by_lp(B: Floats) -> Mask:
     options = {"time_limit": max(seconds_left(), 1.0)}
     for presolve in (True, False):
         result = milp(
-            costs, constraints=rows, bounds=(-np.inf, np.inf), options=options | {"presolve": presolve}
+            costs,
+            constraints=rows,
+            bounds=(-np.inf, np.inf),
+            options=options | {"presolve": presolve},
         )
         if result.success:
             return B @ result.x > 1e-5

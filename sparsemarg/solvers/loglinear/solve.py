@@ -13,7 +13,11 @@ from ...errors import ModelError
 from ...factors.factor import Factor
 from ...factors.factored import Clique, JunctionTable
 from ...factors.ipf import LoglinearIterate, proportional_fitting
-from ...factors.representations import SupportRepresentation, TableRepresentation, representation_for
+from ...factors.representations import (
+    SupportRepresentation,
+    TableRepresentation,
+    representation_for,
+)
 from ...inference.goodness import goodness_of_fit
 from ...margins.cells import Cells, DenseCells
 from ...margins.stack import Axes

@@ -245,7 +245,7 @@ class JunctionTable(FactoredTable):
             return self._stored.gram(stack)
         if not all(map(self.tree.holds, stack.margins)):
             return super().gram(stack)
-        return super().crosses(stack.margins, stack)
+        return self.crosses(stack.margins, stack)
 
     def n_positive(self) -> int:
         """Return the exact number of cells that are not zero."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsemarg_kernels.jit import Floats
-from sparsemarg_kernels.scaling import scale_to
+from sparsemarg_kernels.scaling import scale_rows_to, scale_to
 
 from .. import linalg
 from ..progress import out_of_time
@@ -61,7 +61,11 @@ def proportional_fitting(
             if len(places):
                 values = representation.group(i) if i else values
                 rounds = _ROUNDS if len(places) > 1 else 1
-                worst = max(worst, scale_to(places, span, values, target, theta, rounds))
+                if length := representation.row_lengths.get(i):
+                    rows = values.reshape(-1, length)
+                    worst = max(worst, scale_rows_to(places, span, rows, target, theta, rounds))
+                else:
+                    worst = max(worst, scale_to(places, span, values, target, theta, rounds))
                 representation.update(i, values)
         report(theta, worst)
         if worst < 10 * tol and (outcome := _measured(representation, target, theta)).error <= tol:

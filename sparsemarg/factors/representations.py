@@ -7,12 +7,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from math import prod
+from math import isqrt, prod
 
 import numpy as np
 
 from sparsemarg_kernels.jit import Floats, Ints
 from sparsemarg_kernels.scaling import add_terms, multiply_by
+from sparsemarg_kernels.strided import tail_start
 
 from ..errors import in_figures
 from ..linalg import Matrix
@@ -30,6 +31,7 @@ from .propagation import SumProduct
 
 _SMALL_TABLE = 20_000
 _LEAST_GROUP, _LARGEST_GROUP = 1 << 8, 1 << 16
+_SHORTEST_ROW, _LONGEST_ROW = 16, 256  # cells, for vector instructions to pay
 _LARGEST_PRODUCT = 10**10  # cells: a pass over more would take minutes
 
 
@@ -40,6 +42,11 @@ class Representation(ABC):
     members: list[list[int]]  # the margins that each group holds
     places: list[Ints]  # for each group, a row for each of those: where the group's cells fall
     zero_margins: "np.ndarray"
+
+    @cached_property
+    def row_lengths(self) -> dict[int, int]:
+        """For each group that is quickest scaled by rows, the cells of its last few axes."""
+        return {}
 
     @abstractmethod
     def load(self, theta: Floats) -> None:
@@ -132,6 +139,15 @@ class TableRepresentation(Representation):
         for group, members, places in zip(groups, self.members, self.places):
             for i, row in zip(members, places):
                 row[:] = stack.starts[i] + project(stack.shape, group, stack.margins[i])
+
+    @cached_property
+    def row_lengths(self) -> dict[int, int]:
+        lengths = {}
+        for i, shape in enumerate(map(self.stack.shape_of, self.groups)):
+            length = prod(shape[tail_start(shape, min(2 * isqrt(prod(shape)), _LONGEST_ROW)) :])
+            if len(self.members[i]) > 1 and _SHORTEST_ROW <= length <= prod(shape) // _SHORTEST_ROW:
+                lengths[i] = length
+        return lengths
 
     @property
     def n_held(self) -> int:

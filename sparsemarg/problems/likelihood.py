@@ -106,6 +106,14 @@ class Expansion:
         """Return the constraints that are independent within the design, and their null space."""
         return linalg.Tangent(self.rows, REDUNDANT, self.deviations)
 
+    def newton_step(self, null: Floats, gradient: Floats, floor: float) -> Floats | None:
+        """Return Newton's step along the columns of `null`, if the curvature is above `floor`."""
+        reduced, right = linalg.product(null.T, linalg.product(self.H, null)), gradient @ null
+        if not len(right) or not np.isfinite(reduced).all():
+            return None
+        is_curved = linalg.definite_solve(reduced - floor * np.eye(len(right)), right) is not None
+        return linalg.definite_solve(reduced, right) if is_curved else None
+
     def spectrum(self, null: Floats) -> tuple[Floats, Floats]:
         """Return the eigenvalues of `H` within the columns of `null`, and its eigenvectors."""
         values, vectors = linalg.spectrum(linalg.product(null.T, linalg.product(self.H, null)))

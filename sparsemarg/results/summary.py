@@ -51,10 +51,13 @@ def facts_of(solution: Solution, test: ModelTest) -> dict[str, str]:
 
 def cheap_parameters(solution: Solution) -> ParameterVector | None:
     """Return the parameters, if there are some and they can be had quickly."""
-    with suppress(TooLargeError, linalg.Breakdown), collected():
-        if solution.errors_are_cheap and solution.has_few_parameters:
-            return solution.parameters("expected")
-    return None
+    if "parameters" not in solution.cache:
+        found = None
+        with suppress(TooLargeError, linalg.Breakdown), collected():
+            if solution.errors_are_cheap and solution.has_few_parameters:
+                found = solution.parameters("expected")
+        solution.cache["parameters"] = found
+    return solution.cache["parameters"]
 
 
 def cheap_misfits(solution: Solution) -> list[Misfit]:

@@ -17,6 +17,7 @@ from sparsemarg.margins.stack import Stack
 from sparsemarg.models.family import Family
 from sparsemarg.solvers.loglinear import cone
 from sparsemarg.solvers.loglinear.elimination import shows_full_rank
+from sparsemarg_kernels import scaling
 
 
 def few_records(rng, shape, n):
@@ -82,3 +83,16 @@ def test_crossed_margins_equal_the_product_of_their_matrices(rng, passes, monkey
     monkeypatch.setattr(crossing, "_PASSES", passes)
     found = crossing.crossed(cells.listed() if passes else cells, left.margins, right)
     assert_allclose(found, expected.toarray())
+
+
+def test_scaling_by_rows_is_scaling_by_cells(rng):
+    stack = Stack((4, 3, 1, 5, 4), [*combinations(range(5), 2), (0, 1, 4)])
+    places = stack.locate(np.argwhere(np.ones(stack.shape))).T.copy()
+    spans = np.column_stack([stack.starts, np.add(stack.starts, stack.sizes)])
+    target = stack.matrix() @ few_records(rng, stack.shape, 60).ravel()
+    values, logs = np.tile(rng.random(240), (2, 1)), np.zeros((2, stack.size))
+    worst = scaling.scale_to(places, spans, values[0], target, logs[0], 2)
+    found = scaling.scale_rows_to(places, spans, values[1].reshape(-1, 20), target, logs[1], 2)
+    assert found == pytest.approx(worst)
+    assert_allclose(values[1], values[0])
+    assert_allclose(logs[1], logs[0], atol=1e-12)

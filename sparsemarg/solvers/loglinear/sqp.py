@@ -22,7 +22,7 @@ from ...solutions.loglinear import JointSolution
 from ..control import Control
 from ..lagrangian.certify import gap_scale, violation_of_all
 from ..lagrangian.feasibility import require_feasible
-from ..steps import ascent, backtrack, halvings
+from ..steps import FLAT, ascent, backtrack, halvings
 
 _LONGEST = 3.0  # change in any `theta` in one step
 _PATIENCE = 60  # steps at one level of the extra counts
@@ -135,8 +135,11 @@ class SQP:
             return self.likelihood.columns.T @ (x @ local.T)
 
         d = tangent.shortest_step(-self.likelihood.violations(mu))
-        values, along = local.spectrum(tangent.null)
-        lengths, concave = ascent(score - H @ d, values, along, in_logs=in_theta)
+        along = tangent.null
+        lengths, concave = local.newton_step(along, score - H @ d, FLAT), True
+        if lengths is None:
+            values, along = local.spectrum(along)
+            lengths, concave = ascent(score - H @ d, values, along, in_logs=in_theta)
         d += along @ lengths
         lam = tangent.multipliers(score - H @ d)
         return _Step(local.V, in_theta(d), lam, float(d @ d), concave, tangent.kept)

@@ -37,13 +37,14 @@ def scale_rows_to(
     Rows that meet a margin in the same places share a slot, so the passes are plain vector sums
     and products. A margin with none of the last axes is flat along a row, and needs no slots.
     """
-    (n_rows, length), n_margins = rows.shape, len(places)
+    n_rows, length, n_margins = rows.shape[0], rows.shape[1], len(places)
     slots, firsts = np.empty((n_margins, n_rows), np.int64), np.empty((n_margins, n_rows), np.int64)
     n_slots, slot_at = np.zeros(n_margins, np.int64), np.full(len(target), -1)
     for margin in range(n_margins):
         is_flat = places[margin, 0] == places[margin, length - 1]
         for i in range(0 if is_flat else n_rows):
-            if slot_at[place := places[margin, i * length]] < 0:
+            place = places[margin, i * length]
+            if slot_at[place] < 0:
                 slot_at[place], firsts[margin, n_slots[margin]] = n_slots[margin], i * length
                 n_slots[margin] += 1
             slots[margin, i] = slot_at[place]

@@ -151,6 +151,11 @@ def _running_intersection(sets: Sequence[Axes]) -> tuple[list[Axes], list[int], 
 
 def _triangulate(margins: Sequence[Axes]) -> list[Axes]:
     """Return sets that cover the margins and form a junction tree, by minimum fill-in."""
+    every = sorted({axis for margin in margins for axis in margin})
+    edges = {pair for margin in margins for pair in combinations(sorted(margin), 2)}
+    if 2 * len(edges) == len(every) * (len(every) - 1):
+        return [tuple(every)]
+
     import networkx as nx
 
     graph = nx.Graph()

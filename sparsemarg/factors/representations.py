@@ -172,7 +172,7 @@ class TableRepresentation(Representation):
     @cached_property
     def _firsts(self) -> list[Ints]:
         """For each group, the rows of its `places` whose margins are in no earlier group."""
-        seen, firsts = set[int](), []
+        seen, firsts = set[int](), list[Ints]()
         for members in self.members:
             firsts.append(np.flatnonzero([margin not in seen for margin in members]))
             seen.update(members)

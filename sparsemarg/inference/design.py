@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .. import linalg
 from ..factors.distribution import Distribution
 from ..factors.factored import JunctionTable
 from ..linalg import Matrix, Sparse
-from ..margins.stack import Axes, Stack
+from ..margins.stack import Axes, Stack, incidence, project
 from ..memory import require
 from ..problems.likelihood import REDUNDANT
 from ..problems.loglinear import LoglinearProblem
@@ -87,8 +88,12 @@ class DesignInformation:
         return replace(known, design=found.design).as_logarithms()
 
     def _jacobian(self, axes: Axes) -> Matrix:
-        if (inner := self._problem.inner(axes)) in self._stack.margins:
-            return self._of_stack[self._stack.span(self._stack.margins.index(inner))].copy()
+        inner, stack = self._problem.inner(axes), self._stack
+        for i, home in enumerate(stack.margins):
+            if set(inner) <= set(home):
+                cells = project(stack.shape, home, inner).reshape(-1, 1)
+                sums = incidence(cells, prod(stack.shape_of(inner))).T.tocsr()
+                return sums @ self._of_stack[stack.span(i)]
         return self._jacobians([axes])
 
     def _jacobians(self, margins: Sequence[Axes]) -> Matrix:

@@ -6,7 +6,7 @@ tested on low-order margins that it leaves free (Maydeu-Olivares and Joe, 2006).
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import combinations, islice, pairwise
 from math import prod
 
@@ -122,10 +122,23 @@ def parametric_residuals(
         return
     stack, scores_of = Stack(table.shape, chosen), at.scores_of
     jacobian = at.jacobian_of(problem.outer(stack).margins)
-    influence = np.ascontiguousarray(at.information.influence(jacobian).T)
+
+    @cache
+    def influence() -> Floats:
+        return np.ascontiguousarray(at.information.influence(jacobian).T)
+
+    def added(scores: Matrix) -> Floats:
+        """Return what each row of scores adds to the fitted counts, by the quickest route."""
+        if not isinstance(scores, np.ndarray) and scores.nnz < _SPARSE * prod(scores.shape):
+            return scores @ influence()
+        if isinstance(jacobian, np.ndarray) and 2 * scores.shape[0] < len(jacobian):
+            moves = at.information.influence(linalg.as_dense(scores))
+            return linalg.inner_products(moves, jacobian)
+        return linalg.product(linalg.as_dense(scores), influence())
+
     by_stratum = table.cross(strata, stack).toarray() if strata else table.stacked(chosen)[None]
     totals = by_stratum[:, stack.span(0)].sum(axis=1, keepdims=True)
-    means, centres = (ratio(x, totals) for x in (by_stratum, linalg.product(of_strata, influence)))
+    means, centres = (ratio(x, totals) for x in (by_stratum, added(of_strata)))
     observed = []
     for axes in chosen:
         counts = records.counts * (1 if unknown is None else ~unknown[:, axes].any(axis=1))
@@ -135,11 +148,7 @@ def parametric_residuals(
 
     def shares(codes: Ints, blanks: "np.ndarray | None") -> Floats:
         scores = scores_of(codes if blanks is None else np.where(blanks, table.shape, codes))
-        group = _groups(table.shape, codes, strata)
-        if not isinstance(scores, np.ndarray) and scores.nnz < _SPARSE * prod(scores.shape):
-            fitted = scores @ influence
-        else:
-            fitted = linalg.product(linalg.as_dense(scores), influence)
+        group, fitted = _groups(table.shape, codes, strata), added(scores)
         cells = np.arange(len(codes))[:, None], stack.locate(codes)
         if blanks is None:
             np.subtract((centres - means)[group if strata else 0], fitted, out=fitted)
@@ -157,7 +166,11 @@ def parametric_residuals(
         )
 
     own = totals_of(lambda which: stack.incidence(records.codes[which]), width=stack.size)
-    fitted = totals_of(lambda which: scores_of(records.codes[which]), influence)
+
+    def totals_less_fitted(weights: Sparse) -> Floats:
+        fitted = totals_of(lambda which: scores_of(records.codes[which]), influence())
+        return own(weights) - fitted(weights)
+
     expected = by_stratum.sum(axis=0) * answering
     yield Residuals(
         _names(problem, chosen),
@@ -170,7 +183,7 @@ def parametric_residuals(
         partial(problem.labelled, records.codes, unknown),
         draws,
         len(margins) - len(chosen),
-        totals=None if strata or unknown is not None else lambda x: own(x) - fitted(x),
+        totals=None if strata or unknown is not None else totals_less_fitted,
     )
 
 

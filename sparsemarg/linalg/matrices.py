@@ -39,6 +39,11 @@ def product(a: Floats, b: Floats) -> Floats:
     return blas.dgemm(1.0, b.T, a.T).T if a.size and b.size else a @ b
 
 
+def inner_products(a: Floats, b: Floats) -> Floats:
+    """Return `a @ b.T`, without copying the transpose."""
+    return blas.dgemm(1.0, b.T, a.T, trans_a=1).T if a.size and b.size else a @ b.T
+
+
 def gram(rows: Floats) -> Floats:
     """Return `rows' rows`, in half the time of a general product."""
     if not rows.size:

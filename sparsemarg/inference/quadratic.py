@@ -46,7 +46,8 @@ class Residuals:
     Attributes:
         margins: The names of each margin's variables, whose cells are in C order.
         counts: The frequency of each distinct record.
-        contributions: From the numbers of some records to their shares of `observed - expected`.
+        contributions: From the numbers of some records to their shares of `observed - expected`,
+            in a new array.
         records: A function for the variables of those records, and their level numbers. A
             design needs it.
         draws: From a number and a generator, to the shares of that many records drawn from the
@@ -93,12 +94,12 @@ class QuadraticForm:
         self._scaled = residuals.scale * (residuals.observed - residuals.expected)
         most = len(counts) if residuals.is_sparse else max(_HELD // len(self._scaled), _PAIRED)
         chosen, self._chances = _unequal_sample(counts, most)
-        rows = residuals.contributions(chosen) * residuals.scale
+        rows = _scaled(residuals.contributions(chosen), residuals.scale)
         rows = sparse.csr_array(rows) if residuals.is_sparse else rows
         self._data = self._null = Sample(rows, counts[chosen] / self._chances, counts[chosen])
         if residuals.draws is not None:
             n = min(most, _DRAWS)
-            rows = residuals.draws(n, np.random.default_rng(0)) * residuals.scale
+            rows = _scaled(residuals.draws(n, np.random.default_rng(0)), residuals.scale)
             self._null = Sample(rows, np.full(n, counts.sum() / n), np.ones(n))
 
     def moments(self, cells: slice = slice(None)) -> Moments:
@@ -129,13 +130,19 @@ def combined(parts: Iterable[Moments]) -> Moments:
     return Moments(*map(float, np.reshape(list(parts), (-1, 3)).sum(axis=0)))
 
 
+def _scaled(rows: Matrix, scale: Floats) -> Matrix:
+    """Multiply each column by its `scale`, in place if the rows are dense."""
+    return np.multiply(rows, scale, out=rows) if isinstance(rows, np.ndarray) else rows * scale
+
+
 def _variance(sample: Sample, most: int) -> float:
     """Return the variance of the sum of `u_i'u_j` over different records."""
     rows, a, counts = _thinned(sample, most)
-    own, scaled = _squared_lengths(rows), rows * np.sqrt(a)[:, None]
-    if isinstance(scaled, np.ndarray):
-        scaled = scaled if len(scaled) < scaled.shape[1] else scaled.T
-        squares = _squared_lengths(linalg.gram(scaled.T)).sum()
+    own = _squared_lengths(rows)
+    if isinstance(rows, np.ndarray) and len(rows) < rows.shape[1]:
+        squares = np.einsum("i,ij,j", a, np.square(linalg.gram(rows.T)), a)
+    elif isinstance(scaled := rows * np.sqrt(a)[:, None], np.ndarray):
+        squares = _squared_lengths(linalg.gram(scaled)).sum()
     else:
         squares = np.square((scaled @ scaled.T).data).sum()
     return float(2 * (squares - (a * (a - np.maximum(counts - 1, 0.0))) @ own**2))
@@ -166,6 +173,8 @@ def _skewness(sample: Sample, most: int, is_model: bool) -> float:
 def _thinned(sample: Sample, most: int) -> Sample:
     """Return up to `most` of the rows, the longer ones more surely, to stand for them all."""
     chosen, chances = _unequal_sample(sample.weights * _squared_lengths(sample.rows), most)
+    if len(chosen) == len(sample.weights):
+        return sample
     return Sample(sample.rows[chosen], sample.weights[chosen] / chances, sample.counts[chosen])
 
 

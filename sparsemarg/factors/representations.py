@@ -221,7 +221,7 @@ class ProductRepresentation(TableRepresentation):
 
     def _gram_of(self, weights: Floats) -> Matrix:
         stack, is_dense = self.stack, gram_is_dense(self.stack, len(weights))
-        if is_dense:
+        if is_dense and len(weights) > _SMALL_TABLE:
             return crossed(DenseCells(stack.shape, weights), stack.margins, stack)
         return self._operator.gram(weights, is_dense)
 

@@ -84,8 +84,7 @@ def test_beside_r(job, measure, timed_elsewhere, tmp_path):
 @pytest.mark.parametrize(("job", "items"), [("V3", 30), ("V4", 60)])
 def test_wide(job, items, measure):
     fit, facts = measure(job, "sparsemarg", wide(items, design=DESIGN))
-    assert fit.converged
-    assert fit.test().pvalue > 0.001
+    assert fit.converged and fit.test().pvalue > 0.001
     facts.update(cells=fit.table.n_cells, peak_bytes=peak_bytes(run_wide, items))
 
 

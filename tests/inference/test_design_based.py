@@ -116,8 +116,7 @@ def test_errors_are_those_of_refits_with_each_cluster_weighed_more(family):
         stratified_variance(slopes, frame) ** 0.5, rel=0.06
     )
     assert 1e-4 < fitted.test().pvalue <= 1
-    assert "4 df" in fitted.summary()
-    assert fitted.to_dict()["design"]["df"] == 4
+    assert "4 df" in fitted.summary() and fitted.to_dict()["design"]["df"] == 4
 
 
 @pytest.mark.parametrize(
@@ -225,8 +224,7 @@ def test_the_worst_margins_are_found_with_design_based_residuals():
     fitted = sm.fit(table, sm.loglinear(*pairwise(table.names)))
     found = fitted.misfits().to_frame()
     assert re.findall("X.", found["margin"][found["statistic"].idxmax()]) == ["X1", "X6"]
-    assert "X6" in found["margin"][0]
-    assert found["adjusted_pvalue"][0] < 1e-6
+    assert "X6" in found["margin"][0] and found["adjusted_pvalue"][0] < 1e-6
 
 
 def test_the_bootstrap_of_clusters_agrees_with_the_f():
@@ -253,5 +251,4 @@ def test_long_models_are_told_apart_in_a_ranking():
     table = tabulated(sampled(steady(9, 2, 3000, 8)))
     chain = list(pairwise(table.names))
     fits = [sm.fit(table, sm.loglinear(*chain, *more)) for more in ([], [("X7", "X9")])]
-    assert "[X7 X9]" in sm.rank(*fits).summary()
-    assert "[X7 X9]" in sm.compare(*fits).summary()
+    assert "[X7 X9]" in sm.rank(*fits).summary() and "[X7 X9]" in sm.compare(*fits).summary()

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -9,8 +11,9 @@ from sparsemarg_kernels.jit import Floats
 
 from .. import linalg
 from ..factors.distribution import Distribution
-from ..linalg import Sparse
-from ..margins.stack import Axes, Stack
+from ..factors.factored import JunctionTable
+from ..linalg import Matrix, Sparse
+from ..margins.stack import Axes, Stack, incidence, project
 from ..memory import require
 from ..problems.likelihood import REDUNDANT
 from ..problems.loglinear import LoglinearProblem
@@ -84,9 +87,24 @@ class DesignInformation:
         known = ParameterVector.of(names, np.where(estimable, beta, np.nan), found.covariance)
         return replace(known, design=found.design).as_logarithms()
 
-    def _jacobian(self, axes: Axes) -> Sparse:
+    def _jacobian(self, axes: Axes) -> Matrix:
+        inner, stack = self._problem.inner(axes), self._stack
+        for i, home in enumerate(stack.margins):
+            if set(inner) <= set(home):
+                cells = project(stack.shape, home, inner).reshape(-1, 1)
+                sums = incidence(cells, prod(stack.shape_of(inner))).T.tocsr()
+                return sums @ self._of_stack[stack.span(i)]
         return self._jacobians([axes])
 
-    def _jacobians(self, margins: Sequence[Axes]) -> Sparse:
-        inner = list(map(self._problem.inner, margins))
-        return self._table.crosses(inner, self._stack) @ self._columns.T
+    def _jacobians(self, margins: Sequence[Axes]) -> Matrix:
+        inner, table = list(map(self._problem.inner, margins)), self._table
+        cross = table.crossed if isinstance(table, JunctionTable) else table.crosses
+        if isinstance(found := cross(inner, self._stack), np.ndarray):
+            return linalg.times_transpose(found, self._columns)
+        return found @ self._columns.T
+
+    @cached_property
+    def _of_stack(self) -> Matrix:
+        """The Jacobian of the margins of the stack, which the information already holds."""
+        found = self._V @ self._columns.T
+        return found.toarray() if 4 * found.nnz > found.shape[0] * found.shape[1] else found

@@ -67,9 +67,16 @@ def transposed_product(a: Floats, b: Floats) -> Floats:
     return blas.dgemm(1.0, b.T, a.T, trans_b=1).T if a.size and b.size else a.T @ b
 
 
+def inner_products(a: Floats, b: Floats) -> Floats:
+    """Return `a @ b.T`, without copying the transpose."""
+    return blas.dgemm(1.0, b.T, a.T, trans_a=1).T if a.size and b.size else a @ b.T
+
+
 def gram(rows: Floats) -> Floats:
     """Return `rows' rows`, in half the time of a general product."""
-    upper = blas.dsyrk(1.0, rows.T) if rows.size else rows.T @ rows
+    if not rows.size:
+        return rows.T @ rows
+    upper = blas.dsyrk(1.0, rows, trans=1) if rows.flags.f_contiguous else blas.dsyrk(1.0, rows.T)
     return upper + np.triu(upper, 1).T
 
 
@@ -95,6 +102,14 @@ def left_times(vector: Floats, matrix: Sparse) -> Floats:
 def right_times(matrix: Sparse, vector: Floats) -> Floats:
     """Return `matrix @ vector`. Anything in the vector past the matrix's width is ignored."""
     return products.times(matrix.indptr, matrix.indices, matrix.data, vector)
+
+
+def times_transpose(dense: Floats, matrix: Sparse) -> Floats:
+    """Return `dense @ matrix.T` in C order, a few rows at a time so that they stay in cache."""
+    out = np.empty((len(dense), matrix.shape[0]))
+    for first in range(0, len(dense), 64):
+        out[first : first + 64] = (matrix @ dense[first : first + 64].T).T
+    return out
 
 
 def selection(columns: Ints, weights: Floats, width: int) -> Sparse:

@@ -21,7 +21,7 @@ from ..inference.design import DesignInformation
 from ..inference.linearisation import Linearisation
 from ..inference.parameters import ParameterVector
 from ..inference.quadratic import Residuals
-from ..inference.residuals import design_residuals, independence_residuals
+from ..inference.residuals import design_residuals, free_margins, independence_residuals
 from ..inference.wald import wald_of_design
 from ..linalg import Sparse
 from ..margins.stack import Axes, Stack
@@ -29,13 +29,14 @@ from ..models.names import Names
 from ..problems.loglinear import JointProblem, LoglinearProblem
 from .base import ERRORS
 from .notes import on_likelihood_zeros
-from .parametric import FEW_CELLS, FEW_PARAMETERS, ParametricSolution
+from .parametric import FEW_CELLS, FEW_PARAMETERS, MarginModelSolution
 
 _VANISHING = 1e-6  # of one observation
+_FEW_MARGINS, _FEW_TESTED = 40, 1000  # and their cells, whose misfits take about 50 ms
 
 
 @dataclass(frozen=True, eq=False)
-class LoglinearSolution(ParametricSolution):
+class LoglinearSolution(MarginModelSolution):
     """The extended MLE, whose zeros are exact."""
 
     problem: LoglinearProblem
@@ -137,6 +138,13 @@ class LoglinearSolution(ParametricSolution):
             self.dimension <= FEW_PARAMETERS and self.product.tree.stack.size <= 10 * FEW_CELLS
         )
         return self.convergence.converged and is_small
+
+    @property
+    def misfits_are_cheap(self) -> bool:
+        family = self.problem.family
+        margins = free_margins(len(family.shape), family.generators)
+        cells = sum(prod(family.shape[axis] for axis in axes) for axes in margins)
+        return len(margins) <= _FEW_MARGINS and cells <= _FEW_TESTED
 
     @property
     def has_few_parameters(self) -> bool:

@@ -12,6 +12,7 @@ from scipy.linalg import null_space
 import sparsemarg as sm
 
 _PLAIN_SEEDS = 1000  # these draw from the first 17 kinds, so that a seed keeps its problem
+_ALONE = "tied chain", "bidirected tree"  # whose solvers take no other constraint
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ def problem(seed: int) -> Problem:
     drawn = KINDS if seed >= _PLAIN_SEEDS else dict(list(KINDS.items())[:17])
     usable = [kind for kind, (least, _) in drawn.items() if least <= variables]
     kinds = rng.choice(usable, rng.choice([1, 2, 3], p=[0.6, 0.3, 0.1]), replace=False).tolist()
-    kinds = ["tied chain"] if "tied chain" in kinds else kinds  # it joins no other model
+    kinds = [kind for kind in kinds if kind in _ALONE][:1] or kinds
     made = [KINDS[kind][1](_Draw(rng, table, alone=len(kinds) == 1)) for kind in kinds]
     models, definitions = zip(*made)
     return Problem(kinds, table, reduce(and_, models), list(definitions))
@@ -239,6 +240,13 @@ def _pair_coefficients(d):
     return sm.equal(*terms, value), lambda p: [theirs(_margin(p, pair)) - value for pair in pairs]
 
 
+def _bidirected_tree(d):
+    """The table is too large for the check, so the constraints need no second statement."""
+    axes = d.axes(5, 7 if d.c < 4 else 5)
+    lines = [d.named([axes[d.rng.integers(i)], axes[i]]) for i in range(1, len(axes))]
+    return sm.bidirected(lines), lambda _: []
+
+
 def _alpha(d):
     axes, value = d.axes(3, 12), abs(d.value(0.9))
 
@@ -299,4 +307,5 @@ KINDS = {  # with the fewest variables that each needs
     "all covariances": (3, _all_covariances),
     "means in strata": (2, _means_in_strata),
     "tied chain": (3, _tied_chain),
+    "bidirected tree": (7, _bidirected_tree),
 }

@@ -23,6 +23,8 @@ import pandas as pd
 from jobs import DATA, all_pairs, cycle, equal_means, equal_odds, homogeneity, steady_chain
 
 import sparsemarg as sm
+from sparsemarg.results.fit import solution_of
+from sparsemarg.solvers.cost import cost_of
 
 WIDTHS = 4, 8, 16, 32, 64, 180
 SLOW = 2.0  # seconds
@@ -92,23 +94,18 @@ FOR_ITEMS = {
 
 
 def attempt(frame, model, seconds):
-    """Return what became of a fit, its seconds, and those of its summary."""
+    """Return what became of a fit; and its seconds, those estimated, and those of its summary."""
     options = {"count": "count"} if "count" in frame else {}
-    table, started = (
-        sm.Table.from_records(frame, missing="ignorable", **options),
-        time.process_time(),
-    )
+    table = sm.Table.from_records(frame, missing="ignorable", **options)
+    started = time.process_time()
     try:
         fit = sm.fit(table, model(table.names), time_limit=seconds)
     except (sm.SparsemargError, MemoryError) as error:
-        return f"refused: {error}", time.process_time() - started, 0.0
-    fitted, text = time.process_time(), fit.summary()
-    outcome = "converged" if fit.converged else "not converged"
-    return (
-        outcome + ", at the time limit" * ("time_limit" in text),
-        fitted - started,
-        time.process_time() - fitted,
-    )
+        return f"refused: {error}", time.process_time() - started, 0.0, 0.0
+    fitted, _, solution = time.process_time(), fit.summary(), solution_of(fit)
+    output, failure = time.process_time() - fitted, solution.convergence.failure
+    outcome = f"not converged: {failure}" if failure else "converged"
+    return outcome, fitted - started, cost_of(solution.problem).seconds, output
 
 
 def capped(frame, model, options):
@@ -124,9 +121,9 @@ def capped(frame, model, options):
     (process := context.Process(target=child)).start()
     sender.close()
     try:
-        return receiver.recv() if receiver.poll(2 * options.seconds + 2) else ("killed", 0.0, 0.0)
+        return receiver.recv() if receiver.poll(2 * options.seconds + 2) else ("killed", 0, 0, 0)
     except EOFError:
-        return "crashed", 0.0, 0.0
+        return "crashed", 0, 0, 0
     finally:
         process.kill()
         process.join()
@@ -152,11 +149,11 @@ def main():
             names = [name for name in frames[key] if name != "count"]
             for width in sorted({min(width, len(names)) for width in WIDTHS}):
                 frame = frames[key].drop(columns=names[width:])
-                outcome, fitting, output = capped(frame, model, options)
+                outcome, fitting, guess, output = capped(frame, model, options)
                 is_good = outcome == "converged" and max(fitting, output) <= SLOW
                 n_fits, n_good = n_fits + 1, n_good + is_good
                 if options.all or not is_good:
-                    times = f"fit {fitting:5.2f} s, summary {output:5.2f} s"
+                    times = f"fit {fitting:5.2f} s (estimated {guess:.2f}), summary {output:5.2f} s"
                     print(f"{family:21} {key:10} {width:3}  {times}  {outcome[:110]}", flush=True)
                 if outcome != "converged":
                     break

@@ -22,7 +22,7 @@ def require(n_bytes: int, what: str, way_out: str) -> None:
     """Raise `TooLargeError` unless `n_bytes` more can be held."""
     if n_bytes > _ALWAYS_FITS and n_bytes > (free := available()):
         raise TooLargeError(
-            f"{what} would need {_in_units(n_bytes)} of memory, and {_in_units(free)} is"
+            f"{what} would need {in_units(n_bytes)} of memory, and {in_units(free)} is"
             f" available; {way_out}"
         )
 
@@ -76,7 +76,8 @@ def _text(path: Path) -> str:
         return ""
 
 
-def _in_units(n_bytes: int) -> str:
+def in_units(n_bytes: int) -> str:
+    """Return a size as text, in MB or GB."""
     if n_bytes >= 10**15:
         return f"{in_figures(n_bytes)} bytes"
     return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 10**9 else f"{n_bytes / 1e6:,.0f} MB"

@@ -67,7 +67,7 @@ def fit(
     model, scheme = as_model(model), Sampling.checked(sampling, strata)
     if data.survey:
         _check_design(data, scheme)
-    control = Control(tol, max_iter, callback, method, begin, starts, seed)
+    control = Control(tol, max_iter, callback, method, begin, starts, seed, forewarns=True)
     with watched("Fitting", time_limit):
         solution = solve(data, model, scheme, control)
     if failure := solution.convergence.failure:

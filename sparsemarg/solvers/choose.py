@@ -29,6 +29,7 @@ from ..solutions.base import Solution
 from ..tables.crosstab import Crosstab
 from . import bidirected, graph, moments, relational
 from .control import Control, cut_short
+from .cost import forewarn
 from .incomplete import solve as incomplete
 from .lagrangian import solve as lagrangian
 from .loglinear import joint
@@ -62,6 +63,8 @@ def solve(data: Crosstab, model: Model, sampling: Sampling, control: Control) ->
         raise ModelError(f"method={method!r} {fault}; use 'auto'")
     solver = asked[type(problem)]
     solver.check(problem, control)
+    if control.forewarns:
+        forewarn(problem, control.starts)
     best = solver.solve(problem, control.afresh())
     if isinstance(problem, IncompleteProblem) or (control.starts or 1) == 1:
         return best  # the former try their own starts

@@ -35,6 +35,7 @@ class Control:
     start: Callable[[Problem], Start] | None = None
     starts: int | None = None
     seed: int | None = 0
+    forewarns: bool = False  # whether to say first if the fit will be long
     n_iter: int = 0
     history: list[tuple[float, float]] = field(default_factory=list)  # violation, stationarity
 

@@ -9,6 +9,7 @@ from workloads import panel
 import sparsemarg as sm
 from sparsemarg import progress
 from sparsemarg.results.fit import solution_of
+from sparsemarg.solvers import cost
 
 NAMES = list("ABCDE")
 RECORDS = panel(5, 3, 400)
@@ -81,3 +82,14 @@ def test_many_fits_share_one_limit():
     with pytest.warns(sm.ConvergenceWarning, match="time_limit"):
         fits = sm.fit_many(table_of(RECORDS), ["A = B", "B = C"], time_limit=0)
     assert not any(fit.converged for fit in fits)
+
+
+def test_a_fit_that_should_be_long_says_so_before_it_starts(monkeypatch, capsys):
+    table, said = table_of(RECORDS), []
+    monkeypatch.setattr(cost, "_ADDITION", 0.1)
+    with pytest.warns(sm.SparsemargWarning, match=r"may take roughly \d+ (min|h) and 1 MB"):
+        sm.fit(table, "A = B")
+    sm.fit(table, "A = B", time_limit=60)
+    monkeypatch.setenv("SPARSEMARG_PROGRESS", "1")
+    sm.fit(table, "A = B", callback=lambda _: said.append(capsys.readouterr().err))
+    assert said[0].startswith("\rFitting, 0 s; expect roughly")

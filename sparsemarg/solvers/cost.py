@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..errors import warn
 from ..factors.junction import JunctionTree, is_decomposable
-from ..memory import in_units
+from ..memory import available, in_units
 from ..problems.base import Problem
 from ..problems.bidirected import BidirectedProblem
 from ..problems.incomplete import LatentProblem, MissingProblem, NetworkProblem, WorkingProblem
@@ -41,7 +41,9 @@ def forewarn(problem: Problem, starts: int | None) -> None:
     seconds, size = cost_of(problem)
     usual = STARTS if getattr(problem, "latent", ()) else 1
     cost = Cost(seconds * (starts or usual) / usual, size)
-    is_seen = cost.seconds < _WORTH_SAYING or announce(f"expect {cost}")
+    if cost.seconds < _WORTH_SAYING or cost.bytes > available():  # the solver will refuse that
+        return
+    is_seen = announce(f"expect {cost}")
     if not is_seen and cost.seconds > _WORTH_A_WARNING and seconds_left() == math.inf:
         warn(f"This fit may take {cost}; to bound that, pass time_limit=")
 

@@ -2,6 +2,7 @@
 
 from .cholesky import Breakdown, Factoriser, Solve, backend, definite_solve, whitener
 from .dense import LU, Tangent, inverse, inverses, least_squares, orthonormal, spectra, spectrum
+from .elimination import Elimination
 from .iterative import conjugate_gradients, largest_eigenpair
 from .matrices import (
     Matrix,
@@ -12,12 +13,15 @@ from .matrices import (
     as_dense,
     congruence,
     gram,
+    inner_products,
     left_times,
     product,
     right_times,
     selection,
     stack_rows,
     times,
+    times_transpose,
+    transposed_product,
     without_rounding,
 )
 from .rank import (
@@ -33,6 +37,7 @@ from .rank import (
 __all__ = [
     "LU",
     "Breakdown",
+    "Elimination",
     "Factoriser",
     "Matrix",
     "Solve",
@@ -51,6 +56,7 @@ __all__ = [
     "gram",
     "identifiable",
     "independent_rows",
+    "inner_products",
     "inverse",
     "inverses",
     "largest_eigenpair",
@@ -67,6 +73,8 @@ __all__ = [
     "spectrum",
     "stack_rows",
     "times",
+    "times_transpose",
+    "transposed_product",
     "whitener",
     "without_rounding",
 ]

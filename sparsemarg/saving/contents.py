@@ -4,7 +4,7 @@ A fit is its data, its model and the numbers that its solver found. Loading lowe
 and runs no solver.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from math import prod
@@ -17,9 +17,10 @@ from ..factors.factor import Factor
 from ..factors.factored import JunctionTable
 from ..margins.cells import DenseCells, aligned_with
 from ..margins.stack import Axes, Stack
-from ..models.base import Model
+from ..models.base import Model, expanded
 from ..problems import empty
 from ..problems.base import Problem, Sampling
+from ..problems.bidirected import BidirectedProblem
 from ..problems.graph import GraphProblem
 from ..problems.incomplete import LatentProblem, MissingProblem, NetworkProblem, WorkingProblem
 from ..problems.loglinear import JointProblem, LoglinearProblem
@@ -31,6 +32,7 @@ from ..results.fit import Fit, solution_of
 from ..results.kinds import fit_of
 from ..results.table import Table, as_table, crosstab_of
 from ..solutions.base import Solution
+from ..solutions.bidirected import BidirectedSolution
 from ..solutions.certificate import Convergence, Settings
 from ..solutions.graph import GraphSolution
 from ..solutions.incomplete import LikelihoodSolution
@@ -161,6 +163,8 @@ def _of_marginal(solution: MarginalSolution) -> Content:
         empty_cells=solution.empty.tree or solution.empty.codes,
         margins=_by_margin(problem.stack, solution.mu),
         vanishing=_by_margin(problem.stack, solution.vanishing),
+        active=solution.active_rows,
+        **({"used_levels": True} if _skips_unused_levels(problem) else {}),
     )
 
 
@@ -171,8 +175,28 @@ def _marginal(content: Content, problem: MarginalProblem) -> dict[str, Any]:
         empty=(empty.listed if isinstance(where, np.ndarray) else empty.on_tree)(where, stack),
         mu=_stacked(stack, content["margins"]),
         vanishing=_stacked(stack, content["vanishing"]),
+        active_rows=_active_rows(content, problem),
         rank=Rank(problem),
     )
+
+
+def _stated_inequalities(problem: MarginalProblem) -> Sequence[str]:
+    """Return the names of a problem's one term's inequalities, those of unused levels included."""
+    return expanded(problem.model, problem.data)[0].lower(replace(problem.layout)).names
+
+
+def _skips_unused_levels(problem: MarginalProblem) -> bool:
+    bounded = len(problem.constraints.bounded)
+    return len(problem.blocks) == 1 and 0 < bounded < len(_stated_inequalities(problem))
+
+
+def _active_rows(content: Content, problem: MarginalProblem) -> Any:
+    """Return the active inequalities. A file without `used_levels` numbers all that were stated."""
+    if "used_levels" in content or not _skips_unused_levels(problem):
+        return content["active"]
+    stated = _stated_inequalities(problem)
+    names = {stated[row - problem.n_fixed] for row in content["active"]}
+    return np.array([x for x in problem.constraints.bounded if problem.name_of(x) in names], int)
 
 
 def _of_loglinear(solution: LoglinearSolution) -> Content:
@@ -217,9 +241,7 @@ _KINDS = {
     "marginal fit": _Kind(
         MarginalProblem,
         MarginalSolution,
-        keyed(
-            "margins_unique", empty_mass="nu", active="active_rows", deviance="certified_deviance"
-        ),
+        keyed("margins_unique", empty_mass="nu", deviance="certified_deviance"),
         _of_marginal,
         _marginal,
     ),
@@ -243,6 +265,7 @@ _KINDS = {
         keyed("zeros theta adjustment_factor loglik_with_constant"),
     ),
     "factorised fit": _Kind(GraphProblem, GraphSolution, keyed("n_constraints", fitted="counts")),
+    "bidirected fit": _Kind(BidirectedProblem, BidirectedSolution, {"fitted": "counts"}),
     "latent fit": _Kind(
         LatentProblem,
         LatentDesignSolution,

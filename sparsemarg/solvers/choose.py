@@ -11,6 +11,7 @@ from ..arguments import generator, one_of
 from ..errors import ModelError, SparsemargError, collected
 from ..models.base import Model
 from ..problems.base import Problem, Sampling
+from ..problems.bidirected import BidirectedProblem
 from ..problems.graph import GraphProblem
 from ..problems.incomplete import (
     IncompleteProblem,
@@ -26,8 +27,9 @@ from ..problems.relational import RelationalProblem
 from ..progress import out_of_time
 from ..solutions.base import Solution
 from ..tables.crosstab import Crosstab
-from . import graph, moments, relational
+from . import bidirected, graph, moments, relational
 from .control import Control, cut_short
+from .cost import forewarn
 from .incomplete import solve as incomplete
 from .lagrangian import solve as lagrangian
 from .loglinear import joint
@@ -61,6 +63,8 @@ def solve(data: Crosstab, model: Model, sampling: Sampling, control: Control) ->
         raise ModelError(f"method={method!r} {fault}; use 'auto'")
     solver = asked[type(problem)]
     solver.check(problem, control)
+    if control.forewarns:
+        forewarn(problem, control.starts)
     best = solver.solve(problem, control.afresh())
     if isinstance(problem, IncompleteProblem) or (control.starts or 1) == 1:
         return best  # the former try their own starts
@@ -100,6 +104,7 @@ SOLVERS = (
     Solver(JointProblem, ("auto", "newton"), joint.solve),
     Solver(RelationalProblem, ("auto", "ipf", "newton"), relational.solve, relational.check),
     Solver(GraphProblem, ("auto",), partial(graph.solve, solve_part=solve)),
+    Solver(BidirectedProblem, ("auto",), bidirected.solve),
     Solver(NetworkProblem, ("auto", "newton"), incomplete.solve_network, _no_start),
     Solver(LatentProblem, ("auto", "newton"), incomplete.solve_latent, _no_start),
     Solver(MissingProblem, ("auto", "lagrangian"), incomplete.solve_missing, _no_start),

@@ -22,7 +22,7 @@ from ...solutions.loglinear import JointSolution
 from ..control import Control
 from ..lagrangian.certify import gap_scale, violation_of_all
 from ..lagrangian.feasibility import require_feasible
-from ..steps import ascent, backtrack, halvings
+from ..steps import FLAT, ascent, backtrack, halvings
 
 _LONGEST = 3.0  # change in any `theta` in one step
 _PATIENCE = 60  # steps at one level of the extra counts
@@ -38,6 +38,18 @@ class _Step:
     decrement: float  # the step's squared length, in the information
     concave: bool
     rows: Ints  # the constraints that are independent within the model
+
+
+def ended(
+    control: Control, violation: float, stationarity: float, concave: bool, why: str | None
+) -> Convergence:
+    """Return the record of a fit under constraints, which failed for the reason `why`, if any."""
+    failure = why and (
+        f"{why} after {control.n_iter} iterations; the constraints are violated by"
+        f" {violation:.1e}, and the stationarity residual is {stationarity:.1e}"
+    )
+    certificate = Certificate(violation, stationarity, None, None, True, concave, control.tol)
+    return control.ended("newton", certificate, failure)
 
 
 class SQP:
@@ -96,14 +108,7 @@ class SQP:
         self.step = self._step(self.theta, mu, mu, np.zeros(0), newton=False)
 
     def convergence(self, why: str | None) -> Convergence:
-        control, concave = self.control, self.concave
-        errors = self.violation, self.stationarity
-        failure = why and (
-            f"{why} after {control.n_iter} iterations; the constraints are violated by"
-            f" {self.violation:.1e}, and the stationarity residual is {self.stationarity:.1e}"
-        )
-        certificate = Certificate(*errors, None, None, True, concave, control.tol)
-        return control.ended("newton", certificate, failure)
+        return ended(self.control, self.violation, self.stationarity, self.concave, why)
 
     def solution(self, why: str | None) -> JointSolution:
         joint, step, family = self.likelihood.joint, self.step, self.likelihood.joint.family
@@ -130,8 +135,11 @@ class SQP:
             return self.likelihood.columns.T @ (x @ local.T)
 
         d = tangent.shortest_step(-self.likelihood.violations(mu))
-        values, along = local.spectrum(tangent.null)
-        lengths, concave = ascent(score - H @ d, values, along, in_logs=in_theta)
+        along = tangent.null
+        lengths, concave = local.newton_step(along, score - H @ d, FLAT), True
+        if lengths is None:
+            values, along = local.spectrum(along)
+            lengths, concave = ascent(score - H @ d, values, along, in_logs=in_theta)
         d += along @ lengths
         lam = tangent.multipliers(score - H @ d)
         return _Step(local.V, in_theta(d), lam, float(d @ d), concave, tangent.kept)

@@ -1,62 +1,40 @@
 """The lasso on marginal log-linear parameters (Evans and Forcina, section 5).
 
 It maximises `loglik - sum(nu ||eta||)` over groups of parameters, which may each be one. A step
-takes the likelihood to be quadratic in those that are not zero or should not be, and maximises that
-by coordinate ascent, which finds the zeros, and by Newton's method on the rest.
+takes the likelihood to be quadratic in those that are not zero or should not be, and `quadratic`
+maximises that. With logits of single levels, no matrix is larger than that working set or the
+parameters of the earlier margins.
 
 With lumped logits a cell can reach zero while every parameter is finite. Empty cells then get an
 extra count, which falls to next to nothing: over the cell's probability, it is the multiplier of
 that bound.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from sparsemarg_kernels.coordinates import ascend
-from sparsemarg_kernels.jit import Floats, Ints
+from sparsemarg_kernels.jit import Floats
 
 from ... import linalg
+from ...memory import require
 from ...problems.link import DenseLink
+from ...problems.loglinear_link import LoglinearLink
+from ...progress import out_of_time
 from ..steps import backtrack, halvings
+from .groups import Groups
+from .quadratic import maximise, smooth_step
 
-_ROUNDS = 200
-_SWEEPS = 4  # of coordinate ascent in each round
+Link = DenseLink | LoglinearLink
+
+_ENTERING = 100  # parameters that may leave zero in one step; or half of those that have
+_NEGLIGIBLE = -3.0  # logarithm of a fitted count, below which a change does not shorten a step
 _EDGE = -7.0  # logarithm of a fitted count
 _LONGEST = 3.0  # change in any `theta` in one step
+_WARM = 40  # steps from the last solution, before the extra count is raised again
 _FALL = 0.2  # of the extra count at a time, and the most that a cell falls by in a step
 _LEAST_EXTRA = 1e-8  # of the total; the information grows as its inverse
-
-
-@dataclass(frozen=True)
-class Groups:
-    """Groups of consecutive parameters, each penalised by its Euclidean norm."""
-
-    ends: Ints
-
-    @property
-    def sizes(self) -> Ints:
-        return np.diff(self.ends)
-
-    def lengths(self, x: Floats) -> Floats:
-        return np.sqrt(np.add.reduceat(x * x, self.ends[:-1]))
-
-    def repeated(self, by_group: "np.ndarray") -> "np.ndarray":
-        return np.repeat(by_group, self.sizes)
-
-    def only(self, chosen: "np.ndarray") -> "Groups":
-        return Groups(np.cumsum([0, *self.sizes[chosen]]))
-
-    def pull(self, x: Floats, nu: Floats) -> Floats:
-        """Return the gradient of the penalty at `x`, and zero for a group that is zero."""
-        lengths = self.lengths(x)
-        return x * self.repeated(np.divide(nu, lengths, out=np.zeros(len(nu)), where=lengths > 0))
-
-    def residual(self, score: Floats, x: Floats, nu: Floats) -> float:
-        """Return how far `score` is from a subgradient of the penalty at `x`."""
-        slack = np.where(self.lengths(x) > 0, 0.0, nu)
-        return float((self.lengths(score - self.pull(x, nu)) - slack).max(initial=0.0))
 
 
 class Lasso:
@@ -65,7 +43,7 @@ class Lasso:
     theta: Floats
     eta: Floats
 
-    def __init__(self, link: DenseLink, counts: Floats, groups: Groups) -> None:
+    def __init__(self, link: Link, counts: Floats, groups: Groups) -> None:
         self._link, self._given, self._counts, self._groups = link, counts, counts, groups
         self._may_vanish, self._extra = link.has_lumps and not counts.all(), 0.0
         self._centre: tuple[Floats, Floats] | None = None
@@ -87,6 +65,10 @@ class Lasso:
             if residual <= tol or not self._may_vanish:
                 return residual
             self._centre = before
+        elif (residual := self._iterate(nu, tol, min(max_iter, _WARM), False)) <= tol:
+            return residual
+        if out_of_time():
+            return self._residual(nu, tol)
         assert self._centre is not None
         self.theta, self.eta = self._centre
         total, is_empty = self._given.sum(), self._given == 0
@@ -100,13 +82,18 @@ class Lasso:
             self._centre = (self.theta, self.eta) if self._extra == first else self._centre
         return residual
 
+    def _residual(self, nu: Floats, tol: float) -> float:
+        total = self._counts.sum()
+        residual = max(self._groups.residual(self.score, self.eta, nu) / total, self._off)
+        if self._extra and tol < residual < 1e-5:
+            return min(residual, max(self._balanced(nu) / total, self._off))
+        return residual
+
     def _iterate(self, nu: Floats, tol: float, max_iter: int, keep_inside: bool) -> float:
         total = self._counts.sum()
         for left in range(max_iter, -1, -1):
-            residual = max(self._groups.residual(self.score, self.eta, nu) / total, self._off)
-            if self._extra and tol < residual < 1e-5:
-                residual = min(residual, max(self._balanced(nu) / total, self._off))
-            if not residual > tol or not left:
+            residual = self._residual(nu, tol)
+            if not residual > tol or not left or out_of_time():
                 break
             try:
                 if not self._step(nu, max(0.1 * tol, min(residual, 1e-2) * residual) * total):
@@ -136,44 +123,87 @@ class Lasso:
     def _move(self, theta: Floats, eta: Floats) -> None:
         self._derivative, self.theta, self.eta = self._link.derivative(theta), theta, eta
         self._score = self._derivative.solve(self._counts, transposed=True)
-        self._off = float(np.abs(self._gamma(self.theta, self.eta)).max())
+        self._reached = self._link.eta(theta)
+        self._miss = np.append(eta, 0.0) - self._reached
+        self._off = float(np.abs(self._miss).max())
 
     def _gamma(self, theta: Floats, eta: Floats) -> Floats:
         return np.append(eta, 0.0) - self._link.eta(theta)
 
-    def _step(self, nu: Floats, tol: float) -> bool:
-        groups, link = self._groups, self._link
-        chosen = (groups.lengths(self.eta) > 0) | (groups.lengths(self.score) >= nu)
-        free = np.flatnonzero(groups.repeated(chosen))
-        unit = np.zeros((link.size, len(free) + 1))
-        unit[free, np.arange(len(free))], unit[:, -1] = 1.0, self._gamma(self.theta, self.eta)
-        B, m = self._derivative.solve(unit), self._counts.sum() * np.exp(self.theta)
-        H = link.observed_information(self.theta, self._counts, self._score, B)
-        B, H, score = B[:, :-1], H[:-1, :-1], self.score[free] - H[:-1, -1]
-        if len(free) and linalg.definite_solve(H, score) is None:
-            expected = linalg.product(B.T * m, B)
-            blends = (H + share * (expected - H) for share in (0.1, 0.5))
-            H = next((b for b in blends if linalg.definite_solve(b, score) is not None), expected)
+    def _working_set(self, excess: Floats, nu: Floats) -> "np.ndarray":
+        """Return a mask of the groups that are not zero, and the zeros furthest from optimal."""
+        groups = self._groups
+        chosen = (groups.lengths(self.eta) > 0) | (nu == 0)
+        entering = np.flatnonzero(~chosen & (excess >= 0))
+        entering = entering[np.argsort(-excess[entering] / nu[entering], kind="stable")]
+        sizes, most = groups.sizes[entering], max(_ENTERING, groups.sizes[chosen].sum() // 2)
+        chosen[entering[sizes.cumsum() - sizes < most]] = True
+        return chosen
 
-        goal = self.eta.copy()
-        if len(free):
-            goal[free] = _maximise(H, score, goal[free], groups.only(chosen), nu[chosen], tol)
-        change = np.einsum("ij,j", B, (goal - self.eta)[free])
-        longest, before = np.abs(change).max(), self._objective(self.theta, nu)
-        reach = max(longest / _LONGEST, -change.min() / (1 - _FALL) * bool(self._extra), 1.0)
+    def _goal(self, nu: Floats, tol: float) -> Floats:
+        """Return the `eta` that maximises the quadratic model, less the penalty."""
+        excess = self._groups.excess(self.score, self.eta, nu)
+        chosen, goal = self._working_set(excess, nu), self.eta.copy()
+        if not len(free := np.flatnonzero(self._groups.repeated(chosen))):
+            return goal
+        what = f"The information on the {len(free):,} parameters that are not zero"
+        require(48 * len(free) ** 2, what, "pass penalties that stop higher")
+        groups, x, nu, excess = self._groups.only(chosen), goal[free], nu[chosen], excess[chosen]
+        derivative = self._derivative
+        H, shift = derivative.observed_information(self._counts, self._score, free, self._miss)
+        score = self.score[free] - shift
+        if not self._link.is_linear and linalg.definite_solve(H, score) is None:
+            is_settled = x[groups.repeated(excess == excess.max())].any()
+            if is_settled and (found := smooth_step(H, score, x, groups, nu)) is not None:
+                goal[free] = found
+                return goal
+            expected = derivative.expected_information(self._counts.sum(), free)
+            blends = (H + share * (expected - H) for share in (0.01, 0.1, 0.5))
+            H = next((b for b in blends if linalg.definite_solve(b, score) is not None), expected)
+        if not self._link.has_lumps:  # a parameter of all but empty cells would leap
+            np.fill_diagonal(H, np.maximum(H.diagonal(), groups.repeated(excess)))
+        goal[free] = maximise(H, score, x, groups, nu, tol)
+        return goal
+
+    def _step(self, nu: Floats, tol: float) -> bool:
+        link, goal = self._link, self._goal(nu, tol)
+        change = self._derivative.solve(np.append(goal - self.eta, 0.0))
+        longest, before = np.abs(change).max(), self._objective(self.theta, self._reached, nu)
+        if link.is_linear:
+            headroom = (_NEGLIGIBLE - np.log(self._counts.sum()) - self.theta).clip(0.0)
+            reach = max((change / (_LONGEST + headroom)).max(), 1.0)
+        else:
+            reach = max(longest / _LONGEST, -change.min() / (1 - _FALL) * bool(self._extra), 1.0)
 
         def attempt(length: float) -> tuple[tuple[Floats, Floats], Any]:
-            eta = goal if length == 1 else self.eta + length * (goal - self.eta)
-            theta = self._inverse(eta) if link.has_lumps else self._towards(eta)
-            reached = np.abs(self._gamma(theta, eta)).max() < max(0.01 * length * longest, 1e-8)
-            reached &= np.abs(theta - self.theta).max() < 2.5 * length * longest + 0.1
-            is_short = length * longest < 1e-3
-            return (theta, eta), reached and (is_short or self._objective(theta, nu) > before)
+            between = goal if length == 1 else self.eta + length * (goal - self.eta)
+            moved = length * longest
+            for theta, eta, found in self._trials(between, length * change):
+                reached = np.abs(np.append(eta, 0.0) - found).max() < max(0.01 * moved, 1e-8)
+                reached &= np.abs(theta - self.theta).max() < 2.5 * moved + 0.1 or link.is_linear
+                if reached and (moved < 1e-3 or self._objective(theta, found, nu) > before):
+                    return (theta, eta), True
+            return (self.theta, self.eta), False
 
         _, point, accepted = backtrack(attempt, halvings(1 / reach))
         if accepted:
             self._move(*point)
         return accepted
+
+    def _trials(self, eta: Floats, change: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """Yield ways to end a step to `eta`, which adds `change` to `theta` to first order.
+
+        Each is a `theta`, the parameters with their exact zeros, and the link at `theta`.
+        """
+        link = self._link
+        if isinstance(link, LoglinearLink) and link.is_linear:
+            yield link.table(eta), eta, np.append(eta, 0.0)
+            return
+        if self._extra:
+            found = link.eta(theta := self._projected(self.theta + np.log1p(change), eta == 0))
+            yield theta, np.where(eta == 0, 0.0, found[:-1]), found
+        theta = self._inverse(eta) if link.has_lumps else self._towards(eta)
+        yield theta, eta, link.eta(theta)
 
     def _inverse(self, eta: Floats) -> Floats:
         """Return the `theta` of `eta`, or NaN on failure, by Newton's method.
@@ -189,57 +219,43 @@ class Lasso:
             derivative = self._link.derivative(theta) if step.min() > -1 else derivative
         return theta * np.nan
 
+    def _projected(self, theta: Floats, is_zero: "np.ndarray") -> Floats:
+        """Return the nearest `theta` whose parameters are zero where `is_zero`, or NaN on failure.
+
+        The other parameters give way. Were they held too, the curvature of the link would carry a
+        cell that is next to zero past it in any but the shortest step.
+        """
+        link, rows = self._link, np.flatnonzero(np.append(is_zero, True))
+        assert isinstance(link, DenseLink)
+        for _ in range(10):
+            if not np.isfinite(miss := link.eta(theta)[rows]).all():
+                break
+            if np.abs(miss).max() < 1e-13:
+                return theta
+            step = linalg.least_squares(link.jacobian(theta)[rows], -miss)
+            theta = theta + np.log1p(step)
+            if not np.abs(step).max() > 1e-7:
+                return theta
+        return theta * np.nan
+
     def _towards(self, eta: Floats) -> Floats:
         """Return `theta` for `eta` by the paper's update, repeated with one `R` while it helps."""
         theta = self.theta + self._derivative.solve(self._gamma(self.theta, eta))
         gamma = self._gamma(theta, eta)
         for _ in range(12):
+            if not np.abs(gamma).max() > 1e-12:
+                break
             left = self._gamma(trial := theta + self._derivative.solve(gamma), eta)
             if not np.abs(left).max() < 0.9 * np.abs(gamma).max():
                 break
             theta, gamma = trial, left
         return theta
 
-    def _objective(self, theta: Floats, nu: Floats) -> float:
-        """Return the penalised likelihood. A zero group pays twice its multiplier for straying."""
-        eta = self._link.eta(theta)
+    def _objective(self, theta: Floats, eta: Floats, nu: Floats) -> float:
+        """Return the penalised likelihood at `theta`, whose link is `eta`.
+
+        A zero group pays twice its multiplier for straying.
+        """
         price = np.minimum(nu, 2 * self._groups.lengths(self.score) + 1e-3 * self._counts.sum())
         price = np.where(self._groups.lengths(self.eta) > 0, nu, price)
         return float(self._counts @ (theta - eta[-1]) - price @ self._groups.lengths(eta[:-1]))
-
-
-def _maximise(H: Floats, g: Floats, x: Floats, groups: Groups, nu: Floats, tol: float) -> Floats:
-    """Maximise the quadratic with gradient `g` at `x` and Hessian `-H`, less the penalty."""
-    H, g, x = np.ascontiguousarray(H), g.copy(), x.copy()
-    for _ in range(_ROUNDS):
-        ascend(H, g, x, groups.ends, nu, _SWEEPS)
-        if groups.residual(g, x, nu) <= tol:
-            break
-        lengths = groups.lengths(x)
-        live = np.flatnonzero(groups.repeated((lengths > 0) | (nu == 0)))
-        stiffness = groups.repeated(nu / np.maximum(lengths, 1e-300))[live]
-        direction = x[live] / np.maximum(groups.repeated(lengths)[live], 1e-300)
-        K, owner = H[np.ix_(live, live)], groups.repeated(np.arange(len(nu)))[live]
-        if groups.sizes.max() > 1:
-            across = np.eye(len(live)) - np.outer(direction, direction) * (owner[:, None] == owner)
-            K += stiffness[:, None] * across
-        if not len(live) or (d := linalg.definite_solve(K, g[live] - stiffness * x[live])) is None:
-            continue
-
-        # The step stops any group at zero; failing that, it ends where the first gets there.
-        step = np.zeros(len(x))
-        step[live] = d
-        inward = -np.add.reduceat(x * step, groups.ends[:-1])
-        until = np.where((inward > 0) & (nu > 0), lengths**2 / inward, np.inf)
-        first = min(until.min(), 1.0)
-
-        def attempt(length: float) -> tuple[tuple[Floats, Floats], Any]:
-            trial = np.where(groups.repeated(until <= length), 0.0, x + length * step)
-            pull = linalg.times(H, trial - x)
-            gain = (g - pull / 2) @ (trial - x)
-            return (trial, g - pull), gain >= nu @ (groups.lengths(trial) - lengths)
-
-        longer = (t for t in (1.0, 0.5, 0.25, 0.1) if t > first)
-        _, point, accepted = backtrack(attempt, [*longer, first, *halvings(0.999 * first, 8)])
-        x, g = point if accepted else (x, g)
-    return x

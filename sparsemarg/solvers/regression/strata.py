@@ -17,11 +17,14 @@ from sparsemarg_kernels.jit import Floats
 
 from ... import linalg
 from ...errors import listing
+from ...problems.margin_sweep import SCORE
 from ...problems.strata import EXACT, Point, Strata
+from ...progress import out_of_time
 from ...solutions.certificate import Certificate
 from ...solutions.covariates import RegressionSolution, Subjects
 from ..control import Control
 from ..steps import FLAT, ascent, backtrack, halvings
+from .quasi_newton import approach
 
 _PLAIN_STEPS = 25
 _PATIENCE = 50  # steps at one level of the extra counts
@@ -33,9 +36,13 @@ _DRIFT = 0.2  # in any `eta`, as the extra counts fall by the last tenth
 def solve(strata: Strata, subjects: Subjects, control: Control) -> RegressionSolution:
     total, boundary = float(strata.counts.sum()), False
     with np.errstate(all="ignore"):  # a step that overflows is rejected
-        search = _Ascent(strata, control, total, 0.0)
+        search = _Ascent(strata, control, total, 0.0, _start(strata, control))
         if not search.run(control.tol, _PLAIN_STEPS) and not control.exhausted:
+            plain = search
             search = _with_extra_counts(strata, control, total, search.at.theta.min() < _UNDERFLOW)
+            if search.failure and out_of_time():
+                plain.failure = search.failure
+                search = min(search, plain, key=lambda one: strata.deviance(one.at.theta))
             boundary = bool(search.at.theta.min() < np.log(1e3 * search.extra))
     errors = search.at.residual, search.stationarity
     certificate = Certificate(*errors, None, None, True, search.concave, control.tol)
@@ -44,11 +51,19 @@ def solve(strata: Strata, subjects: Subjects, control: Control) -> RegressionSol
     return RegressionSolution(strata, subjects, ended, search.at, boundary)
 
 
+def _start(strata: Strata, control: Control) -> Point:
+    if not strata.has_costly_information:
+        return strata.first_point(0.0)
+    near = approach(strata, strata.first_point(0.0, SCORE), control)
+    exact = strata.at(near.beta, near.theta, kernels.OBSERVED, 0.0, EXACT)
+    return exact or (near if out_of_time() else strata.first_point(0.0))
+
+
 def _with_extra_counts(
     strata: Strata, control: Control, total: float, underflowed: bool
 ) -> "_Ascent":
-    search, drift = _Ascent(strata, control, total, 0.1), np.zeros(len(strata.predictor.names))
-    before = None
+    search = _Ascent(strata, control, total, 0.1, strata.first_point(0.1))
+    drift, before = np.zeros(len(strata.predictor.names)), None
     while True:
         last = search.extra <= control.tol
         if not search.run(control.tol if last else 0.1 * search.extra**0.5, _PATIENCE, settle=True):
@@ -57,12 +72,14 @@ def _with_extra_counts(
         if last:
             break
         search.lower(0.0999 * search.extra)
+    if search.failure and out_of_time():
+        return search
     slopes = strata.predictor.slopes(drift)
     drifting = (np.abs(strata.Z @ slopes.T).max(axis=1) > _DRIFT) & (search.extra < 1e-3)
     if underflowed and (search.failure or drifting.any()) and drifting.mean() < _FEW:
         search.failure = (
-            "an outlying covariate takes a probability below what a float can hold; transform it,"
-            " or leave out those rows"
+            "an outlying covariate takes some rows' logits too far to follow; transform it, or"
+            " leave out those rows"
         )
     elif drifting.any():
         j, c = strata.predictor.terms.T
@@ -76,9 +93,11 @@ def _with_extra_counts(
 
 
 class _Ascent:
-    def __init__(self, strata: Strata, control: Control, total: float, extra: float) -> None:
+    def __init__(
+        self, strata: Strata, control: Control, total: float, extra: float, at: Point
+    ) -> None:
         self.strata, self.control, self.total, self.extra = strata, control, total, extra
-        self.at = strata.first_point(extra)
+        self.at = at
         self.failure: str | None = None
         self.stationarity, self.concave, self._steps = np.inf, False, 0
         self._tol = EXACT if extra else 0.0
@@ -99,6 +118,7 @@ class _Ascent:
             try:
                 step = self._step()
             except linalg.Breakdown:
+                self.failure = self.control.why_stopped
                 return False
             reach = self.strata.reach(step)
             close = self.stationarity <= tol and self.at.residual <= self.control.tol
@@ -109,6 +129,7 @@ class _Ascent:
                 self.failure = self.control.why_stopped
                 return False
             if not self._move(step, reach):
+                self.failure = self.control.why_stopped
                 return False
             self.control.step_taken(
                 lambda: self.strata.deviance(self.at.theta), self.at.residual, self.stationarity

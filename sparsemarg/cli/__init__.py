@@ -14,7 +14,7 @@ from sparsemarg_kernels.jit import on_compiling
 from .. import __version__
 from ..errors import SparsemargError
 from ..solvers.control import MAX_ITER, TOL
-from . import fit, rake, regress
+from . import fit, rake, regress, select
 from .terminal import Exit, say
 
 _COMPILING = "compiling kernels, which takes some seconds; they are kept for next time"
@@ -83,7 +83,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"sparsemarg {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, module in {"fit": fit, "rake": rake, "regress": regress}.items():
+    for name, module in {"fit": fit, "rake": rake, "regress": regress, "select": select}.items():
         own = commands.add_parser(
             name,
             help=module.__doc__,
@@ -93,10 +93,11 @@ def _parser() -> argparse.ArgumentParser:
             allow_abbrev=False,  # a new flag must not break an abbreviation that a script relies on
         )
         module.add_arguments(own)
-        own.add_argument("--tol", type=float, default=TOL, help="the relative tolerance")
-        own.add_argument(
-            "--max-iter", type=int, default=MAX_ITER, metavar="N", help="the most iterations"
-        )
+        if module is not select:
+            own.add_argument("--tol", type=float, default=TOL, help="the relative tolerance")
+            own.add_argument(
+                "--max-iter", type=int, default=MAX_ITER, metavar="N", help="the most iterations"
+            )
         own.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop iterating then")
         own.set_defaults(run=module.run)
     return parser

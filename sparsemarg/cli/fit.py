@@ -1,20 +1,14 @@
 """Fit a model to a file of data by exact maximum likelihood."""
 
 import argparse
-import json
 from dataclasses import replace
 
 from ..api.fit import fit
-from ..atomic import require_writable
-from ..io.counting import Options
-from ..io.files import tabulate_file
 from ..models.base import Model, terms_of
 from ..models.latent import ClassRegression, Latent
 from ..models.text import as_model
-from ..report import plots
-from ..results.table import as_table
 from ..solvers.choose import METHODS
-from . import reading, survey
+from . import reading, survey, tables
 from .terminal import Exit
 
 EPILOG = """\
@@ -37,17 +31,8 @@ models:
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("file", help=f"{reading.FORMATS}, with a row for each observation; - for stdin")
     add("--model", required=True, metavar="TEXT", help="the model, such as 'T1 = T2 = T3'")
-    add("--columns", nargs="+", default=[], metavar="NAME", help="those to use (default: all)")
-    reading.add_labels(command)
-    add(
-        "--missing",
-        choices=["drop", "error", "ignorable"],
-        default="drop",
-        help="rows with an empty field; ignorable keeps them",
-    )
-    add("--grid", nargs="*", metavar="NAME", help="read a two-way grid; name its rows and columns")
+    tables.add_table(command)
     add(
         "--sampling",
         choices=["multinomial", "poisson", "product-multinomial"],
@@ -65,38 +50,19 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     add("--method", choices=METHODS, default="auto", help="the solver")
     add("--starts", type=int, metavar="N", help="starting points (default: 1, or 20 if latent)")
     add("--seed", type=int, default=0, help="for those")
-    add("--json", action="store_true", help="print the result as JSON")
-    add("--plot", metavar="FILE", help="draw the margins, residuals and convergence: png, svg, pdf")
-    add("--save", metavar="FILE", help="save the fit, for sparsemarg.load")
+    tables.add_output(command, "the margins, residuals and convergence")
     survey.add_design(command, strata="--design-strata")
     reading.add_format(command)
 
 
 def run(arguments: argparse.Namespace) -> Exit:
     model, strata = as_model(arguments.model), reading.split(arguments.strata)
-    if arguments.plot:
-        plots.file_format(arguments.plot)
-    for path in filter(None, (arguments.save, arguments.plot)):
-        require_writable(path)
-    columns = reading.split(arguments.columns) or None
+    tables.check_output(arguments)
     if (design := survey.design_of(arguments)) and strata and not design.strata:
         design, strata = replace(design, strata=strata), []
-    options = Options.checked(
-        arguments.count, dict(arguments.levels), arguments.missing, arguments.missing_values, design
-    )
-    options = replace(options, asked=frozenset(_named(model, strata) or ()))
-    # Where incomplete rows are kept, any variable may say something of a missing answer.
-    keeps_all = columns is not None or arguments.missing == "ignorable"
-    table = tabulate_file(
-        arguments.file,
-        reading.format_of(arguments),
-        columns,
-        options,
-        grid=arguments.grid is not None and (reading.split(arguments.grid) or True),
-        needed=None if keeps_all else _named(model, strata),
-    )
+    table = tables.table_of(arguments, design, _named(model, strata))
     result = fit(
-        as_table(table),
+        table,
         model,
         method=arguments.method,
         sampling=arguments.sampling,
@@ -107,13 +73,7 @@ def run(arguments: argparse.Namespace) -> Exit:
         tol=arguments.tol,
         max_iter=arguments.max_iter,
     )
-    text = json.dumps(result.to_dict(), allow_nan=False) if arguments.json else result.summary()
-    print(text, flush=True)
-    if arguments.save:
-        result.save(arguments.save)
-    if arguments.plot:
-        plots.save_figure(result.plot(), arguments.plot)
-    return Exit.OK if result.converged else Exit.NOT_CONVERGED
+    return tables.shown(result, arguments)
 
 
 def _named(model: Model, strata: list[str]) -> set[str] | None:

@@ -156,7 +156,17 @@ class Family:
             yield PrimeComponent(axes, tree.separators[first], family)
 
     def _is_fitted(self, axes: Axes) -> bool:
-        return any(set(axes) <= set(generator) for generator in self.generators)
+        among = self._holding.get(axes[0], []) if axes else self.generators
+        return any(set(axes).issubset(generator) for generator in among)
+
+    @cached_property
+    def _holding(self) -> dict[int, list[Axes]]:
+        """The generators that have each axis."""
+        found: dict[int, list[Axes]] = {}
+        for generator in self.generators:
+            for axis in generator:
+                found.setdefault(axis, []).append(generator)
+        return found
 
     def _within(self, axes: Axes) -> "Family":
         def inner(others: Iterable[int]) -> Axes:

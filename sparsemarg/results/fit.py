@@ -38,7 +38,7 @@ from ..tables.weights import doubt_weights
 from .base import Result, warning_text
 from .estimates import Estimates
 from .misfits import Misfits
-from .records import completed_frame, posterior_of
+from .records import completed_frame, log_probabilities_of, posterior_of
 from .summary import (
     cheap_misfits,
     cheap_parameters,
@@ -335,6 +335,28 @@ class Fit(Result):
         if not names:
             raise ModelError("Name a variable, as in conditional_probabilities(data, 'income')")
         return posterior_of(self._solution, data, names)
+
+    def log_probabilities(self, data: Any, *, smoothing: float = 0.0) -> Floats:
+        """Return the log probability of each record, whose sum is their log-likelihood.
+
+        Args:
+            data: Records, as `Table.from_records` takes them, such as some that were held out. A
+                blank is summed over.
+            smoothing: For a log-linear model, a count to spread evenly over the cells of each
+                clique first. Without it, a record in a cell fitted as zero has minus infinity.
+
+        Returns:
+            An array with the natural logarithm for each record, in order.
+
+        Raises:
+            DataError: If a record has a label that the table lacks.
+
+        Examples:
+            >>> fit = sm.fit(sm.Table.from_array([[30, 10], [20, 40]], ["A", "B"]), "[A][B]")
+            >>> np.exp(fit.log_probabilities({"A": [0, 1], "B": [0, None]})).round(2).tolist()
+            [0.2, 0.6]
+        """
+        return log_probabilities_of(self._solution, data, smoothing)
 
     def most_likely(self, data: Any, *, backend: str = "pandas") -> Any:
         """Return a dataframe of the records, with the jointly most likely values of the unknowns.

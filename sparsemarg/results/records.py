@@ -1,19 +1,24 @@
 """What a fit says of single records: the distribution of their unknowns, and values for them."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from sparsemarg_kernels.jit import Floats, Ints
 
-from ..errors import DataError, unknown
+from ..errors import DataError, ModelError, SparsemargError, unknown
 from ..factors.evidence import Evidence
+from ..factors.factor import Factor
+from ..factors.factored import JunctionTable
+from ..factors.junction import JunctionTree
 from ..io.columns import named_columns, read_column
 from ..io.counting import Options
 from ..io.frames import Frame
 from ..io.records import require_equal_lengths
 from ..margins.cells import code_type
+from ..models.loglinear import Loglinear
 from ..solutions.base import Solution
 from ..tables.levels import numbers_in, shown
 
@@ -37,12 +42,46 @@ def completed_frame(
     return Frame({name: fit.table.levels[name] for name in names}, codes, {})
 
 
+def log_probabilities_of(fit: Solution, data: Any, smoothing: float) -> Floats:
+    """Return the logarithm of the probability of each record's answers."""
+    given: object = smoothing
+    if not isinstance(given, Real) or not 0 <= smoothing < np.inf:
+        raise SparsemargError(f"smoothing must be a count, 0 or more, not {given!r}")
+    records, none = _coded(fit, raw := _columns(fit, data)), np.empty(0, int)
+    if smoothing:
+        evidence, values = Evidence.of_factors(fit.table.shape, _smoothed(fit, smoothing), records)
+    else:
+        evidence, values = fit.product_for(records, raw)
+    # A record with no answers has the whole of the product, which need not be one.
+    blank, axes = (
+        evidence.records[: 1 if fit.responses == fit.manifest else None].copy(),
+        fit.table.axes(fit.responses),
+    )
+    blank[:, axes] = np.take(fit.table.shape, axes)
+    return evidence.by_record(values, none)[1] - evidence.of(blank).by_record(values, none)[1]
+
+
+def _smoothed(fit: Solution, count: float) -> list[Factor]:
+    """Return a log-linear fit's factors, with `count` spread evenly over each clique's cells."""
+    term, *others = fit.problem.terms
+    if others or not isinstance(term, Loglinear) or term.scope or term.pieces:
+        raise ModelError("smoothing is for hierarchical log-linear models of the whole table")
+    margins = [tuple(sorted(fit.table.axes(names))) for names in term.generators]
+    tree = JunctionTree.covering(fit.table.shape, [*margins, *zip(range(len(fit.table.shape)))])
+    tables = (fit.fitted.margin(clique).ravel() for clique in tree.cliques)
+    stacked = np.concatenate([m + count / len(m) for m in tables])
+    return JunctionTable.from_stacked(tree, stacked).as_factors()
+
+
 def _evidence_of(fit: Solution, data: Any) -> tuple[Evidence, Floats]:
+    return fit.product_for(_coded(fit, raw := _columns(fit, data)), raw)
+
+
+def _columns(fit: Solution, data: Any) -> Any:
     is_bare = isinstance(data, np.ndarray) and data.ndim == 2
     is_whole = is_bare and data.shape[1] == len(fit.problem.data.names)
     names = fit.problem.data.names if is_whole else fit.manifest
-    raw = named_columns(data, names if is_bare else None, lambda _: fit.manifest)
-    return fit.product_for(_coded(fit, raw), raw)
+    return named_columns(data, names if is_bare else None, lambda _: fit.manifest)
 
 
 def _coded(fit: Solution, raw: Any) -> Ints:

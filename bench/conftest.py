@@ -1,5 +1,6 @@
 """Time each job, and print the table of ratios."""
 
+import math
 import time
 from collections import defaultdict
 from statistics import geometric_mean
@@ -16,6 +17,7 @@ SECONDS = 3  # of timing for each job
 
 measured = defaultdict(dict)  # by job, then by who ran it
 tested = [("Job", "Default test", "Fit", "Test", "Ratio")]
+searched = [("Job", "Who", "Time", "Times ours", "BIC", "Held-out log-likelihood a row")]
 
 
 def pytest_addoption(parser):
@@ -62,6 +64,18 @@ def timed_elsewhere():
 
 
 @pytest.fixture
+def scored():
+    """Record the BIC of a model that a search found, and how well it predicts held-out rows."""
+
+    def record(job, who, bic, held_out):
+        run, ours = (measured[job].get(x, {"seconds": math.nan}) for x in (who, "sparsemarg"))
+        ratio = f"{run['seconds'] / ours['seconds']:.0f}"
+        searched.append((job, who, _time(run), ratio, f"{bic:,.1f}", f"{held_out:.3f}"))
+
+    return record
+
+
+@pytest.fixture
 def beside_fit():
     """Record the seconds that a job's fit and its default test took."""
 
@@ -105,8 +119,9 @@ def pytest_terminal_summary(terminalreporter):
     if ratios:
         mean = geometric_mean(ratios.values())
         terminalreporter.line(f"Geometric mean over {', '.join(ratios)}: {mean:.1f} times faster")
-    if tested[1:]:
-        terminalreporter.line(aligned(tested))
+    for table in (tested, searched):
+        if table[1:]:
+            terminalreporter.line(aligned(table))
     if path := terminalreporter.config.getoption("chart"):
         chart.draw(measured, path)
     if ipf:

@@ -71,6 +71,34 @@ def unions(places: Ints, values: Floats, size: int) -> Floats:
     return square
 
 
+@kernel
+def deviation_products(
+    first: Ints,
+    second: Ints,
+    strata: Ints,
+    shares: Floats,
+    factors: Floats,
+    left: Ints,
+    right: Ints,
+    out: Floats,
+) -> None:
+    """Set `out` to products of the deviations of two cells' indicators from their stratum's shares.
+
+    `first` and `second` are places. Column `j` takes the `left[j]` deviation of the first cell and
+    the `right[j]` of the second, times the stratum's factor.
+    """
+    a, b = np.empty(shares.shape[1]), np.empty(shares.shape[1])
+    for cell in range(len(out)):
+        own, factor = shares[strata[cell]], factors[strata[cell]]
+        for place in range(len(own)):
+            a[place] = b[place] = -own[place]
+        for margin in range(first.shape[1]):
+            a[first[cell, margin]] += 1.0
+            b[second[cell, margin]] += 1.0
+        for j in range(len(left)):
+            out[cell, j] = factor * a[np.uint64(left[j])] * b[np.uint64(right[j])]
+
+
 def _strides(shape: Sequence[int], margin: Sequence[int]) -> list[int]:
     strides = [1]
     for axis in reversed(margin[1:]):

@@ -13,6 +13,7 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
+from sparsemarg_kernels import scatter
 from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
@@ -283,26 +284,20 @@ def _partial(
     totals = np.bincount(stratum, counts).astype(np.float64)
     used = Stack(shape, ([axis] for pair in pairs for axis in pair))
     require(16 * len(totals) * used.size, "Testing this model", "merge levels")
-    places = used.locate(codes).T
-    shares = np.zeros((used.size, len(totals)))  # of each level of each variable, in each stratum
-    for row, span in zip(places, map(used.span, range(len(places)))):
-        cells = (row - span.start) * np.int64(len(totals)) + stratum
-        shares[span] = np.bincount(cells, counts, shares[span].size).reshape(-1, len(totals))
-    shares /= totals
+    places = used.locate(codes)
+    cells = places + (stratum * used.size)[:, None]
+    by_stratum = scatter.sums(cells, counts, len(totals) * used.size).reshape(len(totals), -1)
+    by_stratum /= totals[:, None]  # the share of each level of each variable
     grids = [np.meshgrid(used.places([b]), used.places([c]), indexing="ij") for b, c in pairs]
     left, right = (np.concatenate([grid[i].ravel() for grid in grids]) for i in (0, 1))
     unbiased = np.sqrt(ratio(totals, totals - 1))  # deviations from a stratum's own mean are short
 
-    def deviations(which: Ints) -> Floats:
-        found = -shares[:, stratum[which]]
-        found[places[:, which], np.arange(len(which))] += 1.0
-        return np.ascontiguousarray(found)
-
     def products(first: Ints, second: Ints) -> Floats:
         """Multiply the earlier variables' deviations in `first` by the later ones' in `second`."""
-        found = (deviations(first) * unbiased[stratum[first]])[left]
-        found *= deviations(second)[right]
-        return found.T
+        own, out = stratum[first], np.empty((len(first), len(left)))
+        cells = places[first], places[second]
+        scatter.deviation_products(*cells, own, by_stratum, unbiased, left, right, out)
+        return out
 
     def draws(n: int, rng: np.random.Generator) -> Floats:
         order = np.argsort(stratum, kind="stable")
@@ -311,11 +306,13 @@ def _partial(
         points = np.cumsum(totals)[stratum[first]] - rng.random(n) * totals[stratum[first]]
         return products(first, order[np.searchsorted(ends, points).clip(max=len(ends) - 1)])
 
-    expected = linalg.product(shares * totals, shares.T)[left, right]
+    expected = linalg.gram(by_stratum * np.sqrt(totals[:, None]))[left, right]
+    starts = np.cumsum([0, *(shape[b] * shape[c] for b, c in pairs)]).tolist()
+    observed = scatter.sums(scatter.locate(codes, shape, pairs, starts[:-1]), counts, starts[-1])
     return Residuals(
         _names(problem, pairs),
         [shape[b] * shape[c] for b, c in pairs],
-        np.concatenate([records.margin(pair).ravel() for pair in pairs]),
+        observed,
         expected,
         1 / np.sqrt(expected + _PRIOR),
         counts,

@@ -8,10 +8,12 @@ is slow; `--all` prints every fit.
 """
 
 import argparse
+import math
 import multiprocessing
 import os
 import re
 import resource
+import signal
 import time
 import warnings
 from functools import reduce
@@ -27,6 +29,7 @@ from sparsemarg.results.fit import solution_of
 from sparsemarg.solvers.cost import cost_of
 
 WIDTHS = 4, 8, 16, 32, 64, 180
+_WARMING = ("labor", 4), ("smoking", 3), ("cronbach", 10)  # so that the children have the kernels
 SLOW = 2.0  # seconds
 # The columns of each file that are alike enough to be modelled together.
 ITEMS = {
@@ -114,6 +117,7 @@ def capped(frame, model, options):
     def child():
         used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (used + options.memory * 2**20,) * 2)
+        resource.setrlimit(resource.RLIMIT_CPU, (math.ceil(2 * options.seconds) + 4,) * 2)
         sender.send(attempt(frame, model, options.seconds))
 
     context = multiprocessing.get_context("fork")
@@ -121,9 +125,10 @@ def capped(frame, model, options):
     (process := context.Process(target=child)).start()
     sender.close()
     try:
-        return receiver.recv() if receiver.poll(2 * options.seconds + 2) else ("killed", 0, 0, 0)
+        return receiver.recv()
     except EOFError:
-        return "crashed", 0, 0, 0
+        process.join()
+        return "killed" if process.exitcode == -signal.SIGKILL else "crashed", 0, 0, 0
     finally:
         process.kill()
         process.join()
@@ -143,8 +148,8 @@ def main():
     for family, model in (FOR_ANY | FOR_ITEMS).items():
         suited = [key for key in frames if family in FOR_ANY or key in ITEMS]
         suited = [key for key in suited if re.search(options.only, f"{family}, {key}")]
-        for key in ("labor", "smoking") * bool(suited):  # so that the children have the kernels
-            attempt(frames[key].iloc[:, :4], model, 60)
+        for key, width in _WARMING * bool(suited):
+            attempt(frames[key].iloc[:, :width], model, 20)
         for key in suited:
             names = [name for name in frames[key] if name != "count"]
             for width in sorted({min(width, len(names)) for width in WIDTHS}):

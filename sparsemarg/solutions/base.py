@@ -50,6 +50,11 @@ _VAST = 10**9  # cells; past this, a multiple of their number has lost the digit
 ERRORS = "expected", "observed"
 
 
+def are_few_to_test(n_margins: int, n_cells: int) -> bool:
+    """Return whether a summary has time to test each of so many margins alone."""
+    return n_margins <= 40 and n_cells <= 1000
+
+
 @dataclass(frozen=True, eq=False)
 class Solution(ABC):
     """The maximum of a problem. A subclass adds the numbers that its solver found.
@@ -346,7 +351,7 @@ class Solution(ABC):
     @property
     def misfits_are_cheap(self) -> bool:
         """Whether a summary should look for the margins that fit worst unasked."""
-        return True
+        return are_few_to_test(*self.cache.get("tested", (0, 0)))
 
     @property
     def has_few_parameters(self) -> bool:

@@ -27,12 +27,11 @@ from ..linalg import Sparse
 from ..margins.stack import Axes, Stack
 from ..models.names import Names
 from ..problems.loglinear import JointProblem, LoglinearProblem
-from .base import ERRORS
+from .base import ERRORS, are_few_to_test
 from .notes import on_likelihood_zeros
 from .parametric import FEW_CELLS, FEW_PARAMETERS, MarginModelSolution
 
 _VANISHING = 1e-6  # of one observation
-_FEW_MARGINS, _FEW_TESTED = 40, 1000  # and their cells, whose misfits take about 50 ms
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +143,7 @@ class LoglinearSolution(MarginModelSolution):
         family = self.problem.family
         margins = free_margins(len(family.shape), family.generators)
         cells = sum(prod(family.shape[axis] for axis in axes) for axes in margins)
-        return len(margins) <= _FEW_MARGINS and cells <= _FEW_TESTED
+        return are_few_to_test(len(margins), cells)
 
     @property
     def has_few_parameters(self) -> bool:

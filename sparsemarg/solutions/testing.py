@@ -165,15 +165,16 @@ def _classical(fit: Solution, kind: str, reason: str) -> ModelTest:
 
 
 def _on_margins(fit: Solution, kind: str, why: str) -> ModelTest:
-    moments, n_margins, n_left_out = [], 0, 0
+    moments, n_margins, n_cells, n_left_out = [], 0, 0, 0
     try:
         for residuals in fit.residuals():
             moments.append(QuadraticForm(residuals).moments())
             n_margins += len(residuals.margins)
+            n_cells += len(residuals.scale)
             n_left_out += residuals.n_left_out
     except (TooLargeError, linalg.Breakdown) as error:
         return no_test(f"{why}, and a test on margins is out of reach. {error}".strip())
-    test = combined(moments).matched()
+    test, fit.cache["tested"] = combined(moments).matched(), (n_margins, n_cells)
     if not test.df:
         return no_test(f"{why}, and no test on margins serves this fit; {fit.way_to_test}.")
     which = (

@@ -5,14 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments import one_of
+from ..errors import ModelError
 from ..inference.chisquare import ChiSquareTest
+from ..report.adjustment import plot_adjustment
 from ..report.description import Part, attributes
 from ..report.parts import Tests
+from ..solutions.adjustment import adjustment_curves
 from ..solutions.relational import RelationalSolution
+from ..tables.weights import refuse_design
 from .fit import Calibrate, Fit
 from .table import Table
 
 _NORMAL = 1.959963984540054  # the upper 2.5% point of the normal distribution
+_PLOTS = "all", "margins", "residuals", "convergence", "adjustment"
 
 
 class RelationalFit(Fit):
@@ -75,6 +81,47 @@ class RelationalFit(Fit):
             "L": ChiSquareTest(((1 / gamma - 1) / self._solution.multiplier_error) ** 2, 1),
             "G": ChiSquareTest(((gamma - 1) / self._solution.multiplier_error) ** 2, 1),
         }
+
+    def plot(self, kind: str = "all", *names: str) -> Any:
+        """Return a matplotlib figure of the fit, or of Forcina's statistics.
+
+        Args:
+            kind: "adjustment" draws the scaling factor `g`, and the statistics `D_M`, `L` and `G`,
+                against the adjustment factor, over data that would have this same fit. It marks
+                the acceptance region and the observed factor. "margins", "residuals",
+                "convergence" and "all" are as in `Fit.plot`.
+            names: The margin to show, in place of those of the model.
+
+        Returns:
+            The figure.
+
+        Raises:
+            ModelError: If "adjustment" is asked of a fit that has no `tests`, or has not converged.
+
+        Examples:
+            >>> table = sm.Table.from_array([30, 50, 20], ["basket"])
+            >>> fit = sm.fit(table, sm.relational([[1, 0], [0, 1], [1, 1]]))
+            >>> len(fit.plot("adjustment").axes)
+            2
+
+        References:
+            Forcina, Multiplicative models for frequency data, section 4 and Figure 3.
+        """
+        if one_of("kind", kind, _PLOTS) != "adjustment":
+            return super().plot(kind, *names)
+        if names:
+            raise ModelError("The plot of the adjustment factor is of no margin; give no names")
+        if not self._solution.is_curved:
+            raise ModelError(
+                "The adjustment factor is always one with an overall effect, and for intensities,"
+                " so it has no plot"
+            )
+        refuse_design(self._solution.problem.data, "The adjustment factor's plot", "use test()")
+        if not self.converged:
+            raise ModelError("The plot of the adjustment factor needs a fit that has converged")
+        accepted, feasible = self.acceptance_region, self.feasible_range
+        curves = adjustment_curves(self._solution, accepted, feasible)
+        return plot_adjustment(str(self.model), curves, self.adjustment_factor, accepted, feasible)
 
     def _parts(self) -> list[Part]:
         above, below = f"{'An' if self.has_overall_effect else 'No'} overall effect", ""

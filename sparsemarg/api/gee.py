@@ -11,7 +11,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
 from ..arguments import one_of
-from ..errors import ConvergenceWarning, DataError, ModelError, collected, warn
+from ..errors import ConvergenceWarning, DataError, ModelError, collected, counted, warn
 from ..io.counting import Options
 from ..models.covariates import Formulas
 from ..models.formula import INTERCEPT, right_hand_side
@@ -23,14 +23,19 @@ from ..progress import out_of_time, watched
 from ..results.gee import GEE
 from ..results.table import Table
 from ..solvers.control import MAX_ITER, TOL, Control, Progress
-from ..solvers.gee import solve
+from ..solvers.gee import INDEFINITE, solve
+from ..solvers.scores import fit_scores
+from ..solvers.steps import halvings
 from ..tables.levels import Label, Levels
 from ..tables.survey.design import Design
 from .fit import fit
 from .subjects import read_records, require_nested
 
 _SCALES = "ordinal", "nominal"
-_ASSOCIATIONS = "independence", "uniform", "uniform-by-pair", "exchangeable"
+_ASSOCIATIONS = "independence", "uniform", "uniform-by-pair", "exchangeable", "time.exch", "RC"
+_SCORED = "time.exch", "RC"
+_BY_PAIR = "uniform-by-pair", "RC"
+_ADDED = 0.5  # to each cell of a table whose scores have no estimate
 _MOST_OCCASIONS = 60  # past which a table for each two rows of a cluster costs too much
 
 
@@ -62,9 +67,11 @@ def gee(
         scale: "ordinal" is `log(P(y <= j) / P(y > j)) = cut[j] + x'beta`. "nominal" is
             `log(P(y = j) / P(y = last)) = x'beta[j]`.
         association: The working local odds ratios of two occasions: "independence"; "uniform", one
-            for all; "uniform-by-pair", one for each two occasions; or "exchangeable", one table of
-            them for all. They are estimated once, without the covariates. Past 60 occasions all
-            pairs of a cluster's rows share one working correlation, and their order is not used.
+            for all; "uniform-by-pair", one for each two occasions; "exchangeable", one table of
+            them for all; "time.exch", one table from a score for each level; or "RC", such a table
+            for each two occasions. The last three need no order of the levels. They are estimated
+            once, without the covariates. Past 60 occasions all pairs of a cluster's rows share one
+            working correlation, and their order is not used.
         design: The survey design. Its clusters hold those of `cluster`, and are those by default.
             Weights may differ among a subject's rows only under "independence".
         time_limit: The most seconds. The best point so far is then returned, as not converged.
@@ -129,7 +136,23 @@ def gee(
             working, odds = _working_model(rows, len(labels), "independence")
             late = "it reached time_limit before the working association was estimated"
         with np.errstate(all="ignore"):  # overflow is caught as sums that are not finite
-            found = solve(link, rows, working, beta, control)
+            found, share = solve(link, rows, working, beta, control), 1.0
+            # Tables that are fitted apart need not be the margins of any one distribution.
+            if (
+                found.failure == INDEFINITE
+                and association in _SCORED
+                and isinstance(working, Pairwise)
+            ):
+                for share in halvings(0.5, 4):
+                    weaker = working._replace(tables=working.tables**share)
+                    if (found := solve(link, rows, weaker, beta, control)).failure != INDEFINITE:
+                        break
+    if share < 1:
+        odds = odds * share
+        warn(
+            f"The {association!r} association gives a working covariance that is not definite, so"
+            f" its log odds ratios were multiplied by {share:g}"
+        )
     found = replace(found, failure=late or found.failure)
     if survey and found.scores is not None:
         found = replace(found, scores=found.scores[np.argsort(order)])
@@ -141,7 +164,8 @@ def gee(
             f" {len(ends) - 1}"
         )
     facts = labels, association, len(order), len(ends) - 1, odds, not found.failure, found.n_iter
-    return GEE(*facts, found, link, formulas, coefficients, response, records.dropped, survey)
+    model = link, formulas, coefficients, response, text
+    return GEE(*facts, found, *model, counts, records.dropped, survey)
 
 
 def _link(
@@ -177,10 +201,10 @@ def _working_model(rows: Clusters, c: int, association: str) -> tuple[Pairwise |
         return Pairwise.independent(c), np.empty((0, c - 1, c - 1))
     n, owner = int(rows.occasion.max()) + 1, np.repeat(np.arange(len(sizes)), sizes)
     if n > _MOST_OCCASIONS:
-        if association == "uniform-by-pair":
+        if association in _BY_PAIR:
             raise ModelError(
-                f"There are {n:,} occasions; past {_MOST_OCCASIONS}, use 'uniform' or"
-                " 'exchangeable'"
+                f"There are {n:,} occasions; past {_MOST_OCCASIONS}, use 'uniform',"
+                " 'time.exch' or 'exchangeable'"
             )
         # Each row weighs one in all, or else the pairs of the largest cluster would swamp the rest.
         totals = np.bincount(owner * c + rows.y, minlength=len(sizes) * c).reshape(-1, c)
@@ -205,9 +229,11 @@ def _association(counts: Floats, association: str) -> tuple[Floats, Floats]:
     Return the centred logarithms of a table for each distinct set of odds ratios, and the
     fitted counts.
     """
+    if association in _SCORED:
+        return _scored(counts[:, None] if association in _BY_PAIR else counts[None])
     n, c, _ = counts.shape
     steps = np.tril(np.ones((c, c - 1)), -1)
-    shared = sparse.identity(n) if association == "uniform-by-pair" else np.ones((n, 1))
+    shared = sparse.identity(n) if association in _BY_PAIR else np.ones((n, 1))
     within = np.kron(steps, steps)  # from the local log odds ratios to the logarithms of the cells
     within = within if association == "exchangeable" else within.sum(axis=1, keepdims=True)
     design = sparse.kron(shared, within, format="csr")
@@ -240,3 +266,16 @@ def _association(counts: Floats, association: str) -> tuple[Floats, Floats]:
     logs = (odds @ within.T).reshape(-1, c, c)
     logs -= logs.mean(axis=1, keepdims=True)
     return logs - logs.mean(axis=2, keepdims=True), m
+
+
+def _scored(groups: Floats) -> tuple[Floats, Floats]:
+    """Return what `_association` does, for groups of tables that share the levels' scores."""
+    logs, fitted, is_finite = fit_scores(groups)
+    if not is_finite.all():
+        logs[~is_finite], fitted[~is_finite], _ = fit_scores(groups[~is_finite] + _ADDED)
+        tables = counted(int((~is_finite).sum()) * groups.shape[1], "table")
+        warn(
+            f"Empty cells leave the working scores with no estimate in {tables} of two occasions,"
+            f" so {_ADDED} was added to each cell there"
+        )
+    return logs, fitted.reshape(-1, *logs.shape[1:])

@@ -1,14 +1,18 @@
-"""The result of `gee`."""
+"""The result of `gee`, and a ranking of such results."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
+from .. import linalg
 from ..arguments import one_of
-from ..errors import ModelError, counted, listing, unknown
+from ..errors import DataError, ModelError, counted, listing, unknown
 from ..inference.chisquare import ChiSquareTest
 from ..inference.parameters import ParameterVector
 from ..inference.survey import DesignVariance, totals_of
@@ -16,15 +20,27 @@ from ..models.covariates import Formulas
 from ..models.formula import INTERCEPT
 from ..problems.clusters import GeeLink
 from ..report.description import Description, attributes
+from ..report.layout import Section, figure
 from ..report.parts import ParameterTable, Tests
 from ..solutions.covariates import GeeSolution
 from ..solutions.notes import on_dropped, on_failure
 from ..tables.levels import Levels
 from ..tables.survey.survey import Survey
 from .base import Result, warning_text
+from .comparisons import Ranking
 from .estimates import Estimates
 
 _KEYS = "converged n_iter levels association total n_clusters local_log_odds_ratios"
+_CRITERIA = {"qic": "QIC", "qicu": "QICu", "cic": "CIC"}
+
+
+class _Specification(NamedTuple):
+    """What a fit is of. Fits can be ranked if they have the same `data` and `counts`."""
+
+    text: str
+    coefficients: set[str]
+    data: tuple[object, ...]
+    counts: Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +52,7 @@ class GEE(Result):
         total: The rows that were used.
         converged: Whether the equations hold to `tol`, in the information of one row.
         local_log_odds_ratios: The working log odds ratios: a table for each two occasions in order
-            under "uniform-by-pair", and otherwise one table, or none.
+            under "uniform-by-pair" and "RC", and otherwise one table, or none.
     """
 
     levels: Levels
@@ -51,8 +67,67 @@ class GEE(Result):
     _formulas: Formulas
     _names: list[str]
     _response: str
+    _formula: str
+    _counts: Floats  # of the levels of the response
     _dropped: int
     _survey: Survey | None
+
+    @property
+    def qic(self) -> float:
+        """Pan's (2001) criterion, `-2 Q + 2 cic`; less is better. NaN unless converged.
+
+        `Q` is the log-likelihood that the rows would have if they were independent.
+        """
+        return 2 * (self.cic - self._solution.quasi_loglik)
+
+    @property
+    def qicu(self) -> float:
+        """QIC with the number of coefficients as its penalty, for choosing covariates only.
+
+        It is NaN unless converged, and under a survey design.
+        """
+        if self._survey or not self.converged:
+            return math.nan
+        return 2 * (len(self._names) - self._solution.quasi_loglik)
+
+    @property
+    def cic(self) -> float:
+        """Hin and Wang's (2009) criterion, for choosing the association only; less is better.
+
+        It is the trace of the robust covariance times the information of the fit under
+        independence. It is NaN unless converged.
+        """
+        if not self.converged or (information := self._solution.independent) is None:
+            return math.nan
+        return float((information * self.parameters().covariance).sum())
+
+    @property
+    def scores(self) -> Floats:
+        """The levels' scores under "time.exch" or "RC": a row for each table of odds ratios.
+
+        A row adds up to zero, its squares add up to one, and it ends no lower than it starts.
+        Under any other association there are no rows.
+        """
+        return self._scored()[1]
+
+    @property
+    def intrinsic_parameters(self) -> Floats:
+        """The strength `phi` of the association, for each row of `scores`.
+
+        The local log odds ratios are `phi * outer(diff(scores), diff(scores))`.
+        """
+        return self._scored()[0]
+
+    def _scored(self) -> tuple[Floats, Floats]:
+        c, odds = len(self.levels), self.local_log_odds_ratios
+        if self.association not in ("time.exch", "RC") or not len(odds):
+            return np.empty(0), np.empty((0, c))
+        steps = np.tril(np.ones((c, c - 1)), -1)
+        steps -= steps.mean(axis=0)
+        values, vectors = linalg.spectra(steps @ odds @ steps.T)
+        each, largest = np.arange(len(odds)), np.abs(values).argmax(axis=1)
+        scores = vectors[each, :, largest]
+        return values[each, largest], np.where(scores[:, -1:] < scores[:, :1], -scores, scores)
 
     def parameters(self, errors: str = "robust") -> Estimates:
         """Return the coefficients, with "robust" (sandwich) errors or the working, "naive" ones.
@@ -79,6 +154,13 @@ class GEE(Result):
     def predict(self, data: Any) -> Floats:
         """Return the probability of each level, for each row of covariates."""
         return self._link.probabilities(self._formulas.matrix(data), self._solution.beta)
+
+    def _specification(self) -> _Specification:
+        scale = "" if self._link.ordinal else "nominal, "
+        text = f"{self._response} ~ {self._formula} ({scale}{self.association})"
+        design = self._survey.text() if self._survey else None
+        data = self._response, self.total, self.n_clusters, set(self.levels), design
+        return _Specification(text, set(self._names), data, np.sort(self._counts))
 
     def _by_term(self) -> dict[str, list[str]]:
         found: dict[str, dict[str, None]] = {}
@@ -112,6 +194,12 @@ class GEE(Result):
             "Association": self.association,
             "Fit": f"{state} in {self.n_iter} iterations, residual {self._solution.residual:.0e}",
         }
+        if len(scores := self.scores) == 1:
+            each = (f"{level}: {score:.3f}" for level, score in zip(self.levels, scores[0]))
+            facts["Scores"] = f"{listing(each, 10)}; phi {self.intrinsic_parameters[0]:.3f}"
+        criteria = attributes(self, " ".join(_CRITERIA))
+        if known := [f"{_CRITERIA[k]} {x:,.2f}" for k, x in criteria.items() if not math.isnan(x)]:
+            facts["Criteria"] = ", ".join(known)
         errors = f"Standard errors: {'design-based' if self._survey else 'robust'}"
         coefficients = ParameterTable(robust := self._parameters("robust"), 200, errors)
         by_term = {term: self._wald_test(Estimates(robust), [term]) for term in self._by_term()}
@@ -120,8 +208,76 @@ class GEE(Result):
         if self.n_clusters < 40 and not self._survey:
             notes.append("With so few clusters, sandwich errors tend to be too small.")
         values = attributes(self, _KEYS) | {"dropped_rows": self._dropped}
+        values |= criteria | attributes(self, "scores intrinsic_parameters")
         values |= {"design": self._survey.data()} if self._survey else {}
         return Description(facts, [coefficients, tests], values.copy, notes)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GeeRanking(Ranking):
+    """The result of `rank` for fits from `gee`.
+
+    Attributes:
+        fits: The fits in order, from the best.
+        by: The criterion that orders them: "qic", "qicu" or "cic".
+
+    Examples:
+        >>> rows = {"id": sorted([*range(15)] * 2), "x": [0, 1] * 15, "y": [0, 1, 1, 1, 0] * 6}
+        >>> sm.rank(sm.gee(rows, "y", f, cluster="id") for f in ("x", "1")).best
+        <GEE of y: 1 coefficient>
+
+    References:
+        Pan (2001), Akaike's information criterion in generalized estimating equations.
+    """
+
+    fits: tuple[GEE, ...]  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        first = _specification_of(self.fits[0])
+        for fit in self.fits:
+            other = _specification_of(fit)
+            if not fit.converged:
+                raise ModelError(f"{other.text} has not converged, so it cannot be ranked")
+            if other.data != first.data or not np.allclose(other.counts, first.counts, 1e-9, 0):
+                raise DataError(
+                    f"{first.text} and {other.text} differ in their rows, response, clusters or"
+                    f" design ({self.fits[0].total:,} and {fit.total:,} rows); fit both to the rows"
+                    " that are complete for both"
+                )
+            if self.by == "cic" and other.coefficients != first.coefficients:
+                raise ModelError("CIC compares associations under one formula; use by='qic'")
+            if self.by == "qicu" and math.isnan(fit.qicu):
+                raise ModelError("QICu cannot allow for a survey design; use by='qic'")
+        self._hold(fits=tuple(sorted(self.fits, key=lambda fit: getattr(fit, self.by))))
+
+    def to_frame(self, *, backend: str = "pandas") -> Any:
+        """Return a dataframe with a row for each `model`, from the best.
+
+        Args:
+            backend: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            The columns `model`, `n_parameters`, `qic`, `qicu` and `cic`.
+        """
+        return super().to_frame(backend=backend)
+
+    def _rows(self) -> list[dict[str, Any]]:
+        return [
+            {"model": own.text, "n_parameters": len(own.coefficients)}
+            | attributes(fit, " ".join(_CRITERIA))
+            for fit, own in zip(self.fits, map(_specification_of, self.fits))
+        ]
+
+    def _describe(self) -> Description:
+        rows, shown = self._rows(), [["Model", "Parameters", *_CRITERIA.values()]]
+        for name, size, *criteria in (row.values() for row in rows):
+            shown.append([name, str(size), *(figure(x, 2) for x in criteria)])
+        above = f"Best first, by {_CRITERIA[self.by]}"
+        return Description({}, [Section(shown, above=above)], {"by": self.by, "fits": rows}.copy)
+
+
+def _specification_of(fit: GEE) -> _Specification:
+    return fit._specification()  # noqa: SLF001 - the one way in to what the public class hides
 
 
 def _bare(term: str) -> str:

@@ -130,3 +130,5 @@ class GeeSolution:
     n_iter: int = 0
     failure: str | None = None
     scores: Floats | None = None  # under a design, each row's share of its cluster's, unweighted
+    quasi_loglik: float = np.nan  # `sum(w log p)`, as if the rows were independent
+    independent: Floats | None = None  # the information of the fit under independence

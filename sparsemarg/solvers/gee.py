@@ -16,7 +16,9 @@ from ..solutions.covariates import GeeSolution
 from .control import Control
 from .steps import backtrack, halvings
 
+INDEFINITE = "a working covariance is not definite; try association='independence'"
 _LONGEST = 4.0  # change in any logit in one step, beyond half the largest of them
+_START_TOL = 1e-6  # of the fit under independence, whose information QIC needs
 _SEPARATED = 1e-6  # a residual at which the steps are still long only under separation
 
 
@@ -26,10 +28,11 @@ def solve(
     """Solve the equations under independence, and from there under the model `working`."""
     is_last = isinstance(working, Pairwise) and not len(working.tables)
     start = _Equations(link, rows, Pairwise.independent(0))
-    found = start.solve(beta, control, control.tol if is_last else 1e-4)
+    found = start.solve(beta, control, control.tol if is_last else _START_TOL)
     if is_last or found.failure:
         return found
-    return _Equations(link, rows, working).solve(found.beta, control, control.tol)
+    last = _Equations(link, rows, working).solve(found.beta, control, control.tol)
+    return replace(last, independent=found.independent)
 
 
 class _Equations:
@@ -53,7 +56,7 @@ class _Equations:
             out = self._sums(p, accuracy, scores)
             score, information, meat = np.split(out[kernels.HEAD :], [size, size + size * size])
             if out[kernels.FAILURES] or not np.isfinite(out).all():
-                why = "a working covariance is not definite; try association='independence'"
+                why = INDEFINITE
                 break
             try:
                 T = linalg.whitener(information.reshape(size, size), 1e-15)
@@ -68,7 +71,13 @@ class _Equations:
             step = (T @ score) @ T
             reach = np.abs(link.logits(X, step)).max()
             if residual <= tol and reach < 1e-2 and (accuracy <= tol or not self._is_scaled):
-                return found
+                logs = np.log(p[np.arange(len(p)), self._rows.y])
+                lower = information.reshape(size, size)
+                return replace(
+                    found,
+                    quasi_loglik=float((self._rows.weights * logs).sum()),
+                    independent=lower + np.tril(lower, -1).T,
+                )
             if control.exhausted:
                 why = control.why_stopped
                 break

@@ -31,7 +31,13 @@ def working(odds, p, q):
 
 @pytest.mark.parametrize(
     ("scale", "association"),
-    [("ordinal", "uniform-by-pair"), ("nominal", "exchangeable"), ("ordinal", "independence")],
+    [
+        ("ordinal", "uniform-by-pair"),
+        ("nominal", "exchangeable"),
+        ("ordinal", "independence"),
+        ("nominal", "time.exch"),
+        ("ordinal", "RC"),
+    ],
 )
 def test_the_estimates_solve_equation_26(scale, association):
     frame = pd.DataFrame(visits(120)).sample(frac=0.85, random_state=1)

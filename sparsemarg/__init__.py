@@ -5,6 +5,7 @@ The names here are the whole public interface. The submodules are private.
 
 from .api.bootstrap import bootstrap
 from .api.chi_bar_square import chi_bar_square
+from .api.classical import breslow_day, cochran_mantel_haenszel, cochran_q, stuart_maxwell
 from .api.compare import compare
 from .api.estimate import estimate
 from .api.fit import fit
@@ -62,6 +63,7 @@ from .models.markov import hidden_markov, markov
 from .models.relational import aitchison_silvey, relational
 from .models.square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
 from .results.fit import Fit
+from .results.gee import GeeRanking
 from .results.latent import LatentFit
 from .results.loglinear import LoglinearFit
 from .results.raking import Raking
@@ -78,6 +80,7 @@ __all__ = [
     "DataError",
     "Design",
     "Fit",
+    "GeeRanking",
     "LatentFit",
     "LoglinearFit",
     "Model",
@@ -94,8 +97,11 @@ __all__ = [
     "at_most",
     "bidirected",
     "bootstrap",
+    "breslow_day",
     "chain_graph",
     "chi_bar_square",
+    "cochran_mantel_haenszel",
+    "cochran_q",
     "coefficient",
     "compare",
     "constrain",
@@ -141,6 +147,7 @@ __all__ = [
     "regress",
     "relational",
     "stochastic_order",
+    "stuart_maxwell",
     "symmetry",
     "variance",
 ]

@@ -32,7 +32,7 @@ def copy_counts(given: Floats, n: Floats) -> tuple[int, int]:
     for i in range(len(n)):
         n[i] = count = np.float64(given[i])
         n_bad += not ((count >= 0) & (count < np.inf))
-        n_positive += count > 0
+        n_positive += 1 if count > 0 else 0
     return n_bad, n_positive
 
 

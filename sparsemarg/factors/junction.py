@@ -129,7 +129,8 @@ def maximal(sets: Sequence[Axes]) -> list[Axes]:
             holding.setdefault(axis, []).append(one)
 
     def is_within(one: frozenset[int]) -> bool:
-        return any(map(one.__lt__, min(map(holding.__getitem__, one), key=len, default=distinct)))
+        rarest = min(one, key=lambda axis: len(holding[axis]), default=None)
+        return any(one < other for other in (distinct if rarest is None else holding[rarest]))
 
     return [tuple(sorted(one)) for one in distinct if not is_within(one)]
 

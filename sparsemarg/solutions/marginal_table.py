@@ -95,7 +95,7 @@ class MarginalTable(Distribution):
         if not is_quicker_unformed(own, self.problem.cells.n_observed, n_products):
             return self._V
         grams = [part.gram_for(own, n_products) for part in parts]
-        return Unformed(lambda w: sum(V @ w for V in grams), lambda: self._mu)
+        return Unformed(lambda w: np.sum([V @ w for V in grams], axis=0), lambda: self._mu)
 
     def is_positive(self) -> bool:
         """Return whether every cell of the whole table has a positive fitted count."""

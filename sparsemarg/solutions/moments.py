@@ -183,7 +183,7 @@ class MomentSolution(Solution):
     def notes(self) -> Iterator[str]:
         how = "estimating equations" if self._is_gee else "weighted least squares"
         yield f"The fit is by {how}, so it has no likelihood."
-        if n_negative := np.count_nonzero(self.mu < 0):
+        if n_negative := int(np.count_nonzero(self.mu < 0)):
             yield (
                 f"It adjusts the margins linearly, which takes {counted(n_negative, 'rare cell')}"
                 " below zero; the constrained coefficients do not need them to be positive."

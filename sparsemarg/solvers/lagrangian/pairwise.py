@@ -97,7 +97,8 @@ class PairwiseSearch:
     def _terms(self, entries: Floats) -> Iterator[tuple[Ints, Floats, Floats, Ints]]:
         """Yield each component's axes, one-way terms, centred two-way terms and levels."""
         (k, width), is_level = self._is_level.shape, self._is_level
-        square = np.bincount(self._targets, entries, (k * width) ** 2).reshape(k * width, -1)
+        sums = np.bincount(self._targets, entries, (k * width) ** 2)
+        square = sums.astype(np.float64, copy=False).reshape(k * width, -1)
         singles = square.diagonal().reshape(k, width).copy()
         np.fill_diagonal(square, 0.0)
         pairs, uniform = square.reshape(k, width, k, width), is_level / self._levels[:, None]

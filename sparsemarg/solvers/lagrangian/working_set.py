@@ -36,7 +36,7 @@ class WorkingSet:
         self.least_fall = 0.1 if search.is_pairwise else 0.3
         self._dimension = _dimension(problem)
         rounds = -(-_COVER * self._dimension // stack.size)
-        codes = search.random_cells(rounds * stack.size).reshape(rounds, stack.size, -1)
+        codes: Ints = search.random_cells(rounds * stack.size).reshape(rounds, stack.size, -1)
         for axes, first, size in zip(stack.margins, stack.starts, stack.sizes):
             cells = decode(stack.shape_of(axes), np.arange(size))
             codes[:, first : first + size, list(axes)] = cells

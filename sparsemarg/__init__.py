@@ -53,7 +53,7 @@ from .models.coefficients.named import (
     variance,
 )
 from .models.general import constrain
-from .models.graphs import bidirected, chain_graph, dag, path_model
+from .models.graphs import admg, bidirected, chain_graph, dag, path_model
 from .models.homogeneity import homogeneous
 from .models.independences import independences
 from .models.latent import latent, latent_class
@@ -89,6 +89,7 @@ __all__ = [
     "SparsemargWarning",
     "Table",
     "TooLargeError",
+    "admg",
     "aitchison_silvey",
     "at_least",
     "at_most",

@@ -119,6 +119,8 @@ FITS = {
     "chain_graph": lambda: sm.fit(
         sparse(4, 2000), sm.chain_graph({"B": "A"}, [("B", "C"), ("C", "D")], type="IV")
     ),
+    "type_ii": lambda: sm.fit(sparse(4, 2000), "chain_graph(A -> B, B - C - D; type II)"),
+    "admg": lambda: sm.fit(sparse(4, 2000), "admg(A -> B -> C -> D, B <-> D)"),
     "bidirected": lambda: sm.fit(sparse(5, 300), sm.bidirected(list(pairwise("ABCDE")))),
     "loglinear_missing": lambda: sm.fit(incomplete(), "[A B][B C]"),
     "unconverged": unconverged,

@@ -31,6 +31,7 @@ models:
   aitchison_silvey(A,B,C)    independence of items in baskets that are never empty
   latent(X, 2)               a latent variable with 2 classes, which the other statements may name
   dag(A -> B, A -> C)        also path_model, and bidirected(A <-> B, B <-> C)
+  admg(A -> B, B <-> C)      a mixed graph; also chain_graph(A -> B, B - C; type II)
   Join statements with ';'. Put backticks around a name that has spaces or symbols.
 """
 

@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,11 @@ def as_given(given: Any) -> Names:
 def require_distinct(names: Names, where: str) -> None:
     if len(set(names)) < len(names):
         raise ModelError(f"{Counter(names).most_common(1)[0][0]} appears twice in {where}")
+
+
+def subsets(names: Names) -> Iterator[Names]:
+    """Yield every subset of `names`, from the empty one to the whole."""
+    return (subset for k in range(len(names) + 1) for subset in combinations(names, k))
 
 
 def name_text(name: str) -> str:

@@ -6,12 +6,12 @@ statement = "assoc" margin "=" "assoc" margin {"=" "assoc" margin}
           | margin "_||_" margin ["|" margin]
           | generator {generator} ["in" margin]
           | ready-made call
-          | graph "(" path {"," path} ")"
+          | graph "(" path {"," path} [";" "type" ["="] name] ")"
           | "latent" "(" name "," number ")"
           | ("latent_class" | "hidden_markov") "(" number {"," wave} {option} ")"
           | "markov" "(" wave {"," wave} {option} ")"
           | sum ("=" | ">=" | "<=") sum {("=" | ">=" | "<=") sum}
-path      = name {("->" | "<->") name}
+path      = name {("->" | "<->" | "-") name}
 sum       = ["-"] product {("+" | "-") product}
 product   = number | [number ["*"]] coefficient call
 call      = "(" names {option} ["|" margin] {option} ")"
@@ -25,7 +25,7 @@ names     = name {"," name}
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
@@ -47,7 +47,7 @@ from .coefficients.comparisons import (
     stochastic_order,
 )
 from .coefficients.formulas import RECIPES
-from .graphs import bidirected, dag, path_model
+from .graphs import admg, bidirected, chain_graph, dag, path_model
 from .homogeneity import homogeneous
 from .latent import latent, latent_class
 from .loglinear import loglinear
@@ -72,7 +72,13 @@ _READY_MADE: dict[str, _Maker] = {
 _COEFFICIENTS: dict[str, _Maker] = {
     name: getattr(named, name) for name in (*RECIPES, "log_odds_ratios") if name != "coefficient"
 } | {"probability": lambda *names, given=(): named.probability(names, given)}
-_GRAPHS: dict[str, _Maker] = {make.__name__: make for make in (dag, path_model, bidirected)}
+_GRAPHS = {  # and the edges that each may have
+    "dag": ("->",),
+    "path_model": ("->",),
+    "bidirected": ("<->",),
+    "chain_graph": ("->", "-", "<->"),
+    "admg": ("->", "<->"),
+}
 # The option that a word alone stands for, as in `kappa(A,B; linear)`.
 _WITH_WAVES: dict[str, _Maker] = {x.__name__: x for x in (latent_class, markov, hidden_markov)}
 _WAVE_OPTIONS = "order", "tied", "covariates"
@@ -164,7 +170,7 @@ class _Parser:
             margins.append(self._margin())
         return homogeneous(*margins, given=self._given())
 
-    def _at_call(self, known: dict[str, _Maker], ahead: int = 0) -> bool:
+    def _at_call(self, known: Container[str], ahead: int = 0) -> bool:
         return self._tokens[-1 - ahead].text in known and self._tokens[-2 - ahead].kind == "("
 
     def _call(self, known: dict[str, _Maker]) -> Any:
@@ -299,17 +305,42 @@ class _Parser:
         return {"true": True, "false": False}.get(word.lower(), word) if key == "tied" else word
 
     def _graph(self) -> Model:
-        make, neighbours = _GRAPHS[self._tokens.pop().text], dict[str, list[str]]()
-        while self._accept("," if neighbours else "("):
-            neighbours.setdefault(last := self._expect(_NAME, "a variable's name"), [])
-            while self._accept("<->" if make is bidirected else "->"):
-                name = self._expect(_NAME, "a variable's name")
-                neighbours.setdefault(name, []).append(last)
+        kind, nodes = self._tokens.pop().text, dict[str, None]()
+        marks = _GRAPHS[kind]
+        edges: dict[str, list[Names]] = {"->": [], "<->": [], "-": []}
+        while self._accept("," if nodes else "("):
+            if nodes and kind == "chain_graph" and self._tokens[-2].kind == "=":
+                self._tokens.append(_Token(";", ",", self._tokens[-1].position))
+                break
+            nodes[last := self._expect(_NAME, "a variable's name")] = None
+            while mark := next(filter(self._accept, marks), None):
+                nodes[name := self._expect(_NAME, "a variable's name")] = None
+                edges[mark].append((last, name))
                 last = name
-        self._expect(")", f"'{'<->' if make is bidirected else '->'}', ',' or ')'")
-        limit = limits.VARIABLES if make is bidirected else limits.MARGINS  # a family is a margin
-        limit.check(len(neighbours), "The graph")
-        return make(neighbours)
+        chain_type = self._chain_type(bool(edges["<->"])) if kind == "chain_graph" else ""
+        self._expect(")", f"{', '.join(map(repr, marks))}, ',' or ')'")
+        limit = limits.VARIABLES if kind == "bidirected" else limits.MARGINS  # a family is a margin
+        limit.check(len(nodes), "The graph")
+        into: dict[str, list[str]] = {name: [] for name in nodes}
+        for source, target in edges["<->" if kind == "bidirected" else "->"]:
+            into[target].append(source)
+        if kind == "chain_graph":
+            return chain_graph(into, edges["-"] + edges["<->"], type=chain_type)
+        if kind == "admg":
+            return admg(into, edges["<->"])
+        return {"dag": dag, "path_model": path_model, "bidirected": bidirected}[kind](into)
+
+    def _chain_type(self, is_bidirected: bool) -> str:
+        """Read `; type II` or `; type=II`, if it comes next."""
+        if not self._accept(";"):
+            return "IV" if is_bidirected else "I"
+        if self._tokens[-1].text != "type":
+            raise self._error("the type, as in '; type II',")
+        self._tokens.pop()
+        self._accept("=")
+        if (word := self._word()).upper() not in ("IV", "4") and is_bidirected:
+            raise ModelError(f"'<->' is a line of type IV; in type {word}, write A - B")
+        return word
 
     def _at_comparison(self) -> bool:
         """Return whether the next statement calls a coefficient. A number might name a variable."""

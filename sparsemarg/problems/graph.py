@@ -8,7 +8,7 @@ from ..errors import in_figures
 from ..margins.cells import DenseCells
 from ..margins.stack import Axes
 from ..memory import require
-from ..models.base import Functional, Model, expanded, terms_of
+from ..models.base import Functional, Model, Term, expanded, terms_of
 from ..models.graphs import Graph
 from ..models.names import Names, margin_text
 from ..tables.crosstab import Crosstab
@@ -25,10 +25,14 @@ class GraphPart:
     model: Model | None
     sampling: Sampling
     graph: Graph  # the whole graph
+    reported: tuple[Term, ...] = ()  # the terms whose parameters follow those of the graph
 
     def parameters(self, table: Crosstab) -> list[Functional]:
+        """Return the parameters to report, each once. `table` is over this part's margin."""
         own = [one for one in self.graph.components if one.nodes[0] in self.nodes]
-        return [self.graph.effects(one, table) for one in own]
+        found: list[Functional] = [self.graph.effects(one, table) for one in own]
+        found += [one for term in self.reported for one in term.parameters(table)]
+        return list({str(one): one for one in found}.values())
 
     def axes(self, table: Crosstab) -> Axes:
         """Return the sorted axes of `nodes` and `parents` in `table`."""
@@ -64,17 +68,17 @@ def lower_graph(data: Crosstab, model: Model, sampling: Sampling) -> GraphProble
     first, parts = graph.ancestral(tied), []
     if first.nodes:
         within = Sampling("multinomial", ()) if sampling.scheme == "poisson" else sampling
-        parts.append(GraphPart(first.nodes, (), Model(first, *others), within, graph))
+        parts.append(
+            GraphPart(first.nodes, (), Model(first, *others), within, graph, (first, *others))
+        )
     for one in graph.components:
         if one.nodes[0] not in first.nodes:
             terms = graph.conditional(one)
+            reported = () if one.parents else tuple(terms)
             if terms and (alone := graph.ancestral(one.nodes)).is_bidirected_block:
                 terms = [alone]  # which has a solver of its own
-            parts.append(
-                GraphPart(
-                    one.nodes, one.parents, Model(*terms) if terms else None, Sampling(), graph
-                )
-            )
+            own = Model(*terms) if terms else None
+            parts.append(GraphPart(one.nodes, one.parents, own, Sampling(), graph, reported))
     if len(parts) == 1 and parts[0].model is not None:
         return None
     table = data.with_levels(wider_levels(data.levels, plain_terms))

@@ -88,10 +88,15 @@ RECORDS = {
 _KINDS = {record.cls: kind for kind, record in RECORDS.items()}
 # A kind of its own, so that a release whose kappa takes no scores refuses it and cannot misread it.
 RECORDS["scored kappa"] = RECORDS["measure"]
+# So with these graphs, which the first release would take for type I.
+_NEWER_GRAPHS = {"II": "type II graph", "admg": "mixed graph"}
+RECORDS |= dict.fromkeys(_NEWER_GRAPHS.values(), RECORDS["graph"])
 
 
 def kind_of(value: object) -> str | None:
     """Return the kind of record that `value` is saved as, if it is one."""
     if isinstance(value, Measure) and value.kind == "kappa" and "scores" in dict(value.options):
         return "scored kappa"
+    if isinstance(value, Graph) and value.kind in _NEWER_GRAPHS:
+        return _NEWER_GRAPHS[value.kind]
     return _KINDS.get(type(value))

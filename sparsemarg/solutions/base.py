@@ -377,6 +377,8 @@ class Solution(ABC):
         """Yield what `fit` warns of, besides not converging."""
         if doubt := doubt_of_smoothness(self.problem.model):
             yield doubt
+        graphs = (term for term in self.problem.terms if isinstance(term, Graph))
+        yield from filter(None, (graph.doubt_of_smoothness for graph in graphs))
 
     @abstractmethod
     def notes(self) -> Iterator[str]:

@@ -33,7 +33,7 @@ from ..linalg import Sparse
 from ..margins.cells import DenseCells, decode
 from ..margins.stack import Axes, Stack
 from ..memory import require
-from ..models.base import Functional, terms_of
+from ..models.base import Functional
 from ..models.names import Names
 from ..problems.bidirected import BidirectedProblem
 from ..problems.graph import GraphPart, GraphProblem
@@ -112,13 +112,10 @@ class GraphSolution(ParametricSolution):
         found, every = [], list[Functional]()
         for part, counts in zip(self.problem.parts, self.counts):
             table = part.table(self.table, counts)
-            terms = () if part.model is None or part.parents else terms_of(part.model)
-            others = [one for term in terms for one in term.parameters(table)]
-            wanted = {str(one): one for one in (*part.parameters(self.table), *others)}
-            every += wanted.values()
+            every += (wanted := part.parameters(table))
             if not self.survey:
                 at = _linearised(part, table)
-                found.append(delta_method(table, list(wanted.values()), table.cells.margin, at))
+                found.append(delta_method(table, wanted, table.cells.margin, at))
         if self.survey:  # the parts' estimates are then correlated
             return self.estimate(every, errors)
         size = sum(len(one.names) for one in found)

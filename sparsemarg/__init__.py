@@ -5,6 +5,7 @@ The names here are the whole public interface. The submodules are private.
 
 from .api.bootstrap import bootstrap
 from .api.chi_bar_square import chi_bar_square
+from .api.collapsibility import collapsibility
 from .api.compare import compare
 from .api.estimate import estimate
 from .api.fit import fit
@@ -61,6 +62,7 @@ from .models.loglinear import loglinear
 from .models.markov import hidden_markov, markov
 from .models.relational import aitchison_silvey, relational
 from .models.square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
+from .results.collapsibility import Collapsibility
 from .results.fit import Fit
 from .results.latent import LatentFit
 from .results.loglinear import LoglinearFit
@@ -74,6 +76,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Coefficient",
+    "Collapsibility",
     "ConvergenceWarning",
     "DataError",
     "Design",
@@ -98,6 +101,7 @@ __all__ = [
     "chain_graph",
     "chi_bar_square",
     "coefficient",
+    "collapsibility",
     "compare",
     "constrain",
     "correlation",

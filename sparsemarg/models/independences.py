@@ -1,6 +1,6 @@
 """Several conditional independences as one marginal log-linear model (Rudas and Bergsma, 7)."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -19,6 +19,7 @@ from .names import Names
 _MOST_EFFECTS = 200_000
 _Set = frozenset[str]
 _Bounds = dict[_Set, tuple[_Set, _Set]]  # the least and the greatest margin for each effect
+_Blocked = dict[tuple[_Set, bool], set[_Set]]  # the effects that rule out a candidate margin
 
 
 def independences(*statements: Any) -> Model:
@@ -73,13 +74,15 @@ class Independences(Shorthand):
         """
         if not self.is_listable:
             return None
-        waiting, margins = self._bounds(), []
+        waiting = dict(sorted(self._bounds().items(), key=lambda x: (len(x[0]), sorted(x[0]))))
+        margins, blocked = [], _Blocked()
         zeros, stated = list(waiting), sorted(map(frozenset, self.margins()), key=len)
         while waiting:
-            if (margin := next(_suitable(stated, waiting), None)) is None:
+            if (margin := _next_margin(stated, waiting, blocked)) is None:
                 return None
             margins.append(margin)
-            waiting = {effect: bounds for effect, bounds in waiting.items() if not effect <= margin}
+            for effect in list(filter(margin.issuperset, waiting)):
+                del waiting[effect]
             stated = [other for other in stated if not other <= margin]
         return margins, zeros
 
@@ -117,18 +120,33 @@ def doubt_of_smoothness(model: Model) -> str | None:
     )
 
 
-def _suitable(stated: Sequence[_Set], waiting: _Bounds) -> Iterator[_Set]:
-    """Yield margins that can come next: `stated` ones first, then the least around each effect."""
+def _next_margin(stated: Sequence[_Set], waiting: _Bounds, blocked: _Blocked) -> _Set | None:
+    """Return a margin that can come next: a `stated` one, or else the least around an effect.
 
-    def within(margin: _Set) -> list[tuple[_Set, _Set]]:
-        return [bounds for effect, bounds in waiting.items() if effect <= margin]
+    A candidate that fails goes in `blocked`, and is not tried again while its reasons are waiting.
+    """
+    for candidates, may_widen in ((stated, False), (waiting, True)):
+        for start in candidates:
+            reasons = blocked.get((start, may_widen))
+            if reasons is None or not waiting.keys() >= reasons:
+                margin, blocked[start, may_widen] = _suited(start, waiting, may_widen)
+                if margin is not None:
+                    return margin
+    return None
 
-    def suits(margin: _Set) -> bool:
-        return bool(new := within(margin)) and all(least <= margin <= most for least, most in new)
 
-    yield from filter(suits, stated)
-    for margin in sorted(waiting, key=lambda effect: (len(effect), sorted(effect))):
-        while (wider := margin.union(*(least for least, _ in within(margin)))) != margin:
-            margin = wider
-        if suits(margin):
-            yield margin
+def _suited(margin: _Set, waiting: _Bounds, may_widen: bool) -> tuple[_Set | None, set[_Set]]:
+    """Return the margin, widened to suit the effects in it; or `None` and those that forbid it."""
+    reasons: set[_Set] = set()
+    while True:
+        is_needed = False
+        for effect in filter(margin.issuperset, waiting):
+            is_needed, (least, most) = True, waiting[effect]
+            if not least <= margin <= most:
+                break
+        else:
+            return margin if is_needed else None, reasons
+        reasons.add(effect)
+        if not (may_widen and margin <= most):
+            return None, reasons
+        margin |= least

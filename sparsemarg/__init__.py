@@ -62,6 +62,7 @@ from .models.markov import hidden_markov, markov
 from .models.relational import aitchison_silvey, relational
 from .models.square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
 from .results.fit import Fit
+from .results.interactions import InteractionPath
 from .results.latent import LatentFit
 from .results.loglinear import LoglinearFit
 from .results.raking import Raking
@@ -78,6 +79,7 @@ __all__ = [
     "DataError",
     "Design",
     "Fit",
+    "InteractionPath",
     "LatentFit",
     "LoglinearFit",
     "Model",

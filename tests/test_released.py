@@ -20,6 +20,8 @@ def released(request):
 
 def takes_the_same_calls(new, old):
     """Whether `new` has each parameter of `old` in its place, and only optional ones besides."""
+    required = {p[0] for p in old if p[2] is None}  # these may have gained a default
+    new = [[*p[:2], None] if p[0] in required else p for p in new]
     positional = [p for p in old if p[1] in POSITIONAL]
     return (
         new[: len(positional)] == positional

@@ -1,4 +1,4 @@
-"""`lasso_path`: choose among the marginal log-linear parameters of a table."""
+"""`lasso_path`: choose among the interactions, or marginal log-linear parameters, of a table."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -22,6 +22,7 @@ from ..models.names import Margin
 from ..problems.link import DenseLink
 from ..problems.loglinear_link import LoglinearLink
 from ..progress import out_of_time, report, watched
+from ..results.interactions import InteractionPath
 from ..results.lasso import LassoPath
 from ..results.table import Table, crosstab_of
 from ..solvers.control import TOL, Control
@@ -29,6 +30,7 @@ from ..solvers.regression.groups import Groups
 from ..solvers.regression.lasso import Lasso, Link
 from ..tables.weights import refuse_design
 from .fit import fit
+from .interaction_path import interaction_path
 from .parameterization import Parameterization, mll_of
 
 _SMALLEST = 1e-3  # penalty, as a share of the largest
@@ -36,8 +38,9 @@ _SMALLEST = 1e-3  # penalty, as a share of the largest
 
 def lasso_path(
     table: Table,
-    parameterization: Parameterization,
+    parameterization: Parameterization | None = None,
     *,
+    order: int | None = None,
     penalties: int | ArrayLike = 50,
     unpenalised: Sequence[Margin] | None = None,
     adaptive: bool = False,
@@ -49,25 +52,87 @@ def lasso_path(
     tol: float = TOL,
     max_iter: int = 200,
     time_limit: float | None = None,
-) -> LassoPath:
-    """Maximise `loglik - penalty * sum(weight * |eta|)` for a run of penalties.
+) -> LassoPath | InteractionPath:
+    """Choose among the interactions or the parameters of a table, by the lasso.
+
+    Without a parameterization it chooses among the log-linear interactions of up to `order`
+    variables, each as a whole. It maximises a penalised pseudo-likelihood, which lists no cells,
+    so it suits tables of hundreds of variables.
+
+    With one it maximises the exact `loglik - penalty * sum(weight * |eta|)` in those marginal
+    log-linear parameters, and lists every cell.
 
     Args:
+        table: A table of complete records, without a survey design.
+        parameterization: The parameters to choose among.
+        order: The most variables in an interaction, if there is no parameterization. The default
+            is 2.
         penalties: The penalties; or how many to take, down from the least that makes every
-            penalised parameter zero to a thousandth of that.
-        unpenalised: Effects that bear no penalty. The default is the main effects.
-        adaptive: Divide each weight by the size of the parameter in the saturated fit.
-        weights: One for each parameter, or a dict by effect. The default is one.
+            penalised parameter zero to a thousandth of that. Given a count and no
+            parameterization, the path ends once the criterion is well past its minimum.
+        unpenalised: Effects that bear no penalty. The default is the main effects, which without
+            a parameterization never bear one.
+        adaptive: Divide each weight by the size of the parameter in the saturated fit. It needs a
+            parameterization.
+        weights: A dict by effect, or with a parameterization one for each parameter. The default
+            is one.
         groups: Penalise each effect by its Euclidean length, so that it is zero or not as a whole.
-            Its weight is then the root of the sum of squares of its parameters'.
-        select: "bic", or "cv" for cross-validation in `folds` random parts, drawn from `seed`.
+            Its weight is then the root of the sum of squares of its parameters'. Without a
+            parameterization effects are always grouped.
+        select: "bic", or "cv" for cross-validation. Without a parameterization, also "aic", or
+            "ebic" for the extended BIC, which keeps fewer false effects among many variables.
+        folds: The number of random parts for cross-validation.
+        seed: The seed of those parts.
+        tol: How far the optimality conditions may be from holding, per observation.
         max_iter: The most steps for each penalty.
         time_limit: The most seconds. The path then ends at the penalty that it has reached, and is
             returned as not converged.
+
+    Returns:
+        An `InteractionPath`, or with a parameterization a `LassoPath`. Each has the chosen `model`.
+        Tests of that model on the same data are optimistic.
+
+    Raises:
+        DataError: If the table keeps partly answered records, or does not match the
+            parameterization.
+        ModelError: If the table has a design, nothing is penalised, or an argument does not apply.
+        TooLargeError: If the candidates, or with a parameterization the cells, are too many.
+
+    Examples:
+        >>> counts = [[[160, 40], [10, 40]], [[40, 10], [40, 160]]]
+        >>> table = sm.Table.from_array(counts, ["A", "B", "C"])
+        >>> print(sm.lasso_path(table).model)
+        [A B][B C]
+
+    References:
+        Evans and Forcina (2013), Two algorithms for fitting constrained marginal models, section 5.
+        Besag (1975), Statistical analysis of non-lattice data, for the pseudo-likelihood.
+        Chen and Chen (2008), Extended Bayesian information criteria for model selection with large
+        model spaces.
     """
-    data, mll, control = crosstab_of(table), mll_of(parameterization), Control(tol, max_iter)
+    data, control = crosstab_of(table), Control(tol, max_iter)
     refuse_design(data, "The lasso", "choose among fits by their aic or bic, which do")
-    one_of("select", select, ("bic", "cv"))
+    one_of("select", select, ("bic", "ebic", "aic", "cv"))
+    if select == "cv":
+        folds = whole_number("folds", folds, 2)
+    if parameterization is None:
+        if adaptive:
+            raise ModelError(
+                "adaptive needs a parameterization; without one, pass weights by effect"
+            )
+        order = 2 if order is None else whole_number("order", order, 2)
+        grid_from, split = partial(_grid, penalties), partial(_folds, folds=folds, seed=seed)
+        may_stop = isinstance(penalties, Integral)
+        with watched("Lasso path", time_limit), np.errstate(all="ignore"):
+            return interaction_path(
+                table, order, weights, unpenalised, grid_from, may_stop, select, split, control
+            )
+    mll = mll_of(parameterization)
+    if order is not None or select in ("aic", "ebic"):
+        odd = f"select={select!r}" if order is None else "order"
+        raise ModelError(
+            f"{odd} is for the lasso without a parameterization; leave one of them out"
+        )
     if any(data.levels.get(name) != levels for name, levels in mll.levels.items()):
         raise DataError("The table must have the variables and levels of the parameterization")
     size, length = (
@@ -75,9 +140,11 @@ def lasso_path(
         int(penalties) if isinstance(penalties, Integral) else np.size(penalties),
     )
     what = f"A lasso path on {in_figures(size)} cells"
-    require((600 + 8 * length) * size, what, "leave some variables out, or merge levels")
-    if select == "cv":
-        folds = whole_number("folds", folds, 2)
+    require(
+        (600 + 8 * length) * size,
+        what,
+        "leave the parameterization out, or some variables, or merge levels",
+    )
 
     def weighted(y: Floats) -> Floats:
         """Return the penalty weights for counts `y`.

@@ -65,8 +65,12 @@ def plot_path(
     names: Sequence[str],
     criterion: tuple[str, Floats],
     best: int,
+    words: tuple[str, str] = ("Estimate", "parameters"),
 ) -> Any:
-    """Return a figure of a lasso path's estimates, and of a named criterion, by the penalty."""
+    """Return a figure of a lasso path's estimates, and of a named criterion, by the penalty.
+
+    `words` say what an estimate is, and what they are estimates of.
+    """
     with canvas(9.0, 6.5) as picture:
         from matplotlib.ticker import FuncFormatter, NullFormatter
 
@@ -81,8 +85,8 @@ def plot_path(
         picture.legend(lines, labels, loc="outside right upper", title="First in", frameon=False)
         below.plot(penalties, criterion[1], ".-", color="0.2")
         above.set(
-            ylabel="Estimate",
-            title=f"Lasso path: {np.count_nonzero(estimates[best])} parameters kept",
+            ylabel=words[0],
+            title=f"Lasso path: {np.count_nonzero(estimates[best])} {words[1]} kept",
         )
         below.set(xscale="log", xlabel="Penalty", ylabel=criterion[0])
         below.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from alone import peak_bytes
+from jobs import DATA
 from workloads import filled, mobility, pairs, panel
 
 import sparsemarg as sm
@@ -19,6 +20,7 @@ data <- read.csv(commandArgs(TRUE)[1])
 took <- system.time(fit <- vglm(cbind(A, B) ~ x1 + x2 + x3, binom2.or(zero = NULL), data))
 cat(took[["elapsed"]], sprintf("%.6f", logLik(fit)))
 """
+WIDE = {"S2": "dna.csv.gz", "S3": "plants.csv.gz"}
 PEOPLE = {"R2": 10**5, "R3": 10**6}
 
 
@@ -96,3 +98,16 @@ def test_plain_lasso(measure, lasso, slow):
         return lasso_peer.path(y, *lasso_peer.matrices(10, margins), weights, ours.penalties)
 
     assert np.abs(measure("S1", "NumPy", plain, once=True)[0] - ours.estimates).max() < 1e-3
+
+
+@pytest.mark.parametrize("name", WIDE)
+def test_lasso_on_a_wide_table(measure, name):
+    """Every pair of 180 or of 69 binary variables, by pseudo-likelihood."""
+    if not DATA.is_dir():
+        pytest.skip("the reference data are not in ../shared/data")
+    rows = pd.read_csv(DATA / WIDE[name]).query("split == 'train'").drop(columns="split")
+    table = sm.Table.from_records(rows)
+    sm.lasso_path(table, penalties=[table.total / 3])  # loads the kernels
+    path, facts = measure(name, "sparsemarg", lambda: sm.lasso_path(table), once=True)
+    assert path.converged
+    facts.update(cells=table.n_cells)

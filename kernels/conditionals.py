@@ -17,7 +17,7 @@ def _add(to: Floats, times: float, row: Floats) -> None:
 def _softmax(logits: Floats, codes: Ints, counts: Floats) -> float:
     """Turn each column of `logits` into probabilities, and return the log-likelihood."""
     loglik = 0.0
-    if len(logits) == 2:  # the same, without branches on the data
+    if len(logits) == 2:  # the same, with one exponential
         for i in range(len(codes)):
             gap = logits[1, i] - logits[0, i]
             odds = np.exp(-abs(gap))
@@ -25,79 +25,66 @@ def _softmax(logits: Floats, codes: Ints, counts: Floats) -> float:
             logits[1, i] = (1.0 if gap > 0 else odds) / (1.0 + odds)
             loglik += counts[i] * (min(gap * (2 * codes[i] - 1), 0.0) - np.log(1.0 + odds))
         return loglik
+    top, totals = logits[0].copy(), np.zeros(len(codes))
+    for level in range(1, len(logits)):
+        for i in range(len(codes)):
+            top[i] = max(top[i], logits[level, i])
     for i in range(len(codes)):
-        top, total = logits[0, i], 0.0
-        for level in range(1, len(logits)):
-            top = max(top, logits[level, i])
-        own = logits[codes[i], i] - top
-        for level in range(len(logits)):
-            gap = logits[level, i] - top
-            logits[level, i] = 1.0 if gap == 0.0 else np.exp(gap)
-            total += logits[level, i]
-        for level in range(len(logits)):
-            logits[level, i] /= total
-        loglik += counts[i] * (own - np.log(total))
+        loglik += counts[i] * (logits[codes[i], i] - top[i])
+    for level in range(len(logits)):
+        for i in range(len(codes)):
+            logits[level, i] = np.exp(logits[level, i] - top[i])
+            totals[i] += logits[level, i]
+    for i in range(len(codes)):
+        loglik -= counts[i] * np.log(totals[i])
+        totals[i] = 1.0 / totals[i]
+    for level in range(len(logits)):
+        for i in range(len(codes)):
+            logits[level, i] *= totals[i]
     return loglik
 
 
 @kernel
 def evaluate(
-    beta: Floats,
+    slopes: Floats,
     features: Floats,
     codes: Ints,
     counts: Floats,
-    contrasts: Floats,
     rows: Ints,
-    places: Ints,
     ends: Ints,
     probabilities: Floats,
-    residuals: Floats,
     start: int,
     stop: int,
     out: Floats,
 ) -> None:
     """Add the score of the records from `start` to `stop` to `out`, and last the objective.
 
-    Records are columns. Variable `v` has the run from `ends[v, k]` to `ends[v + 1, k]` of:
+    Records are columns. Variable `v` has a logit for each level against its first, and the run from
+    `ends[v, k]` to `ends[v + 1, k]` of:
 
-    0. the rows of `residuals`, which is filled in, and of `features`: one for each contrast;
-    1. `contrasts`, a matrix of contrasts by levels;
-    2. `rows`, the features that it is regressed on;
-    3. `places`, a matrix of contrasts by those features, of positions in `beta`.
-
-    `probabilities` is filled in with a row for each level.
+    0. the rows of `probabilities`, which is filled in for every level but the first;
+    1. `rows`, the features that it is regressed on;
+    2. `slopes`, a matrix of logits by those features.
     """
     for first in range(start, stop, _RUN):
         last = min(first + _RUN, stop)
-        weights, work = counts[first:last], np.empty(last - first)
+        weights, left = counts[first:last], np.empty(last - first)
         for v in range(len(codes)):
-            d, m = ends[v + 1, 0] - ends[v, 0], ends[v + 1, 2] - ends[v, 2]
-            logits = np.zeros((d + 1, last - first))
+            d, m = ends[v + 1, 0] - ends[v, 0], ends[v + 1, 1] - ends[v, 1]
+            logits, own = np.zeros((d + 1, last - first)), codes[v, first:last]
             for a in range(d):
-                work[:] = 0.0
                 for j in range(m):
-                    b = beta[places[ends[v, 3] + a * m + j]]
-                    if b != 0.0:
-                        _add(work, b, features[rows[ends[v, 2] + j], first:last])
-                for level in range(d + 1):
-                    _add(logits[level], contrasts[ends[v, 1] + a * (d + 1) + level], work)
-            out[-1] += _softmax(logits, codes[v, first:last], weights)
-            for level in range(d + 1):
-                kept, found = probabilities[ends[v, 0] + v + level, first:last], logits[level]
-                for i in range(len(work)):
+                    slope = slopes[ends[v, 2] + a * m + j]
+                    if slope != 0.0:
+                        _add(logits[a + 1], slope, features[rows[ends[v, 1] + j], first:last])
+            out[-1] += _softmax(logits, own, weights)
+            for a in range(d):
+                kept, found = probabilities[ends[v, 0] + a, first:last], logits[a + 1]
+                for i in range(len(left)):
                     kept[i] = found[i]
-            for a in range(d):
-                work[:] = 0.0
-                for level in range(d + 1):
-                    _add(work, contrasts[ends[v, 1] + a * (d + 1) + level], logits[level])
-                own, left = (
-                    features[ends[v, 0] + a, first:last],
-                    residuals[ends[v, 0] + a, first:last],
-                )
-                for i in range(len(work)):
-                    left[i] = weights[i] * (own[i] - work[i])
+                    left[i] = weights[i] * ((own[i] == a + 1) - found[i])
                 for j in range(m):
-                    feature, total = features[rows[ends[v, 2] + j], first:last], 0.0
-                    for i in range(len(work)):
+                    feature, total = features[rows[ends[v, 1] + j], first:last], 0.0
+                    for i in range(len(left)):
                         total += left[i] * feature[i]
-                    out[places[ends[v, 3] + a * m + j]] += total
+                    out[ends[v, 2] + a * m + j] += total

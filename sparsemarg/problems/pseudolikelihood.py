@@ -5,7 +5,6 @@ An effect has one set of parameters, which the conditionals of all its variables
 are the products of its variables' contrasts. Records are columns throughout.
 """
 
-from collections.abc import Iterator
 from functools import partial, reduce
 from itertools import chain, combinations
 from math import comb
@@ -113,7 +112,6 @@ class PseudoLikelihood:
     Attributes:
         ends: Where each effect's parameters end.
         places: The parameters of each variable's conditional in turn, which end at `cuts`.
-        residuals: Each contrast less its conditional mean, times the count, at the last `evaluate`.
     """
 
     def __init__(self, candidates: Candidates, effects: Ints) -> None:
@@ -137,24 +135,41 @@ class PseudoLikelihood:
         self.places = np.concatenate([np.hstack(own).ravel() for own in places])
         depths = np.array([len(own) for own in self._rows])
         self.cuts = _ends(sizes := widths * depths)
-        needed = 8 * (int(sizes @ sizes) + n * (int(height) + 2 * int(sizes.max())))
+        needed = 8 * (
+            int(sizes @ sizes)
+            + 3 * int(sizes.max()) ** 2
+            + n * (int(height) + 2 * int(sizes.max()))
+        )
         require(needed, f"The pseudo-likelihood in {self.ends[-1]:,} parameters", _HIGHER)
         self._features = np.empty((height, n))
         for variables, own in rows_of.items():
             factors = [candidates.features[candidates.rows(v)] for v in variables]
             self._features[own] = reduce(_crossed, factors) if factors else 1.0
-        self.residuals = np.empty_like(candidates.features)
-        self._probabilities = np.empty((len(self.residuals) + p, n))
-        runs = [candidates.starts, _ends(widths * (widths + 1)), _ends(depths), self.cuts]
-        contrasts = np.concatenate([own.ravel() for own in candidates.contrasts])
-        self._layout = contrasts, np.concatenate(self._rows), self.places, np.column_stack(runs)
+        self._probabilities = np.empty_like(candidates.features)
+        runs = np.column_stack([candidates.starts, _ends(depths), self.cuts])
+        self._layout = np.concatenate(self._rows), runs, self._probabilities
+        # By variable, the map from parameters of contrasts to those of logits on the first level.
+        self._to_logits = [
+            np.ascontiguousarray((C[:, 1:] - C[:, :1]).T) for C in candidates.contrasts
+        ]
 
     def evaluate(self, beta: Floats, counts: Floats) -> tuple[float, Floats]:
         """Return the log pseudo-likelihood of `counts` at `beta`, and its score."""
-        data = beta, self._features, self._candidates.codes, counts, *self._layout
-        task = partial(conditionals.evaluate, *data, self._probabilities, self.residuals)
-        out = accumulate(task, len(counts), len(self.places), len(beta) + 1)
-        return float(out[-1]), out[:-1]
+        slopes = self._mapped(beta[self.places], self._to_logits)
+        data = slopes, self._features, self._candidates.codes, counts, *self._layout
+        task = partial(conditionals.evaluate, *data)
+        out = accumulate(task, len(counts), len(slopes), len(slopes) + 1)
+        scores = self._mapped(out[:-1], [D.T for D in self._to_logits])
+        return float(out[-1]), np.bincount(self.places, scores).astype(float)
+
+    def residuals(self, counts: Floats) -> Floats:
+        """Return each contrast less its conditional mean at the last `evaluate`, times `counts`."""
+        candidates, left = self._candidates, self._candidates.features.copy()
+        for v, (C, D) in enumerate(zip(candidates.contrasts, self._to_logits)):
+            own = candidates.rows(v)
+            left[own] -= C[:, :1] + linalg.transposed_product(D, self._probabilities[own])
+        left *= counts
+        return left
 
     def information(self, counts: Floats) -> tuple[Floats, Floats]:
         """Return minus the Hessian at the last `evaluate`, as flat blocks, and its diagonal.
@@ -164,23 +179,29 @@ class PseudoLikelihood:
         sizes = np.diff(self.cuts)
         blocks, diagonal = np.empty(sizes @ sizes), np.zeros(self.ends[-1])
         for v, (block, size) in enumerate(zip(np.split(blocks, (sizes**2).cumsum()), sizes)):
-            X, d = self._features[self._rows[v]], self._candidates.widths[v]
-            parts = block.reshape(d, len(X), d, len(X))
-            for a, b, covariance in self._covariances(v):
-                parts[a, :, b] = parts[b, :, a] = linalg.inner_products(
-                    X * (counts * covariance), X
-                )
-            diagonal[self.places[self.cuts[v] : self.cuts[v + 1]]] += block[:: size + 1]
+            D, p = self._to_logits[v], self._probabilities[self._candidates.rows(v)]
+            H = _logit_information(self._features[self._rows[v]], p, counts)
+            for _ in range(2):  # on the left, and on the right
+                H = linalg.transposed_product(D, H.reshape(len(D), -1)).reshape(size, size).T
+            block[:] = H.ravel()
+            diagonal[self.places[self.cuts[v] : self.cuts[v + 1]]] += H.diagonal()
         return blocks, diagonal
 
-    def _covariances(self, v: int) -> Iterator[tuple[int, int, Floats]]:
-        """Yield each pair of a variable's contrasts, and their covariance given each record."""
-        C, first = self._candidates.contrasts[v], self._candidates.starts[v] + v
-        probabilities = self._probabilities[first : first + len(C) + 1]
-        means = linalg.product(C, probabilities)
-        for a in range(len(C)):
-            moments = linalg.product(C[a] * C[a:], probabilities) - means[a] * means[a:]
-            yield from ((a, b, moment) for b, moment in enumerate(moments, a))
+    def _mapped(self, flat: Floats, maps: list[Floats]) -> Floats:
+        """Multiply each variable's matrix, of those that lie end to end in `flat`, by its map."""
+        parts = zip(maps, np.split(flat, self.cuts[1:-1]))
+        return np.concatenate([linalg.product(D, x.reshape(len(D), -1)).ravel() for D, x in parts])
+
+
+def _logit_information(X: Floats, p: Floats, counts: Floats) -> Floats:
+    """Return the information of a multinomial regression on `X`. `p` lacks the first level."""
+    if len(p) == 1:
+        return linalg.gram((X * np.sqrt(counts * p[0] * (1 - p[0]))).T)
+    X = X * np.sqrt(counts)
+    means, d, m = _crossed(p, X), len(p), len(X)
+    H, levels = np.ascontiguousarray(-linalg.gram(means.T)), np.arange(d)
+    H.reshape(d, m, d, m)[levels, :, levels] += linalg.inner_products(means, X).reshape(d, m, m)
+    return H
 
 
 def _contrasts(margin: Floats) -> Floats:

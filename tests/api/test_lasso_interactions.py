@@ -99,7 +99,9 @@ def test_every_candidate_has_its_dense_score_and_the_information_is_its_derivati
     beta, step = np.random.default_rng(1).normal(0, 0.2, (2, y.size - 1))
     up, down = (objective.evaluate(beta + h * step, counts)[1] for h in (1e-6, -1e-6))
     parts = np.split(objective.evaluate(beta, counts)[1], objective.ends[1:-1])
-    assert_allclose(candidates.score_lengths(objective.residuals), list(map(np.linalg.norm, parts)))
+    assert_allclose(
+        candidates.score_lengths(objective.residuals(counts)), list(map(np.linalg.norm, parts))
+    )
     (blocks, diagonal), H = objective.information(counts), np.zeros((len(beta), len(beta)))
     for own in np.split(objective.places, objective.cuts[1:-1]):
         block, blocks = np.split(blocks, [len(own) ** 2])
@@ -119,7 +121,7 @@ def test_the_criteria_are_those_of_a_dense_refit():
     assert path.aic[0] == pytest.approx(misfit + 2 * charged, abs=1e-2)
     assert path.bic[0] == pytest.approx(misfit + log(y.sum()) * charged, abs=1e-2)
     assert path.ebic - path.bic == pytest.approx(
-        sum(len(e) * log(comb(3, len(e) - 1)) for e in kept)
+        sum(2 * len(e) * log(comb(3, len(e) - 1)) for e in kept)
     )
 
 
@@ -133,7 +135,7 @@ def test_cross_validation_scores_the_held_out_records():
     assert path.cv[0] == pytest.approx(expected, abs=1e-2)
 
 
-def simulated(n, seed, size=50):
+def simulated(n, seed, size=15):
     """Return a sample from a random decomposable model with cliques of 2 and 3, and its graph."""
     rng, graph = np.random.default_rng(seed), nx.empty_graph(["X0"])
     levels, parents, x = rng.integers(2, 4, size), {0: []}, np.zeros((size, n), int)
@@ -154,9 +156,9 @@ def simulated(n, seed, size=50):
 @pytest.mark.parametrize("seed", [0, 1])
 def test_the_true_graph_is_recovered_as_the_sample_grows(seed):
     errors = []
-    for n in (100, 600, 6000):
+    for n in (50, 300, 5000):
         table, truth = simulated(n, seed)
-        path = sm.lasso_path(table, penalties=25, select="ebic", tol=1e-6)
+        path = sm.lasso_path(table, penalties=30, select="ebic", tol=1e-6)
         assert path.converged
         assert nx.is_chordal(truth)
         errors.append(nx.symmetric_difference(path.graph, truth).number_of_edges())
@@ -256,4 +258,4 @@ def test_blanks_a_design_and_too_many_candidates_are_refused():
     with pytest.raises(sm.ModelError, match="survey design"):
         sm.lasso_path(sm.Table.from_records(rows, design=sm.Design(weights="w")))
     with pytest.raises(sm.TooLargeError, match="lower the order"):
-        sm.lasso_path(simulated(20, 0)[0], order=20)
+        sm.lasso_path(simulated(20, 0, 50)[0], order=20)

@@ -18,7 +18,7 @@ from .groups import Groups
 _NEAR = 0.95  # of its penalty: a score at which an effect joins the set, to save a second round
 _ENTERING = 200  # effects that may join the set at once; or as many as it has
 _STALE = 0.25  # a fall in the residual by less than this factor calls for a new information
-_CHEAP = 40  # mean width of the blocks, below which an information costs about as much as a score
+_FORCING = 0.003  # of the residual: how well the quadratic model is maximised
 _ROUNDING = 1e-12  # of the objective
 _INNER = 2000  # steps on the quadratic model
 _INNER_WORK = 2 * 10**9  # products in those steps, so that a time limit is soon seen
@@ -57,7 +57,7 @@ class PseudoLasso:
             effects = np.flatnonzero(chosen)
             objective = PseudoLikelihood(self._candidates, effects)
             residual = self._iterate(objective, effects, nu[effects], tol, max_iter)
-            self.score_lengths = self._candidates.score_lengths(objective.residuals)
+            self.score_lengths = self._candidates.score_lengths(objective.residuals(self._counts))
             outside = float((self.score_lengths - nu)[~chosen].max(initial=0.0)) / self._total
             if outside <= tol or not residual <= tol or out_of_time():
                 return max(residual, outside)
@@ -87,17 +87,15 @@ class PseudoLasso:
             return loglik - nu @ groups.lengths(x) - ridge * x @ x / 2, loglik, score - ridge * x
 
         (value, self.loglik, score), before = at(beta), 0.0
-        is_cheap = (np.diff(objective.cuts) ** 2).sum() < _CHEAP * len(objective.places)
         for left in range(max_iter, -1, -1):
             residual = groups.residual(score, beta, nu) / self._total
             if not residual > tol or not left or out_of_time():
                 break
-            if residual > (1e-3 if is_cheap else _STALE) * before:
+            if residual > _STALE * before:
                 blocks, diagonal = objective.information(self._counts)
                 diagonal = np.maximum(diagonal + ridge, _ROUNDING * self._total)
             H, before = (blocks, objective.places, objective.cuts, ridge, diagonal), residual
-            forcing = 1e-4 if is_cheap else 1e-2
-            enough = max(forcing * residual, 0.1 * tol) * self._total / np.sqrt(groups.sizes.max())
+            enough = max(_FORCING * residual, 0.1 * tol) * self._total / np.sqrt(groups.sizes.max())
             steps = min(_INNER, 20 + _INNER_WORK // len(blocks))
             goal = proximal.maximise(*H, score, beta, groups.ends, nu, enough, steps)
 
@@ -107,7 +105,7 @@ class PseudoLasso:
 
             length, point, accepted = backtrack(attempt, halvings(1.0))
             if not accepted:
-                at(beta)  # restores the objective's residuals
+                at(beta)  # restores the objective's probabilities
                 break
             (beta, (value, self.loglik, score)), before = point, before * (length == 1)
         parts = zip(effects.tolist(), np.split(beta, groups.ends[1:-1]))

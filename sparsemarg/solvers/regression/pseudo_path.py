@@ -20,7 +20,7 @@ from ...progress import out_of_time, report
 from ..control import Control
 from .pseudo_lasso import PseudoLasso
 
-_GAMMA = 0.5  # of the extended BIC
+_GAMMA = 1.0  # of the extended BIC: each number of effects is then about as likely beforehand
 _SCORING_TOL = 1e-6  # of refits and folds; a criterion's error goes as the square
 _PATIENCE = 5  # worse models in a row that end a path
 _OVERGROWN = 1.5  # times the best model's effects, at which two worse models are enough

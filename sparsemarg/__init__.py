@@ -67,6 +67,7 @@ from .models.square import linear_by_linear, quasi_independence, quasi_symmetry,
 from .results.collapsibility import Collapsibility
 from .results.fit import Fit
 from .results.gee import GeeRanking
+from .results.interactions import InteractionPath
 from .results.latent import LatentFit
 from .results.loglinear import LoglinearFit
 from .results.raking import Raking
@@ -86,6 +87,7 @@ __all__ = [
     "Design",
     "Fit",
     "GeeRanking",
+    "InteractionPath",
     "LatentFit",
     "LoglinearFit",
     "Model",

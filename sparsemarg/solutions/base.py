@@ -209,6 +209,11 @@ class Solution(ABC):
         """Which of the classical tests hold on this table."""
 
     @property
+    def loses_power_by_f(self) -> bool:
+        """Whether Hotelling's F, though it holds its size, is weaker than the test on margins."""
+        return False
+
+    @property
     def way_to_test(self) -> str:
         """What to do if no test serves this fit."""
         return "use fewer variables or levels"

@@ -137,7 +137,7 @@ def _chosen(fit: Solution) -> ModelTest:
         return _classical(fit, kind, f"The counts are large enough for chi-square{given}.")
     if is_bounded:
         return no_test(f"{why}, and no other test serves inequalities; use fewer or merge levels.")
-    if "f" in holds:
+    if "f" in holds and ("wald" in holds or not fit.loses_power_by_f):
         test = _classical(
             fit, "f", f"{why}, so this is Hotelling's F, which allows for their number."
         )

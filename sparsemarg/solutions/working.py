@@ -103,6 +103,11 @@ class WorkingSolution(BlanksSolution):
         kept = {"f", "wald", "score"} if "wald" in found.holds or is_bounded else {"f"}
         return replace(found, holds=found.holds & kept)
 
+    @property
+    def loses_power_by_f(self) -> bool:
+        """F counts only the records of the least answered margin."""
+        return True
+
     def nearest(self, estimated: EstimatedProblem, y: Floats) -> ConeProjection:
         """Return the nearest margins to `y` within the model, by the sandwich of `estimated`."""
         V = estimated.sample.gram(estimated.stack)

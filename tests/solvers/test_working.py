@@ -46,8 +46,8 @@ def test_with_one_blank_the_test_is_nearly_hotellings():
     whole = sm.fit(table := table_of(records), model := sm.homogeneous(*table.names), method="gee")
     records[0, 5] = np.nan
     fit = sm.fit(table_of(records), model)
-    assert (fit.method, fit.test().kind, fit.test().denominator_df) == ("gee", "f", 377)
-    assert fit.test().statistic == pytest.approx(whole.test("f").statistic, rel=0.03)
+    assert (fit.method, fit.test("f").denominator_df) == ("gee", 377)
+    assert fit.test("f").statistic == pytest.approx(whole.test("f").statistic, rel=0.03)
     assert_allclose(fit.margin("X3"), whole.margin("X3"), rtol=1e-3)
     assert_allclose(fit.standard_errors("X3"), whole.standard_errors("X3"), rtol=0.01)
     assert "assumes that blanks" in fit.test().reason

@@ -42,7 +42,7 @@ class Candidates:
 
     def __init__(self, cells: SparseCells, order: int) -> None:
         self.counts = cells.counts
-        margins = [np.bincount(column, self.counts) for column in cells.codes.T]
+        margins = [np.bincount(column, self.counts).astype(float) for column in cells.codes.T]
         self.axes = [axis for axis, own in enumerate(margins) if np.count_nonzero(own) > 1]
         self.seen = [np.flatnonzero(margins[axis]) for axis in self.axes]
         self.widths = np.array([len(own) - 1 for own in self.seen], np.int64)

@@ -84,7 +84,8 @@ class PseudoLasso:
 
         def at(x: Floats) -> tuple[float, float, Floats]:
             loglik, score = objective.evaluate(x, self._counts)
-            return loglik - nu @ groups.lengths(x) - ridge * x @ x / 2, loglik, score - ridge * x
+            penalty = float(nu @ groups.lengths(x) + ridge * x @ x / 2)
+            return loglik - penalty, loglik, score - ridge * x
 
         (value, self.loglik, score), before = at(beta), 0.0
         for left in range(max_iter, -1, -1):

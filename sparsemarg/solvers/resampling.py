@@ -49,8 +49,8 @@ def replicated(
 
     It is NaN where a fit fails. Those that a time limit leaves undone are left out.
     """
-    found = np.full(len(streams), np.nan)
-    for i, rng in enumerate(streams):
+    found = np.full(len(streams) * (not out_of_time()), np.nan)
+    for i, rng in enumerate(streams[: len(found)]):
         with suppress(SparsemargError):
             table = replicate(fits[0], rng)
             again = [solve_again(fit, table) for fit in fits]
@@ -65,11 +65,11 @@ def resampled_distances(fit: WorkingSolution, streams: Sequence[np.random.Genera
 
     The records are resampled within any strata, and their margins moved so that the fit is true.
     """
-    records, found = fit.problem.records, np.full(len(streams), np.nan)
+    records, found = fit.problem.records, np.full(len(streams) * (not out_of_time()), np.nan)
     strata = np.array(fit.problem.strata or (), int)
     stratum = sort_keys(np.take(records.shape, strata).tolist(), records.codes.take(strata, 1))
     groups = np.split(order := np.argsort(stratum), np.flatnonzero(np.diff(stratum[order])) + 1)
-    for i, rng in enumerate(streams):
+    for i, rng in enumerate(streams[: len(found)]):
         counts = np.zeros(len(stratum))
         for rows in groups:
             total = records.counts[rows].sum()

@@ -65,6 +65,7 @@ from .models.relational import aitchison_silvey, relational
 from .models.square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
 from .results.fit import Fit
 from .results.gee import GeeRanking
+from .results.interactions import InteractionPath
 from .results.latent import LatentFit
 from .results.loglinear import LoglinearFit
 from .results.raking import Raking
@@ -83,6 +84,7 @@ __all__ = [
     "Design",
     "Fit",
     "GeeRanking",
+    "InteractionPath",
     "LatentFit",
     "LoglinearFit",
     "Model",

@@ -31,8 +31,8 @@ from ..tables.survey.design import Design
 from .fit import fit
 from .subjects import read_records, require_nested
 
-_SCALES = "ordinal", "nominal"
-_ASSOCIATIONS = "independence", "uniform", "uniform-by-pair", "exchangeable", "time.exch", "RC"
+SCALES = "ordinal", "nominal"
+ASSOCIATIONS = "independence", "uniform", "uniform-by-pair", "exchangeable", "time.exch", "RC"
 _SCORED = "time.exch", "RC"
 _BY_PAIR = "uniform-by-pair", "RC"
 _ADDED = 0.5  # to each cell of a table whose scores have no estimate
@@ -76,8 +76,8 @@ def gee(
             Weights may differ among a subject's rows only under "independence".
         time_limit: The most seconds. The best point so far is then returned, as not converged.
     """
-    one_of("scale", scale, _SCALES, ModelError)
-    one_of("association", association, _ASSOCIATIONS, ModelError)
+    one_of("scale", scale, SCALES, ModelError)
+    one_of("association", association, ASSOCIATIONS, ModelError)
     if not all(
         isinstance(name, str | int | np.integer)
         for name in (response, cluster, "" if time is None else time)

@@ -13,15 +13,50 @@ from sparsemarg_kernels.jit import on_compiling
 
 from .. import __version__
 from ..errors import SparsemargError
-from ..solvers.control import MAX_ITER, TOL
-from . import fit, rake, regress, select
-from .terminal import Exit, say
+from . import (
+    bootstrap,
+    chi_bar_square,
+    compare,
+    estimate,
+    fit,
+    gee,
+    impute,
+    lasso,
+    rake,
+    rank,
+    regress,
+    select,
+    show,
+    tables,
+)
+from .terminal import Exit, NotConvergedError, say
 
+_COMMANDS = {
+    "fit": fit,
+    "estimate": estimate,
+    "compare": compare,
+    "rank": rank,
+    "bootstrap": bootstrap,
+    "chi-bar-square": chi_bar_square,
+    "select": select,
+    "lasso": lasso,
+    "regress": regress,
+    "gee": gee,
+    "impute": impute,
+    "rake": rake,
+    "show": show,
+}
+_EPILOG = """\
+Each command has its own --help.
+
+example:
+  sparsemarg fit panel.csv --model "T1 = T2 = T3"
+"""
 _COMPILING = "compiling kernels, which takes some seconds; they are kept for next time"
 _UNWRITABLE = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EBADF, errno.EIO
 _STATUSES = """
 exit status:
-  0 done; 2 bad input; 3 not converged
+  0 done; 2 bad input; 3 not converged, or out of time
 """
 
 
@@ -38,7 +73,8 @@ def command() -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
+    argv = sys.argv[1:] if argv is None else argv
+    arguments = _parser(argv).parse_args(argv)
     os.environ.setdefault("MPLBACKEND", "agg")  # pictures go to files
     if hasattr(sys, "set_int_max_str_digits"):  # JSON gives the number of cells in full
         sys.set_int_max_str_digits(0)
@@ -47,13 +83,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), on_compiling(lambda: say(_COMPILING)):
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            tables.check_output(arguments)
             ended = arguments.run(arguments)
         if sys.stdout:  # so that a full disk is found here, and not at exit
             sys.stdout.flush()
         return int(ended)
     except SparsemargError as error:
         say(f"error: {error}")
-        return Exit.BAD_INPUT
+        return Exit.NOT_CONVERGED if isinstance(error, NotConvergedError) else Exit.BAD_INPUT
     except MemoryError:
         say("error: Out of memory; use fewer variables or levels, or allow more memory")
         return Exit.BAD_INPUT
@@ -77,13 +114,17 @@ def _discard_output() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(words: Sequence[str]) -> argparse.ArgumentParser:
+    """Return the parser. To start quickly, it has the flags only of commands among `words`."""
     parser = argparse.ArgumentParser(
-        prog="sparsemarg", description="Fit models to very large contingency tables."
+        prog="sparsemarg",
+        description="Fit models to very large contingency tables.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"sparsemarg {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    for name, module in {"fit": fit, "rake": rake, "regress": regress, "select": select}.items():
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in _COMMANDS.items():
         own = commands.add_parser(
             name,
             help=module.__doc__,
@@ -92,12 +133,7 @@ def _parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,  # a new flag must not break an abbreviation that a script relies on
         )
-        module.add_arguments(own)
-        if module is not select:
-            own.add_argument("--tol", type=float, default=TOL, help="the relative tolerance")
-            own.add_argument(
-                "--max-iter", type=int, default=MAX_ITER, metavar="N", help="the most iterations"
-            )
-        own.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop iterating then")
+        if name in words:
+            module.add_arguments(own)
         own.set_defaults(run=module.run)
     return parser

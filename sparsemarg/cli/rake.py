@@ -1,30 +1,29 @@
 """Rake the rows of a file to target margins, and add a column of their new weights."""
 
 import argparse
-import json
-import sys
-from contextlib import nullcontext
+from itertools import chain
 from typing import Any
 
 from ..api.rake import rake
-from ..atomic import replacing, require_writable
-from ..errors import DataError, SparsemargError
+from ..errors import DataError
 from ..io.counting import Options
 from ..io.fields import parse_label
 from ..io.files import Format, open_rows, read_whole
-from ..io.frames import write_csv
 from ..io.records import finished
 from ..io.rows import count_file
 from ..results.table import Table, as_table
 from ..solvers.calibration import DISTANCES
-from . import reading
-from .terminal import Exit
+from . import reading, rows
+from .terminal import Exit, add_stopping
 
 EPILOG = """\
 A target is a CSV file with a column for each of its variables, and its counts in the last column:
   sex,people
   female,5100
   male,4900
+
+example:
+  sparsemarg rake survey.csv --targets sex.csv --weights weight --output raked.csv
 """
 
 
@@ -52,18 +51,15 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
         help="blanks in a target's columns; ignorable gives the others its shares",
     )
     add("--name", default="raked", help="of the new column (default: raked)")
-    add("--output", metavar="FILE", help="where the rows go (default: standard output)")
-    add("--json", action="store_true", help="print the weights and the error as JSON, not the rows")
+    rows.add_output(command, "the weights and their error")
     reading.add_format(command)
+    add_stopping(command)
 
 
 def run(arguments: argparse.Namespace) -> Exit:
     if not (arguments.targets or arguments.total):
         raise DataError("There is nothing to rake to; give --targets or --total")
-    if arguments.output:
-        require_writable(arguments.output)
-    elif not sys.stdout:
-        raise SparsemargError("Standard output is closed; name a file with --output")
+    rows.check_output(arguments)
     form = reading.format_of(arguments)
     shared = Format(encoding=form.encoding, decimal=form.decimal)
     targets = [_read_target(path, shared) for path in arguments.targets]
@@ -80,16 +76,9 @@ def run(arguments: argparse.Namespace) -> Exit:
     result = rake(file.columns, every, weights=file.counts, **options)
     assert result.weights is not None
     weights = result.weights.tolist()
-    if arguments.json:
-        print(json.dumps(result.to_dict()), flush=True)
-    elif sys.stderr.isatty() or not result.converged:
-        print(result.summary(), file=sys.stderr, flush=True)
-    if result.converged and (arguments.output or not arguments.json):
-        rows = [[*row, str(x).replace(".", file.decimal)] for row, x in zip(file.rows, weights)]
-        with replacing(arguments.output) if arguments.output else nullcontext() as out:
-            header = [*file.header, arguments.name]
-            write_csv(out or sys.stdout.buffer, [header, *rows], file.delimiter)
-    return Exit.OK if result.converged else Exit.NOT_CONVERGED
+    raked = ([*row, str(x).replace(".", file.decimal)] for row, x in zip(file.rows, weights))
+    header = [*file.header, arguments.name]
+    return rows.written(result, chain([header], raked), file.delimiter, arguments)
 
 
 def _number(text: str, form: Format) -> float:

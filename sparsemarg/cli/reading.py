@@ -3,6 +3,7 @@
 import argparse
 from dataclasses import fields
 
+from ..errors import ModelError
 from ..io.fields import parse_label
 from ..io.files import Format
 from ..tables.levels import Label
@@ -23,9 +24,12 @@ def format_of(arguments: argparse.Namespace) -> Format:
     return Format(**{field.name: getattr(arguments, field.name) for field in fields(Format)})
 
 
-def add_labels(command: argparse.ArgumentParser) -> None:
+def add_labels(command: argparse.ArgumentParser, with_count: bool = True) -> None:
     add = command.add_argument
-    add("--count", metavar="COLUMN", help="the column of counts, in a file of frequencies")
+    if with_count:
+        add("--count", metavar="COLUMN", help="the column of counts, in a file of frequencies")
+    else:
+        command.set_defaults(count=None)
     add(
         "--levels",
         action="append",
@@ -46,6 +50,16 @@ def add_labels(command: argparse.ArgumentParser) -> None:
 def split(names: list[str]) -> list[str]:
     """Return the names given as separate arguments, or as one list with commas."""
     return [name.strip() for name in names[0].split(",")] if len(names) == 1 else names
+
+
+def logits_of(words: list[str]) -> str | dict[str, str]:
+    """Return what `--logits` says: one kind, or a kind by variable."""
+    pairs = [word.split("=") for word in words]
+    if all(len(pair) == 2 for pair in pairs):
+        return dict(pairs)
+    if len(words) > 1:
+        raise ModelError("--logits takes one kind, or NAME=KIND for each response")
+    return words[0]
 
 
 def _levels(text: str) -> tuple[str, list[Label]]:

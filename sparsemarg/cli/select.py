@@ -4,7 +4,7 @@ import argparse
 
 from ..api.select_model import select_model
 from . import reading, survey, tables
-from .terminal import Exit
+from .terminal import Exit, add_stopping
 
 EPILOG = """\
 example:
@@ -25,10 +25,10 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     tables.add_output(command, "the graph")
     survey.add_design(command)
     reading.add_format(command)
+    add_stopping(command, max_iter=None)
 
 
 def run(arguments: argparse.Namespace) -> Exit:
-    tables.check_output(arguments)
     result = select_model(
         tables.table_of(arguments, survey.design_of(arguments), None),
         criterion=arguments.criterion,

@@ -96,6 +96,12 @@ def as_model(model: Model | str) -> Model:
     return model
 
 
+def parse_coefficients(text: str) -> list[Coefficient]:
+    """Return the coefficients in text such as `kappa(A,B); mean(A) - mean(B)`."""
+    limits.MODEL_TEXT.check(len(text), "The coefficients' text")
+    return _Parser(text, "coefficients").coefficients()
+
+
 def _joined(models: list[Model]) -> Model:
     return Model(*(term for model in models for term in terms_of(model)))
 
@@ -112,8 +118,8 @@ class _Token:
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
-        self._text = text
+    def __init__(self, text: str, subject: str = "model") -> None:
+        self._text, self._subject = text, subject
         self._tokens = [_Token(_END, "", len(text))] * 2  # a stack, with room to look ahead
         for found in reversed(list(_TOKEN.finditer(text))):
             name = found["bare"] or (found["quoted"] or "").replace("``", "`")
@@ -131,6 +137,15 @@ class _Parser:
         if not statements:
             raise ModelError("The model is empty; write one such as 'A = B' or 'A _||_ B | C'")
         return _joined(statements)
+
+    def coefficients(self) -> list[Coefficient]:
+        found: list[Coefficient] = []
+        while not found or (self._accept(";") and self._tokens[-1].kind != _END):
+            if not self._at_comparison():
+                raise self._error("a coefficient such as mean(A) or kappa(A,B)")
+            found.append(self._sum())
+        self._expect(_END, "';' or the end")
+        return found
 
     def _statement(self) -> Model:
         if self._tokens[-1].kind == "[":
@@ -402,4 +417,6 @@ class _Parser:
             hint = ""
         else:
             hint = "; put backticks around a name that has spaces or symbols"
-        return ModelError(f"Cannot read the model: expected {wanted} {where}, found {found}{hint}")
+        return ModelError(
+            f"Cannot read the {self._subject}: expected {wanted} {where}, found {found}{hint}"
+        )

@@ -59,8 +59,7 @@ def shown(fit: Fit, arguments: argparse.Namespace) -> Exit:
 def _margins(fit: Fit, margins: Sequence[Sequence[str]]) -> Frame:
     """Return the cells of several margins. A variable that a margin sums over is left blank."""
     solution = solution_of(fit)
-    if not (margins := margins or solution.modelled_margins()):
-        raise ModelError(f"'{fit.model}' has no margins of its own; name one with --margin")
+    margins = margins or solution.modelled_margins() or [[name] for name in solution.manifest]
     frames = [compared(solution, solution.checked_axes(x, copies=40)).frame() for x in margins]
     levels = {name: (*own, None) for frame in frames for name, own in frame.levels.items()}
     place, blanks = {x: i for i, x in enumerate(levels)}, [len(x) - 1 for x in levels.values()]

@@ -137,7 +137,8 @@ def test_tests_and_rankings_are_those_of_the_functions(run, panel):
 @pytest.mark.filterwarnings("default::sparsemarg.SparsemargWarning")
 def test_models_that_are_compared_lose_the_same_rows(run):
     found = run("compare blanks.csv --model T1=T2 --model T1=T2=T3 --json")
-    table = sm.read_table("blanks.csv", ["T1", "T2", "T3"])
+    with pytest.warns(sm.SparsemargWarning, match="were dropped"):
+        table = sm.read_table("blanks.csv", ["T1", "T2", "T3"])
     assert found["fits"][0]["deviance"] == pytest.approx(sm.fit(table, "T1 = T2").deviance)
 
 
@@ -172,6 +173,11 @@ def test_fitted_margins_are_blank_where_they_sum_over_a_variable(run, panel):
     run("fit panel.csv --model T1=T2 --output one.csv --margin T3 T1")
     fit.to_csv("wanted.csv", "T3", "T1")
     assert read("one.csv") == read("wanted.csv")
+
+
+def test_latent_classes_write_the_margin_of_each_item(run):
+    run("fit panel.csv --model latent_class(2) --starts 1 --output all.csv")
+    assert sum(float(row["fitted"]) for row in read("all.csv")) == pytest.approx(3 * 900)
 
 
 def test_show_prints_what_was_saved(run, panel):

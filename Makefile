@@ -1,4 +1,4 @@
-# make demo | test | lowest | bench | sweep | survey | calibrate | lint | clean. Each sets up .venv as it needs.
+# make demo | test | docs | lowest | bench | sweep | survey | calibrate | lint | clean. Each sets up .venv as it needs.
 
 PYTHON ?= python3
 VENV ?= .venv
@@ -9,13 +9,17 @@ PREFIXES := /usr /usr/local /opt/homebrew $(CONDA_PREFIX)
 CHOLMOD_H := $(firstword $(wildcard $(foreach prefix,$(PREFIXES), \
 	$(prefix)/include/suitesparse/cholmod.h $(prefix)/include/cholmod.h)))
 
-.PHONY: demo test lowest bench sweep survey calibrate lint clean cholmod
+.PHONY: demo test docs lowest bench sweep survey calibrate lint clean cholmod
 
 demo: cholmod
 	$(BIN)/python bench/demo.py
 
 test: $(VENV)/has-test cholmod
 	$(BIN)/python -m pytest $(ARGS)
+
+# The site, at build/site/index.html. ARGS=--update-figures also rewrites the figures in docs/guides.
+docs: $(VENV)/has-docs
+	$(BIN)/python docs/site/build.py $(ARGS)
 
 # The tests, with each dependency at the floor that pyproject.toml gives it. Use PYTHON=python3.10.
 lowest:

@@ -63,20 +63,27 @@ def wrapped(lead: str, text: str) -> str:
 
 
 def html_element(tag: str, text: str) -> str:
-    return f"<{tag}>{escape(text)}</{tag}>" if text else ""
+    lines = "<br>".join(map(escape, text.splitlines()))
+    return f"<{tag}>{lines}</{tag}>" if text else ""
 
 
 def html_row(cells: Sequence[str], n_labels: int, tag: str) -> str:
+    """Return the cells of one row. Labels may wrap and figures may not; a header is underlined."""
+    label, number = "text-align:left", "text-align:right;white-space:nowrap"
+    shared = "padding:2px 10px;vertical-align:top"
+    if tag == "th" and len(cells) > 1:
+        shared += ";border-bottom:1px solid #888"
     return "".join(
-        f'<{tag} style="text-align:{"left" if i < n_labels else "right"};padding:2px 10px">'
-        f"{escape(cell)}</{tag}>"
+        f'<{tag} style="{label if i < n_labels else number};{shared}">{escape(cell)}</{tag}>'
         for i, cell in enumerate(cells)
     )
 
 
 def html_table(rows: Sequence[str]) -> str:
     body = "".join(f"<tr>{row}</tr>" for row in rows)
-    return f'<table style="margin:0 0 1em 0">{body}</table>' if rows else ""
+    return (
+        f'<table style="margin:0 0 1em 0;border-collapse:collapse">{body}</table>' if rows else ""
+    )
 
 
 def told_apart(things: Sequence[object], most: int) -> list[str]:

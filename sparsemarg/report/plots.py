@@ -107,7 +107,7 @@ def plot_misfits(worst: Sequence[Misfit], n_margins: int) -> Any:
         left.set_yticks(y, [_cut(margin, 40) for margin, _ in labels])
         left.set(xlabel="-log10 of the adjusted p-value (dotted: 0.05)", ylim=(len(y) - 0.4, -0.6))
         bars = right.barh(y, np.nan_to_num([one.residual for one in worst]), color=colours)
-        right.bar_label(bars, [_cut(cell, 20) for _, cell in labels], padding=3, size=8)
+        right.bar_label(bars, [f"at {_cut(cell, 20)}" for _, cell in labels], padding=3, size=8)
         right.axvline(0, color="0.3", linewidth=0.8)
         right.set(xlabel="Standardised residual of the worst cell")
         right.margins(x=0.25)
@@ -151,7 +151,8 @@ def save_figure(figure: Any, path: FilePath) -> None:
 
 def _columns(margins: Margins) -> int:
     widest = max(map(margins.table.size_of, margins.names), default=1)
-    return max(min(len(margins.names), 1 if widest > 20 else 2 if widest > 8 else 3), 1)
+    most = 1 if widest > 20 else 2 if widest > 8 or len(margins.names) == 4 else 3
+    return max(min(len(margins.names), most), 1)
 
 
 def _margins(figure: Any, shown: Margins) -> None:
@@ -167,6 +168,7 @@ def _margins(figure: Any, shown: Margins) -> None:
         axes.plot(x + 0.1, margin.observed, "x", color=RED)
         axes.set_title(_title(margin.names) + f" (first {_MOST_CELLS} cells)" * cut)
         axes.set_xlim(-0.6, len(x) - 0.4)
+        axes.yaxis.set_major_formatter(lambda count, _: f"{count:,.10g}")
         _label(axes.xaxis, _cells(margin, margin.names, len(x)), room=_WIDTH / columns - 0.8)
         axes.spines[["top", "right"]].set_visible(False)
         axes.set_ylabel("Count" * axes.get_subplotspec().is_first_col())

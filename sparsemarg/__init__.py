@@ -6,6 +6,7 @@ The names here are the whole public interface. The submodules are private.
 from .api.bootstrap import bootstrap
 from .api.chi_bar_square import chi_bar_square
 from .api.classical import breslow_day, cochran_mantel_haenszel, cochran_q, stuart_maxwell
+from .api.collapsibility import collapsibility
 from .api.compare import compare
 from .api.estimate import estimate
 from .api.fit import fit
@@ -55,7 +56,7 @@ from .models.coefficients.named import (
     variance,
 )
 from .models.general import constrain
-from .models.graphs import bidirected, chain_graph, dag, path_model
+from .models.graphs import admg, bidirected, chain_graph, dag, path_model
 from .models.homogeneity import homogeneous
 from .models.independences import independences
 from .models.latent import latent, latent_class
@@ -63,8 +64,10 @@ from .models.loglinear import loglinear
 from .models.markov import hidden_markov, markov
 from .models.relational import aitchison_silvey, relational
 from .models.square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
+from .results.collapsibility import Collapsibility
 from .results.fit import Fit
 from .results.gee import GeeRanking
+from .results.interactions import InteractionPath
 from .results.latent import LatentFit
 from .results.loglinear import LoglinearFit
 from .results.raking import Raking
@@ -78,11 +81,13 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Coefficient",
+    "Collapsibility",
     "ConvergenceWarning",
     "DataError",
     "Design",
     "Fit",
     "GeeRanking",
+    "InteractionPath",
     "LatentFit",
     "LoglinearFit",
     "Model",
@@ -95,6 +100,7 @@ __all__ = [
     "SparsemargWarning",
     "Table",
     "TooLargeError",
+    "admg",
     "aitchison_silvey",
     "at_least",
     "at_most",
@@ -106,6 +112,7 @@ __all__ = [
     "cochran_mantel_haenszel",
     "cochran_q",
     "coefficient",
+    "collapsibility",
     "compare",
     "constrain",
     "correlation",

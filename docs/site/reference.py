@@ -14,7 +14,8 @@ TOPICS = {
     "Marginal models": "models.homogeneity models.association models.general api.parameterization",
     "Coefficients and inequalities": "models.coefficients",
     "Log-linear and relational models": "models.loglinear models.square models.relational",
-    "Graphical and latent models": "models.graphs models.independences models.latent models.markov",
+    "Graphical and latent models": "models.graphs models.independences models.latent "
+    "models.markov api.collapsibility",
     "Regression, lasso and raking": "api.regress api.gee api.lasso_path api.rake",
     "Results": "results inference solutions report",
     "Errors and warnings": "errors",

@@ -38,4 +38,6 @@ def plot_graph(graph: Any, measure: str, gains: Floats) -> Any:
         left.set_axis_off()
         right.plot(gains, color=BLUE)
         right.set(xlabel="Step", ylabel=measure)
+        right.locator_params(axis="x", integer=True)
+        right.spines[["top", "right"]].set_visible(False)
     return picture

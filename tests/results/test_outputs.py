@@ -10,6 +10,7 @@ from scipy import stats
 from workloads import panel
 
 import sparsemarg as sm
+from sparsemarg.report.layout import html_element
 
 HOSTILE = ["<script>alert(1)</script>", "$a_b_c$", "x & y"]
 
@@ -96,3 +97,7 @@ def test_labels_stay_text_in_html(hostile):
     parser.feed(hostile._repr_html_())
     assert tags <= {"div", "table", "tr", "th", "td", "p", "ul", "li"}
     assert {*HOSTILE, "<b>", f"{hostile.deviance:.4f}"} <= set(texts)
+
+
+def test_html_keeps_the_lines_of_a_footnote_apart():
+    assert html_element("p", "... and 5 more\n? a < b") == "<p>... and 5 more<br>? a &lt; b</p>"

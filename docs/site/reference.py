@@ -8,7 +8,7 @@ import sparsemarg as sm
 # A name goes under the first topic that lists its module, or a package above that.
 TOPICS = {
     "Tables and designs": "results.table api.read_table tables saving",
-    "Fitting": "api.fit api.fit_many api.estimate api.impute api.mle_exists models.base",
+    "Fitting": "api.fit api.fit_many api.estimate api.impute api.mle_exists models.base solvers",
     "Tests and model choice": "api.compare api.rank api.select_model api.bootstrap "
     "api.chi_bar_square api.classical",
     "Marginal models": "models.homogeneity models.association models.general api.parameterization",

@@ -1,5 +1,6 @@
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -31,9 +32,12 @@ def run_commands(text):
         assert main(shlex.split(command)[1:]) == 0
 
 
+@pytest.mark.filterwarnings("ignore:745 of 8,591 rows")  # which nhanes.md explains
 @pytest.mark.parametrize("page", SHOWN_IN_PART, ids=lambda page: page.name)
-def test_the_examples_run_and_print_what_the_page_shows(page, capsys):
+def test_the_examples_run_and_print_what_the_page_shows(page, capsys, request):
     text = page.read_text()
+    if '"nhanes.csv"' in text:
+        shutil.copy(request.getfixturevalue("data") / "nhanes.csv", ".")
     exec("\n".join(blocks("python", text)), {})
     run_commands(text)
     printed = capsys.readouterr().out

@@ -21,7 +21,7 @@ SOURCE, SITE = ROOT / "build/site-source", ROOT / "build/site"
 SECTIONS = {
     "Start": "tutorial coming-from",
     "Guides": "guides/change guides/agreement guides/classes guides/blanks guides/weights",
-    "Everyday use": "data interface command testing missing surveys raking saving pipelines",
+    "Everyday use": "data interface command testing missing surveys nhanes raking saving pipelines",
     "Models": "marginal classical coefficients loglinear selection graphs latent covariates "
     "parameters relational",
     "Reference": "",

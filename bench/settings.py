@@ -445,5 +445,11 @@ INTERVALS = {
     },
 }
 
-# Settings that miss their target, for the reasons in docs/testing.md.
-LIMITS = {"homogeneous, 2 x 3, 600, 1 x 15 clusters"}
+# Settings that miss their target, for the reasons in docs/calibration.md.
+LIMITS = {
+    "homogeneous, 2 x 3, 600, 1 x 15 clusters",
+    "kappa, 600, 15 x 2 clusters",
+    "kappa, 600, 1 x 15 clusters",
+    "log odds ratio, 1,000, 1 x 15 clusters",
+    "probability, homogeneous, 30 x 5, 1,000, weights",
+}

@@ -25,7 +25,7 @@ SECTIONS = {
     "Models": "marginal classical coefficients loglinear selection graphs latent covariates "
     "parameters relational",
     "Reference": "",
-    "How it works": "method benchmarks architecture",
+    "How it works": "method calibration benchmarks architecture",
 }
 
 

@@ -1,7 +1,7 @@
 """Whether a table has enough data for the chi-square approximation of a statistic.
 
 Each rule estimates how far the statistic's mean is from its degrees of freedom, in standard
-deviations. `docs/testing.md` has the simulations behind the constants.
+deviations. `docs/calibration.md` has the simulations behind the constants.
 """
 
 import math

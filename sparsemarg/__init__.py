@@ -29,6 +29,9 @@ from .errors import (
     SparsemargWarning,
     TooLargeError,
 )
+from .inference.chibar import ChiBarTest
+from .inference.chisquare import ChiSquareTest, ModelTest
+from .inference.parameters import Parameter
 from .models.association import equal_association, independent
 from .models.base import Model
 from .models.coefficients.base import Coefficient
@@ -64,40 +67,69 @@ from .models.loglinear import loglinear
 from .models.markov import hidden_markov, markov
 from .models.relational import aitchison_silvey, relational
 from .models.square import linear_by_linear, quasi_independence, quasi_symmetry, symmetry
+from .results.blanks import Blanks
 from .results.collapsibility import Collapsibility
+from .results.comparisons import Bootstrap, ChiBarSquare, Comparison, Ranking
+from .results.estimates import Estimates
 from .results.fit import Fit
-from .results.gee import GeeRanking
+from .results.gee import GEE, GeeRanking
+from .results.graph import GraphFit, LatentGraphFit, LoglinearGraphFit
 from .results.interactions import InteractionPath
+from .results.lasso import LassoPath
 from .results.latent import LatentFit
 from .results.loglinear import LoglinearFit
+from .results.misfits import Misfits
 from .results.raking import Raking
+from .results.regression import Regression
 from .results.relational import RelationalFit
-from .results.selection import Selection
+from .results.selection import Selection, Step
 from .results.table import Table
 from .saving import load
+from .solutions.certificate import Certificate
+from .solvers.control import Progress
 from .tables.survey.design import Design
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "GEE",
+    "Blanks",
+    "Bootstrap",
+    "Certificate",
+    "ChiBarSquare",
+    "ChiBarTest",
+    "ChiSquareTest",
     "Coefficient",
     "Collapsibility",
+    "Comparison",
     "ConvergenceWarning",
     "DataError",
     "Design",
+    "Estimates",
     "Fit",
     "GeeRanking",
+    "GraphFit",
     "InteractionPath",
+    "LassoPath",
     "LatentFit",
+    "LatentGraphFit",
     "LoglinearFit",
+    "LoglinearGraphFit",
+    "Misfits",
     "Model",
     "ModelError",
+    "ModelTest",
+    "Parameter",
     "Parameterization",
+    "Progress",
     "Raking",
+    "Ranking",
+    "Regression",
     "RelationalFit",
     "Selection",
     "SparsemargError",
     "SparsemargWarning",
+    "Step",
     "Table",
     "TooLargeError",
     "admg",

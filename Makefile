@@ -38,13 +38,13 @@ survey: $(VENV)/has-bench cholmod
 calibrate: $(VENV)/has-bench cholmod
 	$(BIN)/python bench/calibrate.py $(ARGS)
 
-# mypy finds the kernels only under the name that they are installed by.
+# mypy finds the kernels only under the name that they are installed by. typed_script is a user's script.
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	mkdir -p build/typed && ln -sfn ../../kernels build/typed/sparsemarg_kernels
-	MYPYPATH=build/typed $(BIN)/mypy -p sparsemarg -p sparsemarg_kernels
+	MYPYPATH=build/typed:tests $(BIN)/mypy -p sparsemarg -p sparsemarg_kernels -m typed_script
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info

@@ -15,27 +15,81 @@ _collector: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("sai
 
 
 class SparsemargError(ValueError):
-    """Bad data or a bad model."""
+    """The error for any bad input, and the base of the library's other errors.
+
+    It is a `ValueError`. Its message names the cause and the way out.
+
+    Examples:
+        >>> try:
+        ...     sm.fit("panel.csv", "A = B")
+        ... except sm.SparsemargError:
+        ...     print("fit takes a table")
+        fit takes a table
+    """
 
 
 class DataError(SparsemargError):
-    """The data cannot be made into a table."""
+    """The error for data that cannot be made into a table, or do not suit what is asked.
+
+    Examples:
+        >>> try:
+        ...     sm.Table.from_array([[3, -1], [2, 5]])
+        ... except sm.DataError:
+        ...     print("a count is negative")
+        a count is negative
+    """
 
 
 class ModelError(SparsemargError):
-    """The model is malformed, or does not suit the table."""
+    """The error for a model that is malformed, or does not suit the table.
+
+    Examples:
+        >>> try:
+        ...     sm.homogeneous("A")
+        ... except sm.ModelError as error:
+        ...     print(error)
+        homogeneous needs at least two margins, as in homogeneous('A', 'B')
+    """
 
 
 class TooLargeError(SparsemargError):
-    """The work would not fit in memory. Nothing has been allocated for it."""
+    """The error for work that would not fit in memory, or input past a limit on size.
+
+    It is raised before the memory is allocated.
+
+    Examples:
+        >>> table = sm.Table.from_records({f"Q{i}": [0, 1] for i in range(60)})
+        >>> try:
+        ...     table.to_array()
+        ... except sm.TooLargeError:
+        ...     print("ask for a margin instead")
+        ask for a margin instead
+    """
 
 
 class SparsemargWarning(UserWarning):
-    """Something about the data or a result that the user should know."""
+    """A warning of something to know about the data or a result, and the base of the others.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", sm.SparsemargWarning)  # a row is dropped
+        ...     print(sm.Table.from_records({"A": ["no", "yes", None]}).total)
+        2.0
+    """
 
 
 class ConvergenceWarning(SparsemargWarning):
-    """A fit did not pass its certificate."""
+    """The warning that a fit did not pass its certificate, or that work reached its time limit.
+
+    Examples:
+        >>> import warnings
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", sm.ConvergenceWarning)
+        ...     print(sm.fit(table, "A = B", max_iter=0).converged)
+        False
+    """
 
 
 def warn(message: str, category: type[Warning] = SparsemargWarning) -> None:

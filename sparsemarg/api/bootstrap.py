@@ -49,12 +49,30 @@ def bootstrap(
     the clusters are resampled, by the wild bootstrap, for the statistic of `test()` or `compare`.
 
     Args:
+        fit: The fit of the model to test.
+        replicates: How many tables to draw.
         against: A fit of a larger model to the same table. The statistic is then their likelihood
             ratio, which need not be chi-square, as with 2 latent classes against 3. The default is
             the deviance, against the saturated table.
-        seed: The result depends on it, and not on the workers.
+        seed: The seed of the draws. The result depends on it, and not on the workers.
         n_jobs: The number of workers, as in `fit_many`.
         time_limit: The most seconds. The test is then from the replicates so far, with a warning.
+
+    Returns:
+        A `Bootstrap`, with the observed `statistic`, its `pvalue` and that p-value's Monte Carlo
+        `standard_error`.
+
+    Raises:
+        SparsemargError: If `fit` or `against` is not a fit, or `replicates` is not a whole number.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> found = sm.bootstrap(sm.fit(table, "A = B"), 99)
+        >>> round(found.statistic, 2), found.pvalue < 0.2
+        (6.98, True)
+
+    References:
+        Davison and Hinkley (1997), Bootstrap Methods and their Application, chapter 4.
     """
     given = [fit] if against is None else [fit, against]
     if odd := [one for one in given if not isinstance(one, Fit)]:

@@ -29,11 +29,34 @@ _Bounded = MarginalSolution | MissingSolution | WorkingSolution
 def chi_bar_square(
     fit: Fit, draws: int = 10_000, *, seed: int | None = 0, time_limit: float | None = None
 ) -> ChiBarSquare:
-    """Test a model's inequalities, from both sides.
+    """Test a model's inequalities, against equality and against the saturated table.
 
-    The weights of the mixture are from `draws` normal vectors, with the covariance that the
-    inequalities have where they all hold as equalities. After `time_limit` seconds they are
-    from the draws so far, with a warning; or it raises, if the fit of the equalities has not ended.
+    Each statistic is referred to a mixture of chi-squares. Its weights are simulated from normal
+    vectors, with the covariance that the inequalities have where they all hold as equalities.
+
+    Args:
+        fit: The fit of a model with inequalities.
+        draws: How many normal vectors to draw.
+        seed: The seed of the draws.
+        time_limit: The most seconds. The weights are then from the draws so far, with a warning.
+
+    Returns:
+        A `ChiBarSquare`. Its `test_a` is of the equalities against the inequalities, and its
+        `test_b` of the inequalities against the saturated table.
+
+    Raises:
+        ModelError: If the model has no inequalities, they cannot all hold as equalities, or the
+            table has a survey design.
+        SparsemargError: If the fit, or that of the equalities, has not converged.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> found = sm.chi_bar_square(sm.fit(table, sm.stochastic_order("B", "A")), 1000)
+        >>> round(found.test_a.statistic, 2), found.test_a.pvalue < 0.05
+        (6.98, True)
+
+    References:
+        Silvapulle and Sen (2005), Constrained Statistical Inference.
     """
     with watched("Testing", time_limit):
         return _tested(fit, draws, seed)

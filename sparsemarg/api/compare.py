@@ -35,11 +35,29 @@ from .fit import fit as fit_to
 
 
 def compare(*fits: Fit) -> Comparison:
-    """Test nested fits of one table against each other, in any order.
+    """Test nested fits of one table against each other, by their likelihood ratio.
 
     Under a survey design the test is Rao and Scott's second-order F.
 
-    Raises `ModelError` unless each fit satisfies the constraints of every less restricted one.
+    Args:
+        fits: Two or more fits from `fit`, in any order.
+
+    Returns:
+        A `Comparison`: the `statistic`, `df` and `pvalue` of the most restricted fit against the
+        least, and in `steps` the test of each against the next.
+
+    Raises:
+        ModelError: If a model has inequalities, or the models are not nested.
+        DataError: If the fits are of different tables.
+
+    Examples:
+        >>> table = sm.Table.from_array([[[20, 9], [8, 14]], [[11, 7], [13, 30]]], list("ABC"))
+        >>> found = sm.compare(sm.fit(table, "[A B][C]"), sm.fit(table, "[A B][B C]"))
+        >>> round(found.statistic, 2), found.df
+        (12.62, 1)
+
+    References:
+        Rudas and Bergsma, Marginal models: an overview, section 8.3.
     """
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise SparsemargError(

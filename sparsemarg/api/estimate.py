@@ -26,9 +26,27 @@ def estimate(
 
     Args:
         data: A fit, or a table, whose errors are for its design, or for multinomial sampling.
-        errors: As in `Fit.parameters`.
+        coefficients: What to estimate, such as `kappa("A", "B")` or `mean("B") - mean("A")`.
+        errors: The information that a fit's standard errors are from, as in `Fit.parameters`.
         intervals: "normal" makes them from the standard errors, within each coefficient's range.
             "profile" inverts the likelihood-ratio test, which takes a dozen fits for each interval.
+
+    Returns:
+        `Estimates`: a mapping from each value's name to its `Parameter`, with their `covariance`.
+
+    Raises:
+        ModelError: If a variable is unknown; or if profile intervals are asked for under a survey
+            design, or at a fit that is no converged maximum of the likelihood.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> kappa = sm.estimate(table, sm.kappa("A", "B"))["kappa[A,B]"]
+        >>> round(kappa.estimate, 3), round(kappa.standard_error, 3)
+        (0.488, 0.071)
+
+    References:
+        Bergsma, Croon and Hagenaars (2009), Marginal Models for Dependent, Clustered, and
+        Longitudinal Categorical Data.
     """
     one_of("intervals", intervals, ("normal", "profile"))
     fit = solution_of(data) if isinstance(data, Fit) else None

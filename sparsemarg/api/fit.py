@@ -56,11 +56,31 @@ def fit(
         max_iter: The most iterations.
         start: Counts to start from: another fit, a table, or an array of the table's shape. It
             matters only where a marginal model on logarithms has several local maxima.
-        starts: How many starting points to try. All but the first are random, from `seed`, and the
-            best fit is returned. The default is one, or 20 with latent variables.
-        callback: Called after each step with a record of its `iteration`, `deviance`,
-            `constraint_violation` and `stationarity`.
+        starts: How many starting points to try. All but the first are random, and the best fit is
+            returned. The default is one, or 20 with latent variables.
+        seed: The seed of the random starts.
+        callback: Called with a `Progress` after each step.
         time_limit: The most seconds. The best point so far is then returned, as not converged.
+
+    Returns:
+        A `Fit`, with `test()`, fitted margins and `summary()`. By the model, it may be a
+        `LoglinearFit`, `LatentFit`, `GraphFit` or `RelationalFit`, which have more. A type checker
+        learns which from `isinstance`.
+
+    Raises:
+        ModelError: If the model is malformed, names an unknown variable, or has constraints that
+            contradict each other or the data.
+        TooLargeError: If the fit would not fit in memory.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> print(sm.fit(table, "A = B"))
+        <Fit of A = B: deviance 6.9755 on 2 df, p = 0.03057>
+
+    References:
+        Aitchison and Silvey (1958), Maximum-likelihood estimation of parameters subject to
+        restraints.
+        Evans and Forcina (2013), Two algorithms for fitting constrained marginal models.
     """
     data, begin = crosstab_of(table), None if start is None else partial(_as_start, start)
     starts = None if starts is None else whole_number("starts", starts, 1)

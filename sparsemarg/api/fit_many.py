@@ -1,7 +1,7 @@
 """`fit_many`: many models, tables or groups at once."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, overload
 
 from ..errors import SparsemargError, collected, warn
 from ..models.base import Model
@@ -14,6 +14,43 @@ from .fit import fit as fit_to
 from .workers import in_parallel
 
 
+@overload
+def fit_many(
+    tables: Table,
+    models: Model | str | Sequence[Model | str] | Mapping[Any, Model | str],
+    *,
+    by: Margin,
+    n_jobs: int | None = ...,
+    time_limit: float | None = ...,
+    **options: Any,
+) -> dict[Any, Fit]: ...
+@overload
+def fit_many(
+    tables: Table,
+    models: Model | str | Sequence[Model | str],
+    *,
+    n_jobs: int | None = ...,
+    time_limit: float | None = ...,
+    **options: Any,
+) -> list[Fit]: ...
+@overload
+def fit_many(
+    tables: Sequence[Table],
+    models: Model | str,
+    *,
+    n_jobs: int | None = ...,
+    time_limit: float | None = ...,
+    **options: Any,
+) -> list[Fit]: ...
+@overload
+def fit_many(
+    tables: Table | Sequence[Table] | Mapping[Any, Table],
+    models: Model | str | Sequence[Model | str] | Mapping[Any, Model | str],
+    *,
+    n_jobs: int | None = ...,
+    time_limit: float | None = ...,
+    **options: Any,
+) -> dict[Any, Fit]: ...
 def fit_many(
     tables: Table | Sequence[Table] | Mapping[Any, Table],
     models: Model | str | Sequence[Model | str] | Mapping[Any, Model | str],
@@ -22,18 +59,32 @@ def fit_many(
     n_jobs: int | None = None,
     time_limit: float | None = None,
     **options: Any,
-) -> Any:
+) -> list[Fit] | dict[Any, Fit]:
     """Fit many models to a table, or a model to many tables or groups.
 
-    A list gives a list of fits, and a dict or `by` gives a dict. Many of both give a dict whose
-    keys are pairs, the table's first. A warning or an error says which fit it is about.
+    A warning or an error says which fit it is about.
 
     Args:
+        tables: A table, or a list or a dict of them.
+        models: A model or its text, or a list or a dict of them.
         by: Variables whose levels split the one table into groups. Empty groups are left out.
         n_jobs: The number of workers, as joblib counts them: -1 for every core. The default is one,
             or what `joblib.parallel_config` has set.
         time_limit: The most seconds for them all. Those that it stops have not converged.
         options: Passed to `fit`.
+
+    Returns:
+        The fits. A list gives a list, and a dict or `by` gives a dict. Many tables and many models
+        give a dict whose keys are pairs, the table's first.
+
+    Raises:
+        SparsemargError: If any one fit raises it.
+
+    Examples:
+        >>> table = sm.Table.from_array([[[20, 9], [8, 14]], [[11, 7], [13, 30]]], list("ABC"))
+        >>> fits = sm.fit_many(table, "A = B", by="C")
+        >>> {group: round(fit.deviance, 2) for group, fit in fits.items()}
+        {0: 0.48, 1: 2.38}
     """
     if names := as_given(by):
         tables = {key: as_table(group) for key, group in crosstab_of(tables).split(names).items()}

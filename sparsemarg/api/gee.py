@@ -62,7 +62,10 @@ def gee(
 
     Args:
         data: A dataframe or a dict of columns, with a row for each occasion of each cluster.
-        formula: A right-hand side, as in `regress`.
+        response: The column of the categorical response.
+        formula: The covariates, as a right-hand side such as "age + C(region)". Formulas are Python
+            code, which formulaic runs.
+        cluster: The column that says whose each row is.
         time: The column of occasions. The default is the order of the rows within a cluster.
         scale: "ordinal" is `log(P(y <= j) / P(y > j)) = cut[j] + x'beta`. "nominal" is
             `log(P(y = j) / P(y = last)) = x'beta[j]`.
@@ -72,9 +75,34 @@ def gee(
             for each two occasions. The last three need no order of the levels. They are estimated
             once, without the covariates. Past 60 occasions all pairs of a cluster's rows share one
             working correlation, and their order is not used.
+        levels: The ordered labels of the response; or of covariates, which become factors.
+        missing_values: Labels that mean missing, besides `None`, NaN and the empty string.
         design: The survey design. Its clusters hold those of `cluster`, and are those by default.
             Weights may differ among a subject's rows only under "independence".
+        tol: The tolerance to which the equations are solved.
+        max_iter: The most iterations.
+        callback: Called with a `Progress` after each step.
         time_limit: The most seconds. The best point so far is then returned, as not converged.
+
+    Returns:
+        A `GEE`, whose `parameters()` have sandwich errors.
+
+    Raises:
+        DataError: If the response has one level or an unused one, a cluster has two rows for one
+            occasion, or its weights differ where they may not.
+        ModelError: If the scale or the association is unknown, or the response is also a covariate.
+
+    Examples:
+        >>> rows = {"id": np.repeat(range(8), 2), "wave": [0, 1] * 8}
+        >>> rows["y"] = [1, 2, 1, 1, 2, 3, 3, 3, 1, 3, 2, 1, 2, 2, 1, 2]
+        >>> slope = sm.gee(rows, "y", "wave", cluster="id").parameters()["wave"]
+        >>> round(slope.estimate, 2), round(slope.standard_error, 2)
+        (-1.23, 0.83)
+
+    References:
+        Liang and Zeger (1986), Longitudinal data analysis using generalized linear models.
+        Touloumis, Agresti and Kateri (2013), GEE for multinomial responses using a local odds
+        ratios parameterization.
     """
     one_of("scale", scale, _SCALES, ModelError)
     one_of("association", association, _ASSOCIATIONS, ModelError)

@@ -31,12 +31,26 @@ def impute(
         fit: A fit that has a whole distribution, such as that of latent classes or a chain.
         data: Records, as `Table.from_records` takes them. They need not be those of the fit.
         imputations: The number of copies.
+        seed: The seed of the draws.
         backend: "pandas", "polars" or "pyarrow".
         time_limit: The most seconds for the fits. It warns of those that have not then converged.
 
     Returns:
         A dataframe for each copy, with the records in order and a column for each variable that the
         fit is of.
+
+    Raises:
+        ModelError: If the fit is of a table with a survey design.
+
+    Examples:
+        >>> rows = {"A": [0, 0, 1, 1, 0, 1] * 9, "B": [0, 1, 0, 1, 0, None] * 9}
+        >>> table = sm.Table.from_records(rows, missing="ignorable")
+        >>> copies = sm.impute(sm.fit(table, sm.markov("A", "B")), rows, 2)
+        >>> len(copies), copies[0].shape, int(copies[0]["B"].isna().sum())
+        (2, (54, 2), 0)
+
+    References:
+        Rubin (1987), Multiple Imputation for Nonresponse in Surveys.
     """
     if not isinstance(fit, Fit):
         raise SparsemargError(f"impute takes a fit and then records, not a {type(fit).__name__}")

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from math import prod
 from numbers import Integral
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,6 +36,42 @@ from .parameterization import Parameterization, mll_of
 _SMALLEST = 1e-3  # penalty, as a share of the largest
 
 
+@overload
+def lasso_path(
+    table: Table,
+    parameterization: None = ...,
+    *,
+    order: int | None = ...,
+    penalties: int | ArrayLike = ...,
+    unpenalised: Sequence[Margin] | None = ...,
+    adaptive: bool = ...,
+    weights: Mapping[Any, float] | ArrayLike | None = ...,
+    groups: bool = ...,
+    select: str = ...,
+    folds: int = ...,
+    seed: int | None = ...,
+    tol: float = ...,
+    max_iter: int = ...,
+    time_limit: float | None = ...,
+) -> InteractionPath: ...
+@overload
+def lasso_path(
+    table: Table,
+    parameterization: Parameterization,
+    *,
+    order: int | None = ...,
+    penalties: int | ArrayLike = ...,
+    unpenalised: Sequence[Margin] | None = ...,
+    adaptive: bool = ...,
+    weights: Mapping[Any, float] | ArrayLike | None = ...,
+    groups: bool = ...,
+    select: str = ...,
+    folds: int = ...,
+    seed: int | None = ...,
+    tol: float = ...,
+    max_iter: int = ...,
+    time_limit: float | None = ...,
+) -> LassoPath: ...
 def lasso_path(
     table: Table,
     parameterization: Parameterization | None = None,

@@ -18,7 +18,28 @@ def mle_exists(
     sampling: str = "multinomial",
     strata: str | Sequence[str] = (),
 ) -> bool:
-    """Return whether a log-linear model has an MLE with no likelihood zeros, without fitting it."""
+    """Say whether a log-linear model has an MLE with every fitted count positive, without a fit.
+
+    Args:
+        table: The data. Only which cells are empty matters.
+        model: A log-linear model, or its text, such as "[A B][B C]".
+        sampling: "multinomial", "poisson" or "product-multinomial".
+        strata: The variables whose totals were fixed by the design.
+
+    Returns:
+        True if the MLE exists. If not, `fit` gives the extended MLE, which has likelihood zeros.
+
+    Raises:
+        ModelError: If the model is not one log-linear model.
+
+    Examples:
+        >>> table = sm.Table.from_array([[[0, 3], [4, 2]], [[5, 1], [6, 0]]], ["A", "B", "C"])
+        >>> sm.mle_exists(table, "[A B][B C]"), sm.mle_exists(table, "[A B][B C][A C]")
+        (True, False)
+
+    References:
+        Fienberg and Rinaldo (2012), Maximum likelihood estimation in log-linear models.
+    """
     data, scheme = crosstab_of(table), Sampling.checked(sampling, strata)
     problem = lower_loglinear(data, as_model(model), scheme, insist=True)
     if problem is None or isinstance(problem, JointProblem):

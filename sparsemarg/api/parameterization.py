@@ -37,6 +37,23 @@ class Parameterization:
         logits: "baseline", "local", "global", "continuation", "reverse-continuation" or "effect";
             or a dict of those by variable. Recursive logits are a list of pairs: the labels above
             the line, and those below.
+
+    Raises:
+        ModelError: If a margin names an unknown variable or lies within an earlier one, or a kind
+            of logit is unknown.
+
+    Examples:
+        >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+        >>> link = sm.Parameterization(table, ["A"])
+        >>> link.margins
+        [('A',), ('A', 'B')]
+        >>> sm.fit(table, link.zero("A:B")).df
+        1
+
+    References:
+        Bergsma and Rudas (2002), Marginal models for categorical data.
+        Bartolucci, Colombi and Forcina (2007), An extended class of marginal link functions for
+        modelling contingency tables by equality and inequality constraints.
     """
 
     def __init__(self, table: Table, margins: Sequence[Margin], logits: Any = "local") -> None:
@@ -71,15 +88,64 @@ class Parameterization:
         return self._mll.is_ordered_decomposable()
 
     def margin_of(self, effect: Margin) -> Names:
-        """Return the margin in which an effect is defined."""
+        """Return the margin in which an effect is defined.
+
+        Args:
+            effect: A list of names, or text such as "A:B".
+
+        Returns:
+            The variables of the first margin that holds the effect.
+
+        Raises:
+            ModelError: If a variable is unknown.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> link = sm.Parameterization(table, ["A"])
+            >>> link.margin_of("A"), link.margin_of("B")
+            (('A',), ('A', 'B'))
+        """
         return self._mll.named(self._mll.home(self._mll.axes(effect)))
 
     def effect(self, *names: str) -> Coefficient:
-        """Return one effect's parameters, to estimate, equate or bound."""
+        """Return one effect's parameters, to estimate, equate or bound.
+
+        Args:
+            names: The variables of the effect.
+
+        Returns:
+            A coefficient with a value for each of the effect's parameters.
+
+        Raises:
+            ModelError: If a variable is unknown.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> link = sm.Parameterization(table, ["A"])
+            >>> sm.estimate(table, link.effect("A", "B")).estimates.round(2).tolist()
+            [1.83]
+        """
         return Coefficient(self._chosen([names[0] if len(names) == 1 else names]))
 
     def zero(self, *effects: Margin) -> Model:
-        """Return the model in which these effects are zero."""
+        """Return the model in which some effects are zero.
+
+        Args:
+            effects: Each is a list of names, or text such as "A:B". With none, the model is
+                saturated.
+
+        Returns:
+            A model for `fit`. The fit's `parameters()` are the other effects'.
+
+        Raises:
+            ModelError: If a variable is unknown.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> link = sm.Parameterization(table, ["A"])
+            >>> sm.fit(table, link.zero("A:B")).parameters().names
+            ['A', 'B']
+        """
         held = self._chosen(effects)
         title = f"zero({held})" if effects else "saturated"
         return Model(Restricted(held, np.zeros(1), replace(held, all_but=True), title))
@@ -92,7 +158,21 @@ class Parameterization:
         Args:
             K: A dense or sparse matrix, with a row for each constraint and a column for each
                 parameter. Its transpose is taken too, where the shape tells.
+            value: One number, or one for each constraint.
             effects: `eta` is the parameters of just these, in this order.
+
+        Returns:
+            A model for `fit`.
+
+        Raises:
+            ModelError: If `K` or `value` has the wrong shape.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> link = sm.Parameterization(table, ["A"])
+            >>> fit = sm.fit(table, link.constrain([[1]], value=1.5, effects=["A:B"]))
+            >>> round(fit.deviance, 2), fit.df
+            (0.54, 1)
         """
         about, matrix = self._chosen(effects), checked_matrix(K, "K")
         if matrix.shape[1] != about.size() == matrix.shape[0]:
@@ -112,6 +192,19 @@ class Parameterization:
             X: A dense or sparse matrix, with a row for each parameter.
             names: Names for `beta`. The default is a dataframe's columns, or beta[0], beta[1], ...
             effects: `eta` is the parameters of just these, in this order. The others are free.
+
+        Returns:
+            A model for `fit`. The fit's `parameters()` are `beta`.
+
+        Raises:
+            ModelError: If `X` lacks a row for each parameter, or `names` one for each column.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> link = sm.Parameterization(table, ["A"])
+            >>> model = link.design([[1], [1]], names=["common"], effects=["A", "B"])
+            >>> round(sm.fit(table, model).parameters()["common"].estimate, 2)
+            -0.5
         """
         about, matrix = self._chosen(effects), checked_matrix(X, "X")
         matrix = matrix.T.tocsr() if np.ndim(X) == 1 else matrix
@@ -123,9 +216,24 @@ class Parameterization:
         return Model(Restricted(replace(about, mix=complement), np.zeros(1), beta, title))
 
     def parameters(self, pi: Table | Fit | ArrayLike) -> Floats:
-        """Return the parameters of a table, a fit, or an array of probabilities or counts.
+        """Return the marginal log-linear parameters of a distribution.
 
-        One that takes the logarithm of zero is infinite or NaN.
+        Args:
+            pi: A table, a fit, or an array of probabilities or counts.
+
+        Returns:
+            The values, in the order of `names`. One that takes the logarithm of zero is infinite or
+            NaN.
+
+        Raises:
+            DataError: If `pi` has other variables, other levels or another shape.
+            TooLargeError: If the cells are too many to list.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> link = sm.Parameterization(table, ["A"])
+            >>> link.parameters(table).round(2).tolist()
+            [-0.44, -0.6, 1.83]
         """
         mll = self._mll
         mll.require_listable(80)
@@ -138,9 +246,24 @@ class Parameterization:
         return mll.parameters_of(Table.from_array(np.reshape(pi, mll.shape)).to_array())
 
     def probabilities(self, eta: ArrayLike) -> Floats:
-        """Return the distribution that has these parameters, with an axis for each variable.
+        """Return the distribution that has given marginal log-linear parameters.
 
-        Raises `ModelError`, naming the margin, if they are not compatible.
+        Args:
+            eta: A value for each parameter, in the order of `names`.
+
+        Returns:
+            The probabilities, with an axis for each variable.
+
+        Raises:
+            ModelError: If `eta` has the wrong length, or no distribution has these values. The
+                message then names the margin.
+            TooLargeError: If the cells are too many to list.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> link = sm.Parameterization(table, ["A"])
+            >>> link.probabilities([0, 0, np.log(4)]).round(2).tolist()
+            [[0.25, 0.25], [0.1, 0.4]]
         """
         self._mll.require_listable(400)
         if np.shape(eta) != (self.n_parameters,):

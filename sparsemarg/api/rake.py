@@ -73,6 +73,16 @@ def rake(
 
     Raises:
         DataError: If the targets conflict with each other, or with the seed's empty cells.
+
+    Examples:
+        >>> rows = {"sex": ["f", "f", "f", "m"]}
+        >>> sm.rake(rows, {"sex": {"f": 60, "m": 40}}).weights.round(1).tolist()
+        [20.0, 20.0, 20.0, 40.0]
+
+    References:
+        Deming and Stephan (1940), On a least squares adjustment of a sampled frequency table when
+        the expected marginal totals are known.
+        Deville and Särndal (1992), Calibration estimators in survey sampling.
     """
     rule = _Rule.checked(distance, bounds, trim, missing)
     control, plan = Control(tol, max_iter, None), Plan.checked(design)

@@ -1,7 +1,7 @@
 """`rank`: order fits of the same data by an information criterion."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence, ValuesView
+from typing import Any, TypeVar, overload
 
 from ..arguments import one_of
 from ..errors import SparsemargError
@@ -10,8 +10,16 @@ from ..results.fit import Fit, solution_of
 from ..results.gee import GEE, GeeRanking
 from ..solutions.comparable import require_comparable
 
+_T = TypeVar("_T")
+# Not `Iterable`, which a dict of either kind of fit would match by its keys.
+_Several = Sequence[_T] | Iterator[_T] | ValuesView[_T] | Mapping[Any, _T]
 
-def rank(*fits: Fit | GEE, by: str = "bic") -> Ranking:
+
+@overload
+def rank(*fits: Fit | _Several[Fit], by: str = ...) -> Ranking: ...
+@overload
+def rank(*fits: GEE | _Several[GEE], by: str = ...) -> GeeRanking: ...
+def rank(*fits: Fit | GEE | Iterable[Any], by: str = "bic") -> Ranking:
     """Order fits of the same data, nested or not, from the best.
 
     Args:
@@ -25,6 +33,16 @@ def rank(*fits: Fit | GEE, by: str = "bic") -> Ranking:
 
     Raises:
         DataError: If the fits are of different tables or rows.
+
+    Examples:
+        >>> table = sm.Table.from_array([[[20, 9], [8, 14]], [[11, 7], [13, 30]]], list("ABC"))
+        >>> fits = sm.fit_many(table, ["[A][B][C]", "[A B][B C]", "[A B C]"])
+        >>> print(sm.rank(fits).best.model)
+        [A B][B C]
+
+    References:
+        Schwarz (1978), Estimating the dimension of a model.
+        Pan (2001), Akaike's information criterion in generalized estimating equations.
     """
     given: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Iterable) else fits
     given = tuple(given.values() if isinstance(given, Mapping) else given)

@@ -26,10 +26,10 @@ def read_table(
     sheet: str | None = None,
     design: Design | None = None,
 ) -> Table:
-    """Tabulate a CSV, TSV, xlsx, Parquet, SPSS, Stata or SAS file.
+    r"""Tabulate a CSV, TSV, xlsx, Parquet, SPSS, Stata or SAS file.
 
-    The file streams, so memory follows its distinct cells. `columns` to `missing_values` are as in
-    `Table.from_records`. `encoding` to `sheet` are needed only where the file is ambiguous.
+    The file streams, so memory follows its distinct cells. `encoding`, `delimiter`, `decimal`,
+    `skip` and `sheet` are needed only where the file is ambiguous.
 
     In text and xlsx, labels that are written as numbers become numbers, and only an empty field is
     missing unless `missing_values` lists more.
@@ -41,6 +41,12 @@ def read_table(
     Args:
         path: A file, which may be compressed; a folder of Parquet files; an open stream; or "-" for
             standard input.
+        columns: The variables. The default is every column but the counts and the design's.
+        count: The column of frequencies. Without it each row counts once.
+        levels: A dict from a variable to its labels in order, unused ones included.
+        missing: "drop" leaves out a row with a missing value, with a warning. "error" refuses it,
+            and "ignorable" keeps it.
+        missing_values: Further labels that mean missing.
         grid: Read a two-way table of counts, with labels across the top and down the side. Give the
             names of the rows' and the columns' variables, or `True` to take them from the corner.
         encoding: The encoding of text with no byte-order mark, such as "cp1250". It overrides the
@@ -49,7 +55,20 @@ def read_table(
         decimal: "." or ",".
         skip: The number of lines above the header.
         sheet: The name of a workbook's sheet.
-        design: The survey design, as in `Table.from_records`.
+        design: The survey design, which makes errors and tests design-based.
+
+    Returns:
+        A `Table` of the counts.
+
+    Raises:
+        DataError: If the file cannot be read, or lacks a column that is named.
+        TooLargeError: If the file is past a limit on size.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("votes.csv").write_text("before,after\nno,yes\nno,no\nyes,yes\n")
+        >>> sm.read_table("votes.csv").margin("before", "after").tolist()
+        [[1.0, 1.0], [0.0, 1.0]]
     """
     options = Options.checked(count, levels, missing, missing_values, design)
     form = Format(encoding, delimiter, decimal, skip, sheet)

@@ -55,17 +55,43 @@ def regress(
 
     Args:
         data: A dataframe or a dict of columns.
+        responses: The column of each categorical response.
         formula: A right-hand side such as "age + C(region)", for every effect. Or a dict of them
             by effect, and then an effect that it lacks has an intercept alone. Formulas are Python
             code, which formulaic runs. An odd name, or an integer, goes in backticks.
-        margins: As in `Parameterization`, like `logits`. The default is every subset.
+        margins: The margins in which effects are defined, as in `Parameterization`. The default is
+            every subset of the responses.
+        logits: The kind of logits, or a dict of kinds by response, as in `Parameterization`.
         zero: Effects that are zero.
         count: The column of frequencies.
         parallel: Effects whose parameters share their slopes, or `True` for all.
         cluster: The column that says which rows are dependent. Standard errors allow for it.
         levels: The ordered labels of some responses; or of covariates, which become factors.
+        missing_values: Labels that mean missing, besides `None`, NaN and the empty string.
         design: The survey design. The fit is then weighted, and its errors are design-based.
+        tol: The tolerance of the certificate.
+        max_iter: The most iterations.
+        callback: Called with a `Progress` after each step.
         time_limit: The most seconds. The best point so far is then returned, as not converged.
+
+    Returns:
+        A `Regression`, with `parameters()` and `predict`.
+
+    Raises:
+        ModelError: If a response is also a covariate, an effect is both zero and given a formula,
+            or no coefficient is left.
+        TooLargeError: If a table for each distinct row of covariates would not fit in memory.
+
+    Examples:
+        >>> rows = {"A": [0, 0, 1, 1] * 2, "B": [0, 1] * 4, "x": [0] * 4 + [1] * 4}
+        >>> rows["n"] = [30, 10, 8, 12, 14, 9, 11, 26]
+        >>> found = sm.regress(rows, ["A", "B"], {"A": "x", "B": "x"}, count="n")
+        >>> found.df, found.parameters().estimates.round(2).tolist()
+        (1, [-0.69, 1.17, -0.55, 0.88, 1.4])
+
+    References:
+        Glonek and McCullagh (1995), Multivariate logistic models.
+        Evans and Forcina (2013), Two algorithms for fitting constrained marginal models.
     """
     names, control = as_margin(responses), Control(tol, max_iter, callback)
     options = Options.checked(count, levels, "drop", missing_values, design)

@@ -17,7 +17,19 @@ _FEWEST = 100  # draws, however short the time
 
 @dataclass(frozen=True)
 class ChiBarTest:
-    """A chi-bar-square test. `standard_error` is the Monte Carlo error of its p-value."""
+    """A test whose statistic is referred to a mixture of chi-squares, from `chi_bar_square`.
+
+    Attributes:
+        statistic: The value of the statistic.
+        pvalue: Its upper-tail probability, under the simulated weights.
+        standard_error: The Monte Carlo error of the p-value.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> test = sm.chi_bar_square(sm.fit(table, "mean(A) >= mean(B)"), 1000).test_a
+        >>> round(test.statistic, 2), test.pvalue < 0.05
+        (6.15, True)
+    """
 
     statistic: float
     pvalue: float

@@ -13,7 +13,18 @@ NEGLIGIBLE = 0.01  # a statistic that may be no more than rounding
 
 @dataclass(frozen=True)
 class ChiSquareTest:
-    """A statistic and its degrees of freedom."""
+    """A test whose statistic is referred to chi-square.
+
+    Attributes:
+        statistic: The value of the statistic.
+        df: Its degrees of freedom.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> test = sm.fit(table, "A = B").wald_test()
+        >>> round(test.statistic, 2), test.df, round(test.pvalue, 3)
+        (7.24, 2, 0.027)
+    """
 
     statistic: float
     df: int
@@ -48,13 +59,22 @@ class ChiSquareTest:
 
 @dataclass(frozen=True)
 class ModelTest(ChiSquareTest):
-    """The result of `Fit.test`. Where no test can be trusted, its figures are NaN.
+    """The test of a model that `Fit.test` gives. Where none can be trusted, its figures are NaN.
 
     Attributes:
         statistic: It is referred to chi-square on `df`; or to F, if there is a `denominator_df`.
         df: The degrees of freedom, which are fractional for a matched chi-square.
         kind: Which test this is, as `Fit.test` names it; or "none".
         reason: A sentence on why it is of that kind, and whether it can be trusted.
+        denominator_df: The second degrees of freedom of an F test, and otherwise `None`.
+        design_effect: Under a survey design, how many times larger the statistic tends to be than
+            in a simple sample. Otherwise NaN.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> test = sm.fit(table, "A = B").test()
+        >>> test.kind, round(test.pvalue, 3)
+        ('deviance', 0.031)
     """
 
     kind: str

@@ -23,7 +23,20 @@ _ROUGH = 0.7  # the error of a log odds ratio whose four cells have eight record
 
 @dataclass(frozen=True)
 class Parameter:
-    """An estimate and its standard error. If not estimable, the error is NaN, and mostly both."""
+    """One estimate with its standard error, as `Estimates` gives it by name.
+
+    Attributes:
+        estimate: The value.
+        standard_error: Its standard error.
+        estimable: Whether the data determine it. If not, the error is NaN, and mostly the value
+            too.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> kappa = sm.estimate(table, sm.kappa("A", "B"))["kappa[A,B]"]
+        >>> round(kappa.estimate, 2), kappa.pvalue < 0.001
+        (0.49, True)
+    """
 
     estimate: float
     standard_error: float
@@ -32,10 +45,25 @@ class Parameter:
     _design: ClassVar["DesignFacts | None"] = None
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """Return the confidence interval at this `level`, with a warning if it may not hold.
+        """Return a confidence interval, with a warning if it may not hold.
 
         It is Wald's, except near an end of the quantity's range, on a wide table, or where
         `estimate` was asked for profile intervals. Under a design it uses Student's t.
+
+        Args:
+            level: The confidence level.
+
+        Returns:
+            The lower and the upper limit.
+
+        Raises:
+            SparsemargError: If `level` is not between 0 and 1.
+
+        Examples:
+            >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+            >>> kappa = sm.estimate(table, sm.kappa("A", "B"))["kappa[A,B]"]
+            >>> [round(float(limit), 2) for limit in kappa.interval(0.9)]
+            [0.36, 0.6]
         """
         from scipy.special import ndtri, stdtrit
 

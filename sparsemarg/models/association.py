@@ -20,9 +20,29 @@ from .names import Margin, Names, as_given, as_margin, given_text, margin_text, 
 
 
 def independent(a: Margin, b: Margin, given: Margin = ()) -> Model:
-    """Return the model in which `a` is independent of `b` given `given`.
+    """Return the model in which `a` is independent of `b`, perhaps given other variables.
 
-    It holds in the margin of just these variables. The text form is `A _||_ B | C`.
+    It holds in the margin of just these variables, and the rest of the table is unrestricted.
+
+    Args:
+        a: A variable, or a list of them.
+        b: Another variable or list.
+        given: The variable, or list of variables, to condition on.
+
+    Returns:
+        A model for `fit`. The text form is `A _||_ B | C`.
+
+    Raises:
+        ModelError: If a variable is named twice.
+
+    Examples:
+        >>> table = sm.Table.from_array([[[20, 9], [8, 14]], [[11, 7], [13, 30]]], list("ABC"))
+        >>> fit = sm.fit(table, sm.independent("A", "C", given="B"))
+        >>> round(fit.deviance, 2), fit.df
+        (0.55, 2)
+
+    References:
+        Rudas and Bergsma, Marginal models: an overview, section 7.
     """
     term = Independent(as_margin(a), as_margin(b), as_given(given))
     require_distinct(term.margins()[0], str(term))
@@ -33,8 +53,28 @@ def equal_association(*pairs: Sequence[str], logits: Any = "local") -> Model:
     """Return the model in which each pair of variables has the same log odds ratios.
 
     Variables in the same position match by label if they have the same labels, or if their numbers
-    of levels differ; otherwise level by level. The text form is `assoc(A,B) = assoc(B,C)`.
-    `logits` is as in `Parameterization`.
+    of levels differ; otherwise level by level.
+
+    Args:
+        pairs: Two or more pairs of variables.
+        logits: "local", "global" or another kind that `Parameterization` takes; or a dict of kinds
+            by variable.
+
+    Returns:
+        A model for `fit`. The text form is `assoc(A,B) = assoc(B,C)`.
+
+    Raises:
+        ModelError: If there are fewer than two pairs, or one has other than two variables.
+
+    Examples:
+        >>> table = sm.Table.from_array([[[20, 9], [8, 14]], [[11, 7], [13, 30]]], list("ABC"))
+        >>> fit = sm.fit(table, sm.equal_association(("A", "B"), ("B", "C")))
+        >>> round(fit.deviance, 2), fit.df
+        (0.21, 1)
+
+    References:
+        Bergsma, Croon and Hagenaars (2009), Marginal Models for Dependent, Clustered, and
+        Longitudinal Categorical Data.
     """
     named = tuple(map(as_margin, pairs))
     kinds = kinds_of(logits, [name for pair in named for name in pair])

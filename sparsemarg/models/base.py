@@ -23,7 +23,11 @@ from .names import Names
 class Model:
     """A hypothesis about named variables. It holds no data, and `a & b` says that both hold.
 
-    Make one with `homogeneous`, `independent`, `loglinear`, and so on.
+    Make one with `homogeneous`, `independent`, `loglinear`, and so on, and pass it to `fit`.
+
+    Examples:
+        >>> print(sm.homogeneous("A", "B") & sm.independent("A", "C"))
+        A = B; A _||_ C
     """
 
     def __init__(self, *terms: "Term") -> None:

@@ -30,6 +30,23 @@ def constrain(
             two-way margin.
         scale: "log" or "probability".
         value: One number, or one for each row.
+
+    Returns:
+        A model for `fit`.
+
+    Raises:
+        ModelError: If the scale is unknown, there is no margin, or `value` does not match `A`.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> first_levels = [[1, 0, 0, -1, 0, 0]]  # P(A = 0) - P(B = 0)
+        >>> fit = sm.fit(table, sm.constrain(first_levels, ["A", "B"], scale="probability"))
+        >>> round(fit.deviance, 2), fit.df
+        (3.31, 1)
+
+    References:
+        Lang and Agresti (1994), Simultaneously modeling joint and marginal distributions of
+        multivariate categorical responses.
     """
     if scale not in ("log", "probability"):
         raise ModelError(f"scale must be 'log' or 'probability', not {scale!r}")

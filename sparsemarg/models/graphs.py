@@ -28,21 +28,77 @@ _TYPES = {"1": "I", "2": "II", "4": "IV"}
 def dag(parents: Any) -> Model:
     """Return the model of a directed acyclic graph.
 
-    Each variable is independent of its other non-descendants, given its parents. `parents` is a
-    dict from a child to its parents, a list of `(parent, child)`, or a networkx graph.
+    Each variable is independent of its other non-descendants, given its parents.
+
+    Args:
+        parents: A dict from a child to its parents, a list of `(parent, child)`, or a networkx
+            graph.
+
+    Returns:
+        A model for `fit`, whose fit has each variable's `conditional` distribution.
+
+    Raises:
+        ModelError: If the arrows make a cycle.
+
+    Examples:
+        >>> table = sm.Table.from_array([[[20, 9], [8, 14]], [[11, 7], [13, 30]]], list("ABC"))
+        >>> fit = sm.fit(table, sm.dag({"B": ["A"], "C": ["B"]}))
+        >>> fit.df, fit.conditional("C").round(2).tolist()
+        (2, [[0.66, 0.34], [0.32, 0.68]])
+
+    References:
+        Rudas and Bergsma, Marginal models: an overview, section 9.1.
     """
     return _graph("dag", parents, ())
 
 
 def path_model(parents: Any) -> Model:
-    """Return a `dag` model in which each child's logits are additive in its parents."""
+    """Return the model of a directed acyclic graph in which logits are additive in the parents.
+
+    It is `dag` with no interactions among the parents of any child.
+
+    Args:
+        parents: A dict from a child to its parents, a list of `(parent, child)`, or a networkx
+            graph.
+
+    Returns:
+        A model for `fit`.
+
+    Raises:
+        ModelError: If the arrows make a cycle.
+
+    Examples:
+        >>> table = sm.Table.from_array([[[20, 9], [8, 14]], [[11, 7], [13, 30]]], list("ABC"))
+        >>> fit = sm.fit(table, sm.path_model({"B": ["A"], "C": ["A", "B"]}))
+        >>> round(fit.deviance, 2), fit.df
+        (0.01, 1)
+
+    References:
+        Rudas and Bergsma, Marginal models: an overview, section 9.2.
+    """
     return _graph("path_model", parents, ())
 
 
 def bidirected(edges: Any) -> Model:
     """Return the model in which sets of variables that no edge joins are marginally independent.
 
-    `edges` is a list of pairs, a dict from a node to its neighbours, or a networkx graph.
+    Args:
+        edges: A list of pairs, a dict from a node to its neighbours, or a networkx graph.
+
+    Returns:
+        A model for `fit`.
+
+    Raises:
+        ModelError: If `edges` is not a graph.
+
+    Examples:
+        >>> table = sm.Table.from_array([[[20, 9], [8, 14]], [[11, 7], [13, 30]]], list("ABC"))
+        >>> fit = sm.fit(table, sm.bidirected([("A", "B"), ("B", "C")]))
+        >>> round(fit.deviance, 2), fit.df
+        (2.71, 1)
+
+    References:
+        Drton and Richardson (2008), Binary models for marginal independence.
     """
     return _graph("IV", (), edges)
 
@@ -51,8 +107,9 @@ def chain_graph(arrows: Any, lines: Any = None, *, type: str = "I") -> Model:
     """Return the model of a graph with arrows between blocks of variables and lines within them.
 
     Args:
-        arrows: As in `dag`. If there are no `lines`, an arrow each way is a line.
-        lines: As in `bidirected`.
+        arrows: A dict from a child to its parents, a list of `(parent, child)`, or a networkx
+            directed graph. If there are no `lines`, an arrow each way is a line.
+        lines: A list of pairs, a dict from a node to its neighbours, or a networkx graph.
         type: "I", where a missing line is independence given the rest of the block and its parents,
             and so is a missing arrow. "IV", where both are independence given parents alone. Or
             "II", of Andersson, Madigan and Perlman, with the lines of "I" and the arrows of "IV".

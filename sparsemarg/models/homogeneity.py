@@ -13,10 +13,30 @@ from .names import Margin, Names, as_given, as_margin, given_text, margin_text, 
 
 
 def homogeneous(*margins: Margin, given: Margin = ()) -> Model:
-    """Return the model in which the margins have one distribution, in each stratum of `given`.
+    """Return the model in which several margins have one distribution.
 
     Levels match by label, over the union of the labels: one that nobody chose for a variable is an
-    empty level of it. The text form is `A = B = C`, or `(A,B) = (C,D) | G`.
+    empty level of it.
+
+    Args:
+        margins: Two or more, each a variable or a list of them.
+        given: The variable, or list of variables, in each of whose strata it holds.
+
+    Returns:
+        A model for `fit`. The text form is `A = B = C`, or `(A,B) = (C,D) | G`.
+
+    Raises:
+        ModelError: If there are fewer than two margins, or they differ in their number of
+            variables.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> fit = sm.fit(table, sm.homogeneous("A", "B"))
+        >>> fit.margin("A").round(1).tolist(), fit.margin("B").round(1).tolist()
+        ([33.2, 40.2, 24.6], [33.2, 40.2, 24.6])
+
+    References:
+        Rudas and Bergsma, Marginal models: an overview, section 2.1.
     """
     term = Homogeneous(tuple(map(as_margin, margins)), as_given(given))
     if len(margins) < 2:

@@ -25,10 +25,26 @@ _Blocked = dict[tuple[_Set, bool], set[_Set]]  # the effects that rule out a can
 def independences(*statements: Any) -> Model:
     """Return conditional independences as zeros of marginal log-linear parameters.
 
-    Each statement is `independent(a, b, given)`, or a tuple of those arguments. The order of the
-    margins is found for you, and a fit's `parameters()` are those that are left. If no order meets
-    the condition of Rudas and Bergsma's Theorem 9, the statements are fitted as they stand, with a
-    warning.
+    The order of the margins is found for you. If no order meets the condition of Rudas and
+    Bergsma's Theorem 9, the statements are fitted as they stand, with a warning.
+
+    Args:
+        statements: Each is `independent(a, b, given)`, or a tuple of those arguments.
+
+    Returns:
+        A model for `fit`. The fit's `parameters()` are those that are left.
+
+    Raises:
+        ModelError: If there is no statement, or one is not an independence.
+
+    Examples:
+        >>> table = sm.Table.from_array([[[20, 9], [8, 14]], [[11, 7], [13, 30]]], list("ABC"))
+        >>> fit = sm.fit(table, sm.independences(("A", "C", "B")))
+        >>> fit.df, fit.parameters().names
+        (2, ['A', 'B', 'C', 'A:B', 'B:C'])
+
+    References:
+        Rudas and Bergsma, Marginal models: an overview, section 7.
     """
     found: list[Term] = []
     is_list = len(statements) == 1 and isinstance(statements[0], list)

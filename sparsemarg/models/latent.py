@@ -19,8 +19,25 @@ from .network import NetworkTerm, Node
 def latent(variables: Mapping[str, Any] | None = None, /, **named: Any) -> Model:
     """Declare variables that were never observed, which the rest of the model may then name.
 
-    Give each its number of classes, which are labelled 1, 2, ...; or give its labels. For example
-    `latent(X=2) & loglinear(["X", "A"], ["X", "B"], ["X", "C"])`. The text form is `latent(X, 2)`.
+    Args:
+        variables: A dict from each name to its number of classes, which are labelled 1, 2, ...; or
+            to its labels.
+        named: The same, as keywords.
+
+    Returns:
+        A model to join to another with `&`. The text form is `latent(X, 2)`.
+
+    Raises:
+        ModelError: If no variable is given.
+
+    Examples:
+        >>> table = sm.Table.from_array([[[90, 22], [25, 18]], [[20, 16], [19, 50]]], list("ABC"))
+        >>> model = sm.latent(X=2) & sm.loglinear(["X", "A"], ["X", "B"], ["X", "C"])
+        >>> sorted(sm.fit(table, model).margin("X").round().tolist())
+        [104.0, 156.0]
+
+    References:
+        Rudas and Bergsma, Marginal models: an overview, section 9.3.
     """
     if not isinstance(variables, Mapping | None) or not (given := {**(variables or {}), **named}):
         raise ModelError("latent takes each variable's number of classes, as in latent(X=3)")
@@ -34,10 +51,26 @@ def latent_class(
 
     Args:
         classes: The number of classes, or their labels.
-        items: The default is all the variables, other than covariates.
+        items: The observed variables. The default is all of them, other than covariates.
         name: The name of the latent variable.
         covariates: A formula in the table's other variables, such as "age + C(party)", for the
             logits of the classes against the first. The likelihood is then conditional on them.
+
+    Returns:
+        A model for `fit`, which gives a `LatentFit`.
+
+    Raises:
+        ModelError: If `classes` is neither a number of classes nor a list of labels.
+
+    Examples:
+        >>> table = sm.Table.from_array([[[90, 22], [25, 18]], [[20, 16], [19, 50]]], list("ABC"))
+        >>> fit = sm.fit(table, sm.latent_class(2))
+        >>> fit.identified, sorted(fit.margin("class").round().tolist())
+        (True, [104.0, 156.0])
+
+    References:
+        Goodman (1974), Exploratory latent structure analysis using both identifiable and
+        unidentifiable models.
     """
     variable = Latent(as_margin(name)[0], class_labels(name, classes))
     if covariates is None:

@@ -40,6 +40,21 @@ def loglinear(
         offset: An array that is added to `log m`.
         structural_zeros: A boolean array, true for the cells that cannot occur. Or a list of such
             cells, each a dict from variables to labels.
+
+    Returns:
+        A model for `fit`.
+
+    Raises:
+        ModelError: If a variable of the model is not in `margin`.
+
+    Examples:
+        >>> table = sm.Table.from_array([[[20, 9], [8, 14]], [[11, 7], [13, 30]]], list("ABC"))
+        >>> fit = sm.fit(table, sm.loglinear(["A", "B"], ["B", "C"], ["A", "C"]))
+        >>> round(fit.deviance, 2), fit.df
+        (0.01, 1)
+
+    References:
+        Fienberg and Rinaldo (2012), Maximum likelihood estimation in log-linear models.
     """
     named = tuple(map(as_margin, generators))
     listed = structural_zeros_from(structural_zeros)

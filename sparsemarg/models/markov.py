@@ -24,6 +24,21 @@ def markov(*waves: Margin, order: int = 1, tied: bool = False) -> Model:
         waves: The variables in order of time. A wave may be a list of several.
         order: How many earlier waves each one depends on.
         tied: Whether every step has the same transition probabilities.
+
+    Returns:
+        A model for `fit`.
+
+    Raises:
+        ModelError: If there are no more waves than `order`.
+
+    Examples:
+        >>> table = sm.Table.from_array([[[20, 9], [8, 14]], [[11, 7], [13, 30]]], list("ABC"))
+        >>> fit = sm.fit(table, sm.markov("A", "B", "C", tied=True))
+        >>> round(fit.deviance, 2), fit.df
+        (1.52, 4)
+
+    References:
+        Anderson and Goodman (1957), Statistical inference about Markov chains.
     """
     named, order = _checked("markov", waves, tied), whole_number("order", order, 1)
     if len(named) <= order:
@@ -42,6 +57,22 @@ def hidden_markov(states: Any, *waves: Margin, tied: bool = True) -> Model:
         waves: The variables in order of time. A wave may be a list of several items, which are
             independent given the state; its state is named for the first.
         tied: Whether every wave has the same transition and response probabilities.
+
+    Returns:
+        A model for `fit`, which gives a `LatentFit`.
+
+    Raises:
+        ModelError: If there are fewer than two waves.
+
+    Examples:
+        >>> table = sm.Table.from_array([[[90, 22], [25, 18]], [[20, 16], [19, 50]]], list("ABC"))
+        >>> fit = sm.fit(table, sm.hidden_markov(2, "A", "B", "C"))
+        >>> fit.n_parameters, fit.conditional("state_B").shape
+        (5, (2, 2))
+
+    References:
+        Baum, Petrie, Soules and Weiss (1970), A maximization technique occurring in the statistical
+        analysis of probabilistic functions of Markov chains.
     """
     named = _checked("hidden_markov", waves, tied)
     if len(named) < 2:

@@ -41,6 +41,22 @@ def relational(
         structural_zeros: A boolean array, true for cells that do not exist. `X` may lack their
             rows.
         names: The names of the subsets. The default is a dataframe's columns, or theta[0], ...
+
+    Returns:
+        A model for `fit`, which gives a `RelationalFit`.
+
+    Raises:
+        ModelError: If `X` has a negative entry or a row of zeros, or `names` does not match its
+            columns.
+
+    Examples:
+        >>> table = sm.Table.from_array([30, 63, 63], ["infections"])
+        >>> fit = sm.fit(table, sm.relational([[2, 0], [1, 1], [0, 1]]))
+        >>> fit.has_overall_effect, fit.df, round(fit.deviance, 2)
+        (False, 1, 17.74)
+
+    References:
+        Klimova, Rudas and Dobra (2012), Relational models for contingency tables.
     """
     matrix = checked_matrix(X, "X")
     matrix = matrix.T.tocsr() if np.ndim(X) == 1 else matrix
@@ -77,8 +93,23 @@ def relational(
 def aitchison_silvey(*items: Margin) -> Model:
     """Return the model in which a basket's probability is a product of one number for each item.
 
-    The product is over the items in the basket, and no basket is empty. Each item has two levels,
-    the first of which means absent. The default is every variable.
+    The product is over the items in the basket, and no basket is empty.
+
+    Args:
+        items: Variables with two levels, the first of which means absent. The default is all.
+
+    Returns:
+        A model for `fit`, which gives a `RelationalFit`.
+
+    Examples:
+        >>> table = sm.Table.from_array([[0, 30], [45, 25]], ["bread", "milk"])
+        >>> fit = sm.fit(table, sm.aitchison_silvey())
+        >>> round(fit.deviance, 2), fit.df
+        (4.38, 1)
+
+    References:
+        Aitchison and Silvey (1960), Maximum-likelihood estimation procedures and associated tests
+        of significance.
     """
     return Model(Relational(as_given(items[0] if len(items) == 1 else items)))
 

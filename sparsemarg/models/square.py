@@ -20,25 +20,104 @@ from .pieces import AllLevels, Columns
 
 
 def quasi_independence(a: str, b: str) -> Model:
-    """Return the model of independence of `a` and `b` off the diagonal, which is fitted exactly."""
+    """Return the model of independence of `a` and `b` off the diagonal, which is fitted exactly.
+
+    Args:
+        a: One variable.
+        b: The other.
+
+    Returns:
+        A log-linear model for `fit`.
+
+    Raises:
+        ModelError: If a variable is named twice.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> fit = sm.fit(table, sm.quasi_independence("A", "B"))
+        >>> round(fit.deviance, 2), fit.df
+        (1.39, 1)
+
+    References:
+        Agresti (2013), Categorical Data Analysis, third edition, chapter 11.
+    """
     return _model("quasi_independence", Diagonal(as_margin([a, b])))
 
 
 def symmetry(a: str, b: str) -> Model:
-    """Return the model `P(a = i, b = j) = P(a = j, b = i)`."""
+    """Return the model of a symmetric square table: `P(a = i, b = j) = P(a = j, b = i)`.
+
+    Args:
+        a: One variable.
+        b: The other.
+
+    Returns:
+        A log-linear model for `fit`.
+
+    Raises:
+        ModelError: If a variable is named twice.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> fit = sm.fit(table, sm.symmetry("A", "B"))
+        >>> round(fit.deviance, 2), fit.df
+        (8.58, 3)
+
+    References:
+        Bowker (1948), A test for symmetry in contingency tables.
+    """
     return _model("symmetry", Pairs(as_margin([a, b]), least=0), main_effects=False)
 
 
 def quasi_symmetry(a: str, b: str) -> Model:
-    """Return the model in which `a` and `b` have a symmetric association and free margins."""
+    """Return the model in which `a` and `b` have a symmetric association and free margins.
+
+    Args:
+        a: One variable.
+        b: The other.
+
+    Returns:
+        A log-linear model for `fit`.
+
+    Raises:
+        ModelError: If a variable is named twice.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> fit = sm.fit(table, sm.quasi_symmetry("A", "B"))
+        >>> round(fit.deviance, 2), fit.df
+        (1.39, 1)
+
+    References:
+        Agresti (2013), Categorical Data Analysis, third edition, chapter 11.
+    """
     return _model("quasi_symmetry", Pairs(as_margin([a, b]), least=1))
 
 
 def linear_by_linear(a: str, b: str, scores: Mapping[str, Sequence[float]] | None = None) -> Model:
-    """Return the model whose association is one parameter times the scores of `a` and of `b`.
+    """Return the model whose association is one parameter times the scores of two variables.
 
-    `scores` maps a variable to a score for each level. The default is its labels if they are all
-    numbers, and otherwise 1, 2, 3, ...
+    Args:
+        a: One variable.
+        b: The other.
+        scores: A dict from a variable to a score for each level. The default is its labels if they
+            are all numbers, and otherwise 1, 2, 3, ...
+
+    Returns:
+        A log-linear model for `fit`.
+
+    Raises:
+        ModelError: If `scores` is not a dict by `a` or `b`.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> fit = sm.fit(table, sm.linear_by_linear("A", "B"))
+        >>> round(fit.deviance, 2), fit.df
+        (26.97, 3)
+
+    References:
+        Goodman (1979), Simple models for the analysis of association in cross-classifications
+        having ordered categories.
     """
     if not isinstance(scores, Mapping | None) or not set(scores or {}) <= {a, b}:
         raise ModelError(f"scores must be a dict from {a} or {b} to a score for each of its levels")

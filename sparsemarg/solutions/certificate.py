@@ -24,6 +24,12 @@ class Certificate:
         all_cells_checked: False if the table was too large to prove that no cell has `z < 0`.
         local_maximum: Whether the likelihood is concave along the model, so that this is no saddle.
         tol: The tolerance.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> certificate = sm.fit(table, "A = B").certificate
+        >>> bool(certificate.stationarity <= certificate.tol), certificate.all_cells_checked
+        (True, True)
     """
 
     constraint_violation: float

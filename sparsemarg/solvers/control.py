@@ -18,7 +18,21 @@ MAX_ITER = 1000
 
 @dataclass(frozen=True)
 class Progress:
-    """What a `callback` is given after each iteration."""
+    """The state of a fit after one iteration, which a `callback` is given.
+
+    Attributes:
+        iteration: How many steps have been taken.
+        deviance: The deviance at this point.
+        constraint_violation: The largest error in any constraint.
+        stationarity: How far the likelihood equations are from holding.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> steps = []
+        >>> fit = sm.fit(table, "A = B", callback=steps.append)
+        >>> steps[0].iteration, round(steps[-1].deviance, 2)
+        (1, 6.98)
+    """
 
     iteration: int
     deviance: float

@@ -23,7 +23,14 @@ from ..names import Names
 class Coefficient:
     """A function of marginal probabilities, such as `kappa("A", "B")`. It may have several values.
 
-    Coefficients add to each other and to numbers, and scale by numbers; `c[i]` is one value.
+    Pass one to `estimate`, or constrain it with `equal`, `at_least` or `at_most`. Coefficients add
+    to each other and to numbers, and scale by numbers; `c[i]` is one value, by position or name.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> change = sm.mean("B") - sm.mean("A")
+        >>> sm.estimate(table, change).estimates.round(3).tolist()
+        [-0.204]
     """
 
     __array_ufunc__ = None  # so that an array on the left defers to us

@@ -30,10 +30,27 @@ _ORDINAL = "local", "global", "continuation", "reverse-continuation"
 
 
 def equal(*terms: Any) -> Model:
-    """Return the model in which the terms, which are coefficients or numbers, are equal.
+    """Return the model in which coefficients are equal to each other, or to a number.
 
-    Terms with several values are equal value by value, and one such term alone has all its values
-    equal. The text form is `kappa(A,B) = kappa(C,D) = 0.7`.
+    Args:
+        terms: Coefficients or numbers. Those with several values are equal value by value, and one
+            such term alone has all its values equal.
+
+    Returns:
+        A model for `fit`. The text form is `kappa(A,B) = kappa(C,D) = 0.7`.
+
+    Raises:
+        ModelError: If no term is a coefficient.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> fit = sm.fit(table, sm.equal(sm.mean("A"), sm.mean("B")))
+        >>> round(fit.deviance, 2), fit.df
+        (6.15, 1)
+
+    References:
+        Bergsma, Croon and Hagenaars (2009), Marginal Models for Dependent, Clustered, and
+        Longitudinal Categorical Data.
     """
     return _comparison("=", terms)
 
@@ -41,20 +58,79 @@ def equal(*terms: Any) -> Model:
 def at_least(term: Any, bound: Any) -> Model:
     """Return the model in which each value of `term` is at least `bound`.
 
-    Either may be a coefficient, a number, or several numbers.
+    Args:
+        term: A coefficient, a number, or several numbers.
+        bound: The lower bound, which may be any of those too.
+
+    Returns:
+        A model for `fit`, whose fit `chi_bar_square` tests. The text form is `mean(A) >= mean(B)`.
+
+    Raises:
+        ModelError: If neither side is a coefficient.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> fit = sm.fit(table, sm.at_least(sm.kappa("A", "B"), 0.6))
+        >>> round(fit.deviance, 2), len(fit.active_constraints)
+        (2.69, 1)
+
+    References:
+        Bartolucci, Colombi and Forcina (2007), An extended class of marginal link functions for
+        modelling contingency tables by equality and inequality constraints.
     """
     return _comparison(">=", (term, bound))
 
 
 def at_most(term: Any, bound: Any) -> Model:
-    """Return the model in which each value of `term` is at most `bound`."""
+    """Return the model in which each value of `term` is at most `bound`.
+
+    Args:
+        term: A coefficient, a number, or several numbers.
+        bound: The upper bound, which may be any of those too.
+
+    Returns:
+        A model for `fit`, whose fit `chi_bar_square` tests. The text form is `mean(A) <= mean(B)`.
+
+    Raises:
+        ModelError: If neither side is a coefficient.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> fit = sm.fit(table, sm.at_most(sm.mean("A"), sm.mean("B")))
+        >>> round(fit.deviance, 2), len(fit.active_constraints)
+        (6.15, 1)
+
+    References:
+        Bartolucci, Colombi and Forcina (2007), An extended class of marginal link functions for
+        modelling contingency tables by equality and inequality constraints.
+    """
     return _comparison("<=", (term, bound))
 
 
 def positive_dependence(a: str, b: str, logits: Any = "global", *, given: Margin = ()) -> Model:
-    """Return the model in which no log odds ratio of `a` and `b` is negative.
+    """Return the model in which no log odds ratio of two ordinal variables is negative.
 
-    This is quadrant dependence under "global" logits, and total positivity under "local".
+    Args:
+        a: One variable.
+        b: The other.
+        logits: "global" for quadrant dependence, "local" for total positivity, or any other kind
+            that `Parameterization` takes.
+        given: The variable, or list of variables, in each of whose strata it holds.
+
+    Returns:
+        A model for `fit`, whose fit `chi_bar_square` tests.
+
+    Raises:
+        ModelError: If a variable is named twice, or the kind of logit is unknown.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> round(sm.fit(table, sm.positive_dependence("A", "B", "local")).deviance, 2)
+        10.28
+
+    References:
+        Bartolucci, Colombi and Forcina (2007), An extended class of marginal link functions for
+        modelling contingency tables by equality and inequality constraints.
     """
     return at_least(log_odds_ratios(a, b, logits, given=given), 0)
 
@@ -64,6 +140,25 @@ def stochastic_order(*variables: str, given: Margin = ()) -> Model:
 
     For `A` and then `B`, `P(B <= x) <= P(A <= x)` at every `x`. Levels match by label, and are in
     the order of the first variable's.
+
+    Args:
+        variables: Two or more ordinal variables, the lowest first.
+        given: The variable, or list of variables, in each of whose strata it holds.
+
+    Returns:
+        A model for `fit`, whose fit `chi_bar_square` tests.
+
+    Raises:
+        ModelError: If there are fewer than two variables.
+
+    Examples:
+        >>> table = sm.Table.from_array([[20, 5, 3], [9, 30, 1], [8, 7, 15]], ["A", "B"])
+        >>> round(sm.fit(table, sm.stochastic_order("A", "B")).deviance, 2)
+        6.98
+
+    References:
+        Bartolucci, Colombi and Forcina (2007), An extended class of marginal link functions for
+        modelling contingency tables by equality and inequality constraints.
     """
     if len(variables) < 2 or not all(isinstance(name, str | Integral) for name in variables):
         raise ModelError("stochastic_order takes two or more variables, the lowest first")

@@ -31,7 +31,8 @@ def fill(
     """Fill in `S` for each block in turn. Return 0, or how far a block is from having a solution.
 
     Args:
-        whole, part: The two parts of `S`, which is zero where it is yet to be found.
+        whole: One of the two parts of `S`, which is zero where it is yet to be found.
+        part: The other part.
         logits: The contrast of each entry over the upper axes, up to a term in the span of `X`.
         known: The values of `X' x`, at the `columns` of each block `x`.
         bases: Where each block starts.
@@ -39,6 +40,7 @@ def fill(
         places: Where a block's entries lie, from its start.
         strides: In a block, those of the axes whose first index is the total.
         X: The design of the effects that earlier margins own, transposed.
+        columns: Where in `known` the values of each block lie.
     """
     size, corners = len(places), 1 << drops.shape[1]
     back, sides = np.zeros(corners, np.int64), np.zeros(corners, np.int64)

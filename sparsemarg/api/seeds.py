@@ -128,6 +128,7 @@ class Patterns:
 
     @classmethod
     def of(cls, levels: dict[str, Levels], codes: Ints, weights: Floats) -> "Patterns":
+        """Return the distinct patterns of rows that have these codes and weights."""
         which, firsts = distinct(list(map(len, levels.values())), codes)
         return cls(levels, codes[firsts], which, weights)
 
@@ -137,7 +138,9 @@ class Patterns:
         return np.bincount(self.which, self.weights).astype(np.float64)
 
     def column(self, name: str) -> Ints:
+        """Return each pattern's code for a variable."""
         return self.codes[:, list(self.levels).index(name)]
 
     def scaled(self, factor: float) -> "Patterns":
+        """Return the same patterns with every weight multiplied by `factor`."""
         return replace(self, weights=self.weights * factor)

@@ -55,6 +55,7 @@ class Records:
 def read_records(
     data: Any, categorical: Sequence[str], texts: Sequence[str], options: Options
 ) -> Records:
+    """Read the `categorical` columns, and the covariates that the formulas in `texts` use."""
     if isinstance(data, str | PathLike | Table):
         raise DataError(
             f"Covariates need a dataframe or a dict of columns, not a {type(data).__name__}; read a"

@@ -10,6 +10,7 @@ from ..progress import report, seconds_left, watched
 
 
 def in_parallel(task: Callable[..., Any], arguments: list[Any], n_jobs: int | None) -> list[Any]:
+    """Return the result of `task` for each of `arguments`, in order, from `n_jobs` workers."""
     from joblib import Parallel, delayed
 
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):

@@ -40,6 +40,6 @@ def read_grid(file: Rows, names: bool | Sequence[str], options: Options) -> Cros
 
 
 def _names(corner: str) -> tuple[str, ...]:
-    """Return the two variables' names from a grid's corner: `rows\\columns`, or just `rows`."""
+    r"""Return the two variables' names from a grid's corner: `rows\columns`, or just `rows`."""
     parts = [part.strip() for part in re.split(r"[\\/]", corner)]
     return as_names(parts if len(parts) == 2 and all(parts) else [corner or "row", "column"])

@@ -40,7 +40,7 @@ def fill(
         places: Where a block's entries lie, from its start.
         strides: In a block, those of the axes whose first index is the total.
         X: The design of the effects that earlier margins own, transposed.
-        columns: Where in `known` the values of each block lie.
+        columns: The entries of a block at which `known` holds those values.
     """
     size, corners = len(places), 1 << drops.shape[1]
     back, sides = np.zeros(corners, np.int64), np.zeros(corners, np.int64)

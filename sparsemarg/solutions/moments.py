@@ -77,7 +77,9 @@ def working_gram(stack: Stack, mu: Floats, n_products: int) -> Matrix:
         return table.crosses(stack.margins, stack) if len(stack.margins) > 9 else table.gram(stack)
     require(30 * stack.size**2, f"GEE on {stack.size:,} margin cells", "use smaller margins")
     margin = np.repeat(np.arange(len(stack.sizes)), stack.sizes)  # these are independent
-    across = np.outer(mu, mu / mu[stack.span(0)].sum()) * (margin[:, None] != margin)
+    totals = np.bincount(margin, mu)
+    mu = mu * (totals[0] / totals)[margin]  # or rounding in the totals would grow at each step
+    across = np.outer(mu, mu / totals[0]) * (margin[:, None] != margin)
     return sparse.csr_array((across + across.T) / 2 + np.diag(mu))
 
 

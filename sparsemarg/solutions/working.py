@@ -164,7 +164,9 @@ def _weighted(problem: EstimatedProblem, cross: Sparse, left: Floats, mu: Floats
     stack, total = problem.stack, problem.table.total
     if sum(map(len, stack.margins)) > len(stack.shape):
         return cross
-    means = np.outer(left, mu) / total
+    sums = np.repeat(np.add.reduceat(mu, stack.starts), stack.sizes)
+    shares = mu / sums  # of each margin's own total, as the working table has them
+    means = np.outer(shares * sums[0] if left is mu else left, shares)
     weights = np.repeat(total / problem.answering, stack.sizes)
     return sparse.csr_array((cross.toarray() - means) * weights + means)
 

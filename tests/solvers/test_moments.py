@@ -95,3 +95,13 @@ def test_gee_for_alpha_solves_the_equations_of_its_moments_though_rare_cells_go_
         return first @ (fit.margin(a, b) - table.margin(a, b)) @ second / variances
 
     assert moved("X1", "X2") == pytest.approx(moved("X4", "X9"), rel=1e-6)
+
+
+@pytest.mark.parametrize("missing", ["drop", "ignorable"])
+@pytest.mark.filterwarnings("ignore:.*were dropped")
+def test_gee_keeps_its_totals_and_converges_far_from_the_model(data, missing):
+    items = [f"{scale}{i}" for scale in "ACENO" for i in range(1, 6)]
+    table = sm.read_table(data / "bfi.csv", items, missing=missing)
+    fit = sm.fit(table, sm.equal(*map(sm.mean, items)), method="gee")
+    assert fit.converged
+    assert [fit.margin(item).sum() for item in items] == pytest.approx([table.total] * 25)

@@ -137,6 +137,53 @@ TABLES = {
 }
 
 
+def patients(size=240):
+    rng = np.random.default_rng(0)
+    age, arm = rng.uniform(20, 70, size), rng.choice(["drug", "placebo", "none"], size)
+    y, z = (np.digitize(age / 25 + rng.logistic(size=size), [1, 2.5]) for _ in "yz")
+    rows = {"id": np.arange(size) // 3, "visit": np.arange(size) % 3, "age": age, "arm": arm}
+    return pd.DataFrame(rows | {"y": y, "z": z // 2, "w": rng.integers(1, 5, size // 3).repeat(3)})
+
+
+def nested(table):
+    return [sm.fit(table, model) for model in ("[A B][B C]", "[A B][C]", "[A][B][C]")]
+
+
+def gees(design=None):
+    for formula in ("scale(age) + arm", "C(visit)"):
+        options = {"cluster": "id", "time": "visit", "association": "uniform", "design": design}
+        yield sm.gee(patients(), "y", formula, **options)
+
+
+SAMPLED = sm.Design(weights="w", clusters="id")
+NEW_PATIENTS = {"age": [30.0, 55.5], "arm": ["none", "drug"], "visit": [2, 0]}
+RESULTS = {
+    "estimates": lambda: sm.estimate(sparse(3, 200), sm.kappa("A", "B"), sm.probability("C")),
+    "profile_estimates": lambda: sm.estimate(sparse(2, 200), sm.mean("A"), intervals="profile"),
+    "survey_estimates": lambda: sm.estimate(surveyed(), sm.probability("A")),
+    "comparison": lambda: sm.compare(*nested(sparse(3, 400))),
+    "survey_comparison": lambda: sm.compare(*nested(surveyed())[:2]),
+    "bootstrap": lambda: sm.bootstrap(sm.fit(sparse(2), "A = B"), 19, n_jobs=1),
+    "chi_bar_square": lambda: sm.chi_bar_square(sm.fit(sparse(2), "mean(A) >= mean(B)"), 100),
+    "ranking": lambda: sm.rank(*nested(sparse(3, 400))),
+    "gee_ranking": lambda: sm.rank(*gees()),
+    "raking": lambda: sm.rake(patients(), {"z": {0: 300, 1: 300}}, design=SAMPLED),
+    "misfits": lambda: sm.fit(sparse(3, 400), "[A][B][C]").misfits(),
+    "blanks": lambda: incomplete().blanks(),
+    "selection": lambda: sm.select_model(sparse(4, 300)),
+    "collapsibility": lambda: sm.collapsibility(sparse(3, 2000), "A:B", over="C"),
+    "implied_collapsibility": lambda: sm.collapsibility(nested(sparse(3, 400))[0], "A:B", over="C"),
+    "regress": lambda: sm.regress(patients(), ["y", "z"], {"y": "bs(age, df=4)", "z": "arm"}),
+    "survey_regress": lambda: sm.regress(patients(), "y", "center(age) + arm", design=SAMPLED),
+    "gee_fit": lambda: next(gees()),
+    "survey_gee": lambda: next(gees(SAMPLED)),
+    "lasso_path": lambda: sm.lasso_path(
+        table := sparse(2, 200), sm.Parameterization(table, ["A", "B"]), penalties=4
+    ),
+    "interaction_path": lambda: sm.lasso_path(sparse(4, 300), penalties=4),
+}
+
+
 def facts(thing):
     """What a file must still give: its figures, and not its wording."""
     if isinstance(thing, sm.Table):
@@ -145,13 +192,16 @@ def facts(thing):
             shares = sm.estimate(thing.domain(B=[0, 1, 2]), sm.probability("A"))
             found |= {"df": thing.design_df, "errors": shares.standard_errors.tolist()}
         return found
-    return {key: value for key, value in thing.to_dict().items() if key != "notes"}
+    found = {key: x for key, x in thing.to_dict().items() if key not in ("notes", "conclusion")}
+    if hasattr(thing, "predict"):
+        found["predicted"] = thing.predict(NEW_PATIENTS).tolist()
+    return found
 
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / "saved" / str(VERSION)
     folder.mkdir(parents=True, exist_ok=True)
-    for name, make in (FITS | TABLES).items():
+    for name, make in (FITS | TABLES | RESULTS).items():
         if not (path := folder / f"{name}.smg").exists():
             (thing := make()).save(path)
             path.with_suffix(".json").write_text(json.dumps(facts(thing)) + "\n")

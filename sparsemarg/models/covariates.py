@@ -71,8 +71,10 @@ class Formulas:
                 " the fit; use center or scale, or compute the column beforehand"
             )
         for formula, spec in self.specs:
-            names = (self.names[i] for i in self.columns[formula.text])
-            found.update(zip(names, formula.matrix(spec, frame).T))
+            names = [self.names[i] for i in self.columns[formula.text]]
+            if (matrix := formula.matrix(spec, frame)).shape[1] != len(names):
+                raise DataError(f"{formula.text!r} gives other columns than in the fit; fit again")
+            found.update(zip(names, matrix.T))
         return _finite(found, frame.index)
 
     def _as_in_the_fit(self, name: str, column: Column) -> Column:

@@ -17,6 +17,7 @@ from sparsemarg_kernels.jit import Floats
 
 from ..errors import DataError, ModelError, unknown, warn
 from ..tables.levels import in_default_order, plain, shown
+from .whitelist import forbidden, stateful_calls
 
 INTERCEPT = "intercept"
 _STRING = r"""(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
@@ -29,6 +30,12 @@ _CALL_OR_KEYWORD = re.compile(r"\s*(\(|=(?!=))")
 _AS_LABEL = re.compile(
     r".*\bC\(\0[,)].*|.*([&|<>]|[<>=!]=)\0[)},&|<>=!].*|.*[({,]\0([&|<>]|[=!]=).*", re.DOTALL
 )
+
+
+class Untrusted(str):
+    """The text of a formula that came from a file. It is checked whenever it is parsed."""
+
+    __slots__ = ()
 
 
 class Regressor(NamedTuple):
@@ -71,7 +78,10 @@ class Formula:
                 warn(f"In {text!r}, {x} crossed with itself is {x}; a power is I({x}**{power})")
         used = {alias for factor in factors for alias in _ALIAS.findall(factor.expr)}
         columns = {alias: name for alias, name in aliased.columns.items() if alias in used}
-        return cls(text, aliased.code, columns, aliased.spellings)
+        formula = cls(text, aliased.code, columns, aliased.spellings)
+        if isinstance(text, Untrusted):
+            formula.require_storable()
+        return formula
 
     @classmethod
     def _aliased(cls, text: str, present: Sequence[str]) -> tuple["Formula", list[str]]:
@@ -137,6 +147,53 @@ class Formula:
         with self.explained():
             self._require_known_levels(spec, data)
             return _real(spec.get_model_matrix(data), len(frame))
+
+    def require_storable(self) -> dict[str, str]:
+        """Refuse a formula that a file may not hold. Return how each factor is evaluated."""
+        import formulaic
+
+        terms = formulaic.Formula(self.code)
+        factors = [(x.expr, x.eval_method.value) for term in terms for x in term.factors]
+        columns = set(filter(_ALIAS.fullmatch, self.columns))
+        for code, method in factors:
+            piece = None if method == "lookup" and code in columns else forbidden(code, columns)
+            if piece is not None:
+                raise DataError(
+                    f"The formula {self.text!r} has {self._spelt(piece)}, which a file may not"
+                    " hold, as it could run code; compute that column beforehand, and fit again"
+                )
+        return dict(factors)
+
+    def state_of(self, spec: Any) -> dict[str, Any]:
+        """Return what `spec` learnt from the data, as the plain arguments of `spec_from`."""
+        self.require_storable()
+        factors = {
+            code: (kind.value, state.get("categories"))
+            for code, (kind, state) in sorted(spec.encoder_state.items())
+        }
+        return {"transforms": dict(sorted(spec.transform_state.items())), "factors": factors}
+
+    def spec_from(self, transforms: dict[str, Any], factors: dict[str, Any]) -> Any:
+        """Return formulaic's record, from each transform's state and factor's kind and levels."""
+        import formulaic
+        from formulaic.parser.types import Factor
+
+        checked = self.require_storable()
+        # The keys of `factors` are evaluated too. A transform with no state would learn a new one.
+        needed = {call for code in checked for call in stateful_calls(code)}
+        if not (factors.keys() <= checked.keys() and needed <= transforms.keys()):
+            raise DataError(f"The file is damaged: its state does not match {self.text!r}")
+        encoders = {
+            code: (Factor.Kind(kind), {} if levels is None else {"categories": list(levels)})
+            for code, (kind, levels) in factors.items()
+        }
+        return formulaic.ModelSpec(
+            formulaic.Formula(self.code),
+            na_action="ignore",
+            output="numpy",
+            transform_state=transforms,
+            encoder_state=encoders,
+        )
 
     def is_rowwise(self, spec: Any, frame: Any, matrix: Floats) -> bool:
         """Return whether a few rows alone give their part of `matrix`; `x - x.mean()` does not."""

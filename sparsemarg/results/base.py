@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, NoReturn
 
+from ..atomic import FilePath
 from ..report.description import Description
 
 
@@ -17,11 +18,17 @@ class Result(ABC):
         """Return the result as plain data, which is what the command's `--json` prints."""
         return self._describe().data()
 
+    def save(self, path: FilePath) -> None:
+        """Write the result to a file that `load` opens, in this release and in every later one."""
+        from ..saving import save
+
+        save(self, path)
+
     def _repr_html_(self) -> str:
         return self._describe().html()
 
-    def __repr__(self) -> str:
-        return self.summary()
+    @abstractmethod
+    def __repr__(self) -> str: ...
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"A result never changes, so its {name} cannot be set")
@@ -35,6 +42,13 @@ class Result(ABC):
 
     @abstractmethod
     def _describe(self) -> Description: ...
+
+
+class Printed(Result):
+    """A result that is mostly a table, so that `print` shows its summary."""
+
+    def __str__(self) -> str:
+        return self.summary()
 
 
 def warning_text(converged: bool) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import listing
+from ..errors import counted, listing
 from ..inference.blanks import test_of_blanks
 from ..inference.chisquare import ModelTest, no_test
 from ..io.frames import Frame
@@ -13,15 +13,16 @@ from ..models.names import Names
 from ..problems.incomplete import records_of
 from ..problems.records import Records
 from ..report.description import Description
+from ..report.figures import plot_blanks
 from ..report.layout import Section, label_text, shortened
 from ..report.parts import more
 from ..tables.crosstab import Crosstab
-from .base import Result
+from .base import Printed
 
 _MOST_SHOWN = 12
 
 
-class Blanks(Result):
+class Blanks(Printed):
     """The missing answers of a table, as `Table.blanks` returns them.
 
     Attributes:
@@ -75,6 +76,13 @@ class Blanks(Result):
         levels = dict.fromkeys(self._names, ("given", "blank"))
         figures = {"count": self._counts.copy(), "share": self._counts / self._counts.sum()}
         return Frame(levels, self._patterns.astype(np.uint8), figures).native(backend)
+
+    def plot(self) -> Any:
+        """Draw each variable's share of blanks, beside the 20 commonest patterns of blanks."""
+        return plot_blanks(self.shares, self._patterns, self._counts)
+
+    def __repr__(self) -> str:
+        return f"<Blanks: {self.complete:.1%} complete, {counted(self.n_patterns, 'pattern')}>"
 
     @cached_property
     def _test(self) -> ModelTest:

@@ -5,23 +5,25 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from ..errors import listing
+from ..errors import ModelError, listing
 from ..inference.chisquare import ChiSquareTest, dfs_text, pvalue_text
 from ..inference.parameters import z_test
 from ..models.base import Model
 from ..models.collapsibility import Collapse
 from ..models.names import margin_text
 from ..report.description import Description, attributes
-from ..report.layout import Section, figure, label_text
+from ..report.figures import plot_estimates
+from ..report.layout import Section, figure, label_text, shortened
 from ..report.parts import more
-from .base import Result
+from .base import Printed
 from .estimates import Estimates
+from .rows import frame_of
 
 _MOST_SHOWN = 40
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Collapsibility(Result):
+class Collapsibility(Printed):
     """The result of `collapsibility`: one effect in a margin and in a larger table.
 
     What was not asked or cannot be had is `None`: a table has no `implied`, a model has no
@@ -95,6 +97,35 @@ class Collapsibility(Result):
                 " larger table's value is only an average."
             )
         return said
+
+    def to_frame(self, *, backend: str = "pandas") -> Any:
+        """Return a dataframe of the effect in the margin and in the larger table."""
+        named = attributes(self, "marginal conditional difference")
+        rows = [(key, *item) for key, one in named.items() if one for item in one.items()]
+        texts = {"quantity": [row[0] for row in rows], "parameter": [row[1] for row in rows]}
+        keys = "estimate", "standard_error", "pvalue"
+        return frame_of(texts, {k: [getattr(row[2], k) for row in rows] for k in keys}, backend)
+
+    def plot(self, level: float = 0.95) -> Any:
+        """Draw the effect in the margin beside that in the larger table, with intervals."""
+        if self.marginal is None:
+            raise ModelError("A model alone has no estimates to plot; pass a table or a fit")
+        collapse = self._collapse
+        series = {f"In {margin_text(collapse.margin)}": self.marginal}
+        if self.conditional is not None:
+            series[f"In {margin_text(collapse.larger)}"] = self.conditional
+        return plot_estimates(self._question, series, level)
+
+    def __repr__(self) -> str:
+        answer = {True: "not rejected", False: "rejected", None: "not tested"}[self.collapsible]
+        if self.implied or self.test is None:
+            answer = f"{'implied' if self.implied else 'not implied'} by the model"
+        return f"<{self._question}: {answer}>"
+
+    @property
+    def _question(self) -> str:
+        effect, over = ":".join(self._collapse.effect), listing(self._collapse.over)
+        return shortened(f"Collapsibility of {effect} over {over}", 70)
 
     def _reversed(self) -> list[str]:
         """Return the parameters that differ significantly, and have opposite signs."""

@@ -8,19 +8,19 @@ import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
-from ..errors import in_figures
+from ..errors import counted, in_figures
 from ..inference.chibar import ChiBarTest
 from ..inference.chisquare import ChiSquareTest, ModelTest, as_float, dfs_text, pvalue_text
-from ..io.frames import Frame
 from ..report.description import Description, attributes
-from ..report.layout import Section, figure, told_apart
-from ..tables.levels import numbers_in
-from .base import Result
+from ..report.figures import plot_bootstrap, plot_ranking
+from ..report.layout import Section, figure, shortened, told_apart
+from .base import Printed, Result
 from .fit import Fit
+from .rows import frame_of
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison(Result, ChiSquareTest):
+class Comparison(Printed, ChiSquareTest):
     """The test of the most restricted fit against the least.
 
     Attributes:
@@ -48,8 +48,24 @@ class Comparison(Result, ChiSquareTest):
         """The natural logarithm of the p-value."""
         return super().log_pvalue if self._whole is None else self._whole.log_pvalue
 
-    def __str__(self) -> str:
-        return self.summary()
+    def to_frame(self, *, backend: str = "pandas") -> Any:
+        """Return the analysis of deviance as a dataframe, from the least restricted fit."""
+        figures = {
+            "deviance": [fit.deviance for fit in self.fits],
+            "nominal_df": [as_float(fit.nominal_df) for fit in self.fits],
+            "statistic": [np.nan, *(step.statistic for step in self.steps)],
+            "df": [np.nan, *(as_float(step.df) for step in self.steps)],
+            "pvalue": [np.nan, *(step.pvalue for step in self.steps)],
+        }
+        if self.denominator_df is not None:
+            figures["denominator_df"] = [np.nan, *(vars(x)["denominator_df"] for x in self.steps)]
+        return frame_of({"model": [str(fit.model) for fit in self.fits]}, figures, backend)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Comparison of {len(self.fits)} fits: {self.statistic:.4f} on {dfs_text(self)} df,"
+            f" p = {pvalue_text(self)}>"
+        )
 
     def _describe(self) -> Description:
         has_design = isinstance(self._whole, ModelTest)
@@ -88,6 +104,14 @@ class Bootstrap(Result):
     standard_error: float
     _name: str = "the deviance"
 
+    def to_frame(self, *, backend: str = "pandas") -> Any:
+        """Return a dataframe with a row for each replicate of the bootstrap."""
+        return frame_of({}, {"deviance": self.deviances}, backend)
+
+    def plot(self) -> Any:
+        """Draw a histogram of the replicates' statistics, with the observed one marked."""
+        return plot_bootstrap(self._name, self.statistic, self.deviances, self.pvalue)
+
     def __repr__(self) -> str:
         return (
             f"<Bootstrap of {self._name} {self.statistic:.4f}: p = {self.pvalue:.4g} (standard"
@@ -101,7 +125,7 @@ class Bootstrap(Result):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ChiBarSquare(Result):
+class ChiBarSquare(Printed):
     """The result of `chi_bar_square`.
 
     Attributes:
@@ -115,6 +139,16 @@ class ChiBarSquare(Result):
     test_a: ChiBarTest
     test_b: ChiBarTest
     weights: Floats
+
+    def to_frame(self, *, backend: str = "pandas") -> Any:
+        """Return a dataframe of the two tests of the inequalities."""
+        keys, tests = ("statistic", "pvalue", "standard_error"), (self.test_a, self.test_b)
+        figures = {key: [getattr(test, key) for test in tests] for key in keys}
+        return frame_of({"test": ["A", "B"]}, figures, backend)
+
+    def __repr__(self) -> str:
+        a, b = self.test_a.pvalue, self.test_b.pvalue
+        return f"<Chi-bar-square: test A p = {a:.4g}, test B p = {b:.4g}>"
 
     def _describe(self) -> Description:
         tests = {
@@ -130,7 +164,7 @@ class ChiBarSquare(Result):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Ranking(Result):
+class Ranking(Printed):
     """The result of `rank`.
 
     Attributes:
@@ -153,12 +187,24 @@ class Ranking(Result):
         criterion is above its least.
         """
         rows = self._rows()
-        names = tuple(dict.fromkeys(row["model"] for row in rows))
-        codes = numbers_in(names, [row["model"] for row in rows])[:, None]
         figures = {key: np.array([row[key] for row in rows]) for key in list(rows[0])[1:]}
         if figures["n_parameters"].dtype == object:  # too many for a 64-bit integer
             figures["n_parameters"] = np.array([as_float(row["n_parameters"]) for row in rows])
-        return Frame({"model": names}, codes, figures).native(backend)
+        return frame_of({"model": [row["model"] for row in rows]}, figures, backend)
+
+    def plot(self) -> Any:
+        """Draw how far each fit's criterion is above the least, for the best 60 fits."""
+        names = told_apart([row["model"] for row in self._rows()], 40)
+        values = np.array([getattr(fit, self.by) for fit in self.fits])
+        return plot_ranking(self._criterion, names, values)
+
+    def __repr__(self) -> str:
+        size, best = counted(len(self.fits), "fit"), shortened(self._rows()[0]["model"], 60)
+        return f"<Ranking of {size} by {self._criterion}: best {best}>"
+
+    @property
+    def _criterion(self) -> str:
+        return self.by.upper()
 
     def _rows(self) -> list[dict[str, Any]]:
         aic, bic = min(fit.aic for fit in self.fits), min(fit.bic for fit in self.fits)

@@ -5,15 +5,17 @@ from typing import Any
 
 from sparsemarg_kernels.jit import Floats
 
-from ..errors import ModelError, unknown
+from ..errors import ModelError, counted, listing, unknown
 from ..inference.chisquare import ChiSquareTest
 from ..inference.parameters import Parameter, ParameterVector
 from ..report.description import Description
+from ..report.figures import plot_estimates
+from ..report.layout import shortened
 from ..report.parts import ParameterTable
-from .base import Result
+from .base import Printed
 
 
-class Estimates(Result, Mapping[str, Parameter]):
+class Estimates(Printed, Mapping[str, Parameter]):
     """A dict from names to parameters, which prints as a table.
 
     Attributes:
@@ -60,6 +62,14 @@ class Estimates(Result, Mapping[str, Parameter]):
         a design, `design_effect` and `effective_sample_size`.
         """
         return ParameterTable(self._vector).frame(level).native(backend)
+
+    def plot(self, level: float = 0.95) -> Any:
+        """Draw the first 60 estimates, each with its confidence interval."""
+        return plot_estimates("Estimates", {"": self}, level)
+
+    def __repr__(self) -> str:
+        names = f": {shortened(listing(self.names, 4), 60)}" if self.names else ""
+        return f"<Estimates of {counted(len(self), 'parameter')}{names}>"
 
     def _describe(self) -> Description:
         return Description({}, [ParameterTable(self._vector, len(self))])

@@ -382,12 +382,6 @@ class Fit(Result):
 
         return plot_fit(kind, str(self.model), shown, misfits, solution.convergence)
 
-    def save(self, path: FilePath) -> None:
-        """Write a file that `load` opens, in this release and in every later one."""
-        from ..saving import save
-
-        save(self, path)
-
     def to_dict(self) -> dict[str, Any]:
         """Return the result as plain data, which is what `sparsemarg fit --json` prints.
 

@@ -20,9 +20,10 @@ from ..models.covariates import Formulas
 from ..models.formula import INTERCEPT
 from ..problems.clusters import GeeLink
 from ..report.description import Description, attributes
+from ..report.figures import plot_estimates
 from ..report.layout import Section, figure
 from ..report.parts import ParameterTable, Tests
-from ..solutions.covariates import GeeSolution
+from ..solutions.covariates import DesignSummary, GeeSolution
 from ..solutions.notes import on_dropped, on_failure
 from ..tables.levels import Levels
 from ..tables.survey.survey import Survey
@@ -70,7 +71,7 @@ class GEE(Result):
     _formula: str
     _counts: Floats  # of the levels of the response
     _dropped: int
-    _survey: Survey | None
+    _survey: Survey | DesignSummary | None
 
     @property
     def qic(self) -> float:
@@ -155,6 +156,15 @@ class GEE(Result):
         """Return the probability of each level, for each row of covariates."""
         return self._link.probabilities(self._formulas.matrix(data), self._solution.beta)
 
+    def to_frame(self, level: float = 0.95, *, backend: str = "pandas") -> Any:
+        """Return a dataframe of the coefficients, with the default errors of `parameters`."""
+        return self.parameters().to_frame(level, backend=backend)
+
+    def plot(self, level: float = 0.95) -> Any:
+        """Draw the first 60 coefficients, each with its confidence interval."""
+        title = f"GEE of {self._response}{warning_text(self.converged)}"
+        return plot_estimates(title, {"": self.parameters()}, level)
+
     def _specification(self) -> _Specification:
         scale = "" if self._link.ordinal else "nominal, "
         text = f"{self._response} ~ {self._formula} ({scale}{self.association})"
@@ -173,11 +183,17 @@ class GEE(Result):
         size = counted(len(self._names), "coefficient")
         return f"<GEE of {self._response}: {size}{warning_text(self.converged)}>"
 
+    @property
+    def _robust(self) -> ParameterVector:
+        return self._parameters("robust")
+
     def _parameters(self, errors: str) -> ParameterVector:
         found = self._solution
         if self._survey and errors == "naive":
             raise ModelError("Naive errors cannot allow for a survey design; use the robust ones")
-        if self._survey and (scores := found.scores) is not None:
+        if errors == "robust" and found.robust:
+            return found.robust
+        if isinstance(self._survey, Survey) and (scores := found.scores) is not None:
             influence = totals_of(scores.__getitem__, found.information.covariance())
             variance = DesignVariance(self._survey, influence)
             return ParameterVector.sampled(self._names, found.beta, variance)
@@ -201,7 +217,7 @@ class GEE(Result):
         if known := [f"{_CRITERIA[k]} {x:,.2f}" for k, x in criteria.items() if not math.isnan(x)]:
             facts["Criteria"] = ", ".join(known)
         errors = f"Standard errors: {'design-based' if self._survey else 'robust'}"
-        coefficients = ParameterTable(robust := self._parameters("robust"), 200, errors)
+        coefficients = ParameterTable(robust := self._robust, 200, errors)
         by_term = {term: self._wald_test(Estimates(robust), [term]) for term in self._by_term()}
         tests = Tests(by_term, key="wald_tests")
         notes = [*on_failure(self._solution.failure), *on_dropped(self._dropped)]
@@ -250,6 +266,11 @@ class GeeRanking(Ranking):
                 raise ModelError("QICu cannot allow for a survey design; use by='qic'")
         self._hold(fits=tuple(sorted(self.fits, key=lambda fit: getattr(fit, self.by))))
 
+    @property
+    def best(self) -> GEE:  # type: ignore[override]
+        """The fit with the least criterion."""
+        return self.fits[0]
+
     def to_frame(self, *, backend: str = "pandas") -> Any:
         """Return a dataframe with a row for each `model`, from the best.
 
@@ -260,6 +281,10 @@ class GeeRanking(Ranking):
             The columns `model`, `n_parameters`, `qic`, `qicu` and `cic`.
         """
         return super().to_frame(backend=backend)
+
+    @property
+    def _criterion(self) -> str:
+        return _CRITERIA[self.by]
 
     def _rows(self) -> list[dict[str, Any]]:
         return [

@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from ..io.frames import Frame
+from ..errors import counted
 from ..report.description import Description, attributes
+from ..report.layout import shortened
 from ..report.parts import WorstMargins, misfit_labels
 from ..report.plots import plot_misfits
 from ..solutions.testing import Misfit
-from ..tables.levels import numbers_in
-from .base import Result
+from .base import Printed
+from .rows import frame_of
 
 _MOST_SHOWN = 20
 
 
-class Misfits(Result):
+class Misfits(Printed):
     """The margins on which a model was tested, from the one that fits worst.
 
     Each has Pearson's statistic with a matched chi-square, its p-value adjusted for the number of
@@ -35,15 +36,18 @@ class Misfits(Result):
         `expected` and `residual` are of its worst `cell`.
         """
         texts = dict(zip(("margin", "cell"), zip(*map(misfit_labels, self._found))))
-        levels = {key: tuple(dict.fromkeys(column)) for key, column in texts.items()}
-        codes = np.column_stack([numbers_in(levels[key], texts[key]) for key in texts])
         rows = self._rows()
         figures = {key: np.array([row[key] for row in rows], float) for key in list(rows[0])[2:]}
-        return Frame(levels, codes, figures).native(backend)
+        return frame_of(texts, figures, backend)
 
     def plot(self) -> Any:
         """Return a matplotlib figure of the worst margins' p-values and residuals."""
         return plot_misfits(self._found[:_MOST_SHOWN], len(self._found))
+
+    def __repr__(self) -> str:
+        size, worst = counted(len(self._found), "margin"), self._found[0]
+        name = shortened(misfit_labels(worst)[0], 40)
+        return f"<Misfits of {size}: worst {name}, adjusted p = {worst.adjusted_pvalue:.2g}>"
 
     def _rows(self) -> list[dict[str, Any]]:
         return [

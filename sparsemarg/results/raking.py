@@ -3,16 +3,20 @@
 import math
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
+from ..errors import DataError, counted
 from ..report.description import Description, attributes
+from ..report.figures import plot_weights
 from ..report.layout import Section, label_text
 from ..report.parts import more
 from ..tables.survey.design import Design
-from .base import Result
+from .base import Printed, warning_text
+from .rows import frame_of
 from .table import Table
 
 _KEYS = (
@@ -23,7 +27,7 @@ _MOST_SHOWN = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Raking(Result):
+class Raking(Printed):
     """The result of `rake`.
 
     Attributes:
@@ -61,6 +65,23 @@ class Raking(Result):
     def effective_sample_size(self) -> float:
         """The number of equal weights that would be as precise, by Kish's rule."""
         return len(self._positive) / self.design_effect
+
+    def to_frame(self, *, backend: str = "pandas") -> Any:
+        """Return a dataframe of the new weights; or of the raked cells, if the seed was a table."""
+        if self.weights is None:
+            return self.table.to_frame(backend=backend)
+        return frame_of({}, {"weight": self.weights}, backend)
+
+    def plot(self) -> Any:
+        """Draw a histogram of the new weights that are not zero."""
+        if self.weights is None:
+            raise DataError("A raked table has no weights to plot; rake its records instead")
+        return plot_weights(self._positive, self.design_effect)
+
+    def __repr__(self) -> str:
+        what = "a table" if self.weights is None else counted(len(self.weights), "record")
+        ratios = "{:,.4g} to {:,.4g}".format(*self.ratio_range)
+        return f"<Raking of {what}: weights multiplied by {ratios}{warning_text(self.converged)}>"
 
     @property
     def _positive(self) -> Floats:

@@ -1,7 +1,6 @@
 """The result of `regress`."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,11 +15,12 @@ from ..margins.stack import arrange, narrow
 from ..memory import require
 from ..models.covariates import Formulas
 from ..report.description import Description, attributes
+from ..report.figures import plot_estimates
 from ..report.layout import Section
 from ..report.parts import ParameterTable, certificate_text, criteria_text
 from ..solutions.base import ERRORS
 from ..solutions.certificate import Certificate
-from ..solutions.covariates import RegressionSolution
+from ..solutions.covariates import RegressionSolution, SavedRegression
 from ..solutions.notes import on_dropped, on_failure
 from ..tables.levels import Levels
 from .base import Result, warning_text
@@ -56,33 +56,32 @@ class Regression(Result):
     boundary: bool
     loglik: float
     df: int
-    _solution: RegressionSolution
+    _solution: RegressionSolution | SavedRegression
     _formulas: Formulas
     _dropped: int
 
-    def __init__(self, solution: RegressionSolution, formulas: Formulas, dropped: int) -> None:
-        strata, cluster = solution.strata, solution.subjects.cluster
+    def __init__(
+        self, solution: RegressionSolution | SavedRegression, formulas: Formulas, dropped: int
+    ) -> None:
+        mll = solution.strata.mll
         self._hold(_solution=solution, _formulas=formulas, _dropped=dropped)
         self._hold(
-            **attributes(solution.convergence, "n_iter converged certificate"),
-            levels=dict(strata.mll.levels),
-            total=float(solution.subjects.counts.sum()),
-            n_strata=len(strata.Z),
-            n_clusters=None if cluster is None else int(np.count_nonzero(np.bincount(cluster))),
-            boundary=solution.boundary,
-            loglik=float(np.einsum("ij,ij", strata.counts, solution.at.theta)),
-            df=len(strata.Z) * (strata.counts.shape[1] - 1) - len(solution.at.beta),
+            **attributes(solution, "n_iter certificate total n_strata n_clusters boundary loglik"),
+            converged=solution.failure is None,
+            levels=dict(mll.levels),
+            df=solution.n_strata * (math.prod(mll.shape) - 1) - len(solution.beta),
         )
 
-    @cached_property
+    @property
     def deviance(self) -> float:
         """The deviance against a saturated table in each stratum."""
-        return self._solution.strata.deviance(self._solution.at.theta)
+        return self._solution.deviance
 
     @property
     def pvalue(self) -> float:
         """The deviance's p-value; NaN with clusters, a design, or under one observation a cell."""
-        usable = self.total >= self._solution.strata.counts.size and self._errors == "expected"
+        n_cells = self.n_strata * math.prod(self._solution.strata.mll.shape)
+        usable = self.total >= n_cells and self._errors == "expected"
         return ChiSquareTest(self.deviance, self.df).pvalue if usable else math.nan
 
     @property
@@ -114,12 +113,11 @@ class Regression(Result):
 
         The rows run along the first axis. One whose parameters are not compatible is NaN.
         """
-        strata, at, Z = self._solution.strata, self._solution.at, self._formulas.matrix(data)
-        mll = strata.mll
+        solution, Z = self._solution, self._formulas.matrix(data)
+        mll = solution.strata.mll
         axes = [mll.axes(name)[0] + 1 for name in names or mll.names]
         require(24 * len(Z) * math.prod(mll.shape), "These tables", "predict fewer rows at once")
-        middle = np.log(np.exp(at.theta[:: 1 + self.n_strata // 1000]).mean(axis=0))
-        p = np.exp(strata.tables(at.beta, Z, middle))
+        p = np.exp(solution.strata.tables(solution.beta, Z, solution.typical))
         if len(lost := np.flatnonzero(np.isnan(p[:, 0]))):
             warn(
                 f"No table has the parameters that the model gives to {counted(len(lost), 'row')},"
@@ -128,21 +126,30 @@ class Regression(Result):
         every = range(len(mll.shape) + 1)
         return arrange(narrow(p.reshape(-1, *mll.shape), every, [0, *axes]), [0, *axes])
 
+    def to_frame(self, level: float = 0.95, *, backend: str = "pandas") -> Any:
+        """Return a dataframe of the coefficients, with the default errors of `parameters`."""
+        return self.parameters().to_frame(level, backend=backend)
+
+    def plot(self, level: float = 0.95) -> Any:
+        """Draw the first 60 coefficients, each with its confidence interval."""
+        title = f"Regression of {listing(self.levels)}{warning_text(self.converged)}"
+        return plot_estimates(title, {"": self.parameters()}, level)
+
     def __repr__(self) -> str:
         size, state = (
-            counted(len(self._solution.at.beta), "coefficient"),
+            counted(len(self._solution.beta), "coefficient"),
             warning_text(self.converged),
         )
         return f"<Regression of {listing(self.levels)}: {size}, loglik {self.loglik:.4f}{state}>"
 
     @property
     def _errors(self) -> str:
-        is_simple = self.n_clusters is None and not self._solution.subjects.survey
+        is_simple = self.n_clusters is None and not self._solution.design
         return "expected" if is_simple else "robust"
 
     def _describe(self) -> Description:
         solution, errors = self._solution, self._errors
-        survey = solution.subjects.survey
+        survey = solution.design
         state = "converged to a local maximum" if self.converged else "NOT CONVERGED"
         kinds = (
             k if isinstance(k, str) else "recursive" for k in solution.strata.mll.kinds.values()
@@ -167,7 +174,7 @@ class Regression(Result):
             200,
             f"Standard errors: {'design-based' if survey else errors}",
         )
-        notes = [*on_failure(solution.convergence.failure), *on_dropped(self._dropped)]
+        notes = [*on_failure(solution.failure), *on_dropped(self._dropped)]
         if self.boundary and self.converged:
             notes.append(
                 "This is a boundary fit: some stratum has a cell fitted as zero, so the standard"

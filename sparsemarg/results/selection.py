@@ -9,7 +9,6 @@ import numpy as np
 
 from ..errors import counted, in_figures
 from ..inference.chisquare import as_float
-from ..io.frames import Frame
 from ..models.base import Model, terms_of
 from ..models.loglinear import Loglinear
 from ..models.names import Names
@@ -18,9 +17,9 @@ from ..report.graph import plot_graph
 from ..report.layout import WIDTH, Section, figure, label_text, shortened
 from ..report.parts import criteria_text, more
 from ..tables.crosstab import IncompleteCrosstab
-from ..tables.levels import numbers_in
 from .base import Result
 from .fit import Fit, solution_of
+from .rows import frame_of
 
 _MOST_SHOWN = 20
 
@@ -102,12 +101,8 @@ class Selection(Result):
             key: [row[i] for row in rows]
             for i, key in enumerate(["action", "first", "second", "given"])
         }
-        levels = {key: tuple(dict.fromkeys(column)) for key, column in texts.items()}
-        codes = np.column_stack([numbers_in(levels[key], texts[key]) for key in texts])
         numbers = np.reshape([(s.deviance, as_float(s.df), s.gain) for s in self.steps], (-1, 3))
-        return Frame(levels, codes, dict(zip(["deviance", "df", "gain"], numbers.T))).native(
-            backend
-        )
+        return frame_of(texts, dict(zip(["deviance", "df", "gain"], numbers.T)), backend)
 
     def plot(self) -> Any:
         """Return a matplotlib figure of the graph, beside the gain over the steps."""

@@ -18,6 +18,7 @@ from ..factors.factored import JunctionTable
 from ..margins.cells import DenseCells, aligned_with
 from ..margins.stack import Axes, Stack
 from ..models.base import Model, expanded
+from ..models.latent import ClassRegression
 from ..problems import empty
 from ..problems.base import Problem, Sampling
 from ..problems.bidirected import BidirectedProblem
@@ -60,6 +61,9 @@ def serialised(thing: Table | Fit) -> Content:
         return _of_table(crosstab_of(thing))
     solution = solution_of(thing)
     problem, ended = solution.problem, solution.convergence
+    for term in problem.terms:
+        if isinstance(term, ClassRegression):
+            term.parsed(problem.data).require_storable()
     name, kind = next(item for item in _KINDS.items() if isinstance(solution, item[1].solution))
     return {
         "kind": name,

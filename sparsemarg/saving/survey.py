@@ -18,18 +18,26 @@ _CALIBRATION = keyed("levels patterns factors n_rows", auxiliary="X")
 
 
 def of_survey(survey: Survey, levels: dict[str, Levels]) -> dict[str, Any]:
-    plan = survey.plan
+    entries = _taken(survey.entries.over(levels), _ENTRIES)
+    return of_design(survey.plan.design) | {"entries": entries}
+
+
+def of_design(design: Design) -> dict[str, Any]:
+    calibration = Plan(design).calibration
     return {
-        "design": _taken(plan.design, _DESIGN),
-        "entries": _taken(survey.entries.over(levels), _ENTRIES),
-        "calibration": plan.calibration and _taken(plan.calibration, _CALIBRATION),
+        "design": _taken(design, _DESIGN),
+        "calibration": calibration and _taken(calibration, _CALIBRATION),
     }
 
 
-def survey_from(content: dict[str, Any], levels: dict[str, Levels]) -> Survey:
+def design_from(content: dict[str, Any]) -> Design:
     saved = content["calibration"]
     calibration = saved and Calibration(**_given(saved, _CALIBRATION))
-    plan = Plan(Design(**_given(content["design"], _DESIGN), _calibration=calibration))
+    return Design(**_given(content["design"], _DESIGN), _calibration=calibration)
+
+
+def survey_from(content: dict[str, Any], levels: dict[str, Levels]) -> Survey:
+    plan = Plan(design_from(content))
     entries = Entries(levels, **_given(content["entries"], _ENTRIES))
     size, codes = len(entries.record), entries.codes
     fits = entries.sums.shape == (size, REPLICATES + len(plan.given))

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import DataError
+from ..models.formula import Untrusted
 from .schema import RECORDS, kind_of
 
 _BY_TEXT: dict[str, Callable[[str], Any]] = {
@@ -67,7 +68,10 @@ def decoded(node: Any, array: Callable[[int], "np.ndarray"]) -> Any:
         return array(body)
     if kind in RECORDS:
         cls, keys = RECORDS[kind]
-        return cls(**{name: decoded(body[key], array) for key, name in keys.items()})
+        fields = {name: decoded(body[key], array) for key, name in keys.items()}
+        if "formula" in keys:
+            fields[keys["formula"]] = Untrusted(fields[keys["formula"]])
+        return cls(**fields)
     if kind not in _BY_PARTS:
         raise DataError(f"The file holds a {kind!r}, which this release lacks; upgrade sparsemarg")
     return _BY_PARTS[kind](*decoded(body, array))

@@ -1,9 +1,9 @@
 """The solutions of `regress` and of `gee`: coefficients, their information and their scores."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,9 +14,11 @@ from .. import linalg
 from ..inference.linearisation import DenseInformation
 from ..inference.parameters import ParameterVector
 from ..inference.survey import DesignVariance, totals_of
+from ..models.mll import MLLParameterization
+from ..models.predictor import Predictor
 from ..problems.strata import Point, Strata
 from ..tables.survey.survey import Survey
-from .certificate import Convergence
+from .certificate import Certificate, Convergence
 
 _BATCH = 1 << 21  # numbers held at once
 _KEPT = 4  # batches of scores that are kept, and not worked out for each pass over the rows
@@ -32,6 +34,58 @@ class Subjects(NamedTuple):
     survey: Survey | None = None  # whose records with weight are these rows
 
 
+@dataclass(frozen=True)
+class DesignSummary:
+    """What a loaded regression keeps of its `Survey`: its description."""
+
+    line: str
+    figures: dict[str, Any]
+
+    def text(self) -> str:
+        return self.line
+
+    def data(self) -> dict[str, Any]:
+        return dict(self.figures)
+
+
+@dataclass(frozen=True, eq=False)
+class SavedRegression:
+    """What is asked of a `RegressionSolution`, worked out so that the rows are not needed."""
+
+    mll: MLLParameterization
+    predictor: Predictor
+    pooled: Floats  # the counts of the responses' cells
+    typical: Floats
+    by_errors: dict[str, ParameterVector]
+    design: Survey | DesignSummary | None
+    n_iter: int
+    certificate: Certificate
+    failure: str | None
+    boundary: bool
+    total: float
+    n_strata: int
+    n_clusters: int | None
+    loglik: float
+    deviance: float
+    n_effective_parameters: float
+
+    @property
+    def beta(self) -> Floats:
+        return self.by_errors["expected"].values
+
+    @cached_property
+    def strata(self) -> Strata:
+        """One stratum of all the counts, which serves to find the tables of others."""
+        Z = np.zeros((1, self.predictor.shape[1]))
+        return Strata(self.mll, self.predictor, Z, self.pooled[None])
+
+    def parameters(self, errors: str) -> ParameterVector:
+        return self.by_errors[errors]
+
+    def saved(self) -> "SavedRegression":
+        return self
+
+
 @dataclass(frozen=True, eq=False)
 class RegressionSolution:
     strata: Strata
@@ -39,6 +93,74 @@ class RegressionSolution:
     convergence: Convergence
     at: Point
     boundary: bool
+
+    @property
+    def beta(self) -> Floats:
+        return self.at.beta
+
+    @property
+    def design(self) -> Survey | None:
+        return self.subjects.survey
+
+    @property
+    def n_iter(self) -> int:
+        return self.convergence.n_iter
+
+    @property
+    def certificate(self) -> Certificate:
+        return self.convergence.certificate
+
+    @property
+    def failure(self) -> str | None:
+        return self.convergence.failure
+
+    @property
+    def total(self) -> float:
+        return float(self.subjects.counts.sum())
+
+    @property
+    def n_strata(self) -> int:
+        return len(self.strata.Z)
+
+    @property
+    def n_clusters(self) -> int | None:
+        cluster = self.subjects.cluster
+        return None if cluster is None else int(np.count_nonzero(np.bincount(cluster)))
+
+    @property
+    def loglik(self) -> float:
+        return float(np.einsum("ij,ij", self.strata.counts, self.at.theta))
+
+    @cached_property
+    def deviance(self) -> float:
+        return self.strata.deviance(self.at.theta)
+
+    @property
+    def typical(self) -> Floats:
+        """The logarithm of the mean fitted table, from which a prediction starts."""
+        return np.log(np.exp(self.at.theta[:: 1 + self.n_strata // 1000]).mean(axis=0))
+
+    def saved(self) -> SavedRegression:
+        """Return all that a result needs, without the rows."""
+        strata = self.strata
+        own = {
+            "mll": strata.mll,
+            "predictor": strata.predictor,
+            "pooled": strata.counts.sum(axis=0),
+            "by_errors": {x: self._or_unknown(x) for x in ("expected", "observed", "robust")},
+        }
+        shared = {
+            x.name: getattr(self, x.name) for x in fields(SavedRegression) if x.name not in own
+        }
+        return SavedRegression(**(shared | own))
+
+    def _or_unknown(self, errors: str) -> ParameterVector:
+        """Return the coefficients, with NaN errors if that information is not definite."""
+        try:
+            return self.parameters(errors)
+        except linalg.Breakdown:
+            unknown = np.full(self.at.expected.shape, np.nan)
+            return ParameterVector.of(self.strata.predictor.names, self.beta, unknown)
 
     def parameters(self, errors: str) -> ParameterVector:
         """Return the coefficients, with "expected", "observed" or "robust" errors."""
@@ -132,3 +254,4 @@ class GeeSolution:
     scores: Floats | None = None  # under a design, each row's share of its cluster's, unweighted
     quasi_loglik: float = np.nan  # `sum(w log p)`, as if the rows were independent
     independent: Floats | None = None  # the information of the fit under independence
+    robust: ParameterVector | None = None  # from a file, which has no `scores`

@@ -21,6 +21,7 @@ from sparsemarg.saving import archive, contents, schema, values
 from sparsemarg.tables.levels import Alphabetical
 
 KEPT = Path(__file__).parents[1] / "saved"
+EVERY = keep.FITS | keep.TABLES | keep.RESULTS
 # Their records have AIC and BIC from a df that zeros lowered and not from the parameters.
 CELLS_COUNTED = {"baskets", "dag", "decomposable", "designed", "ipf", "pairs"}
 # Their models are fitted as networks, and so are saved as another kind than their files have.
@@ -144,9 +145,9 @@ def keys_in(node, kind=None):
     return own.union(*(keys_in(item, key) for key, item in node.items()))
 
 
-@pytest.mark.parametrize("name", [x for x in keep.FITS | keep.TABLES if x not in NOW_NETWORKS])
+@pytest.mark.parametrize("name", [x for x in EVERY if x not in NOW_NETWORKS])
 def test_a_file_is_written_with_the_keys_of_its_version(name, tmp_path):
-    (keep.FITS | keep.TABLES)[name]().save(path := tmp_path / "new.smg")
+    EVERY[name]().save(path := tmp_path / "new.smg")
     paths = path, KEPT / str(archive.VERSION) / f"{name}.smg"
     new, kept = (keys_in(json.loads(zipfile.ZipFile(p).read("content.json"))) for p in paths)
     assert new == kept

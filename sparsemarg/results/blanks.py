@@ -31,6 +31,12 @@ class Blanks(Printed):
         n_patterns: How many different sets of variables are blank together, none included.
         monotone: Whether the variables have an order in which a blank is followed only by blanks,
             as under dropout.
+
+    Examples:
+        >>> rows = {"A": [0, 0, 1, 1, 1] * 40, "B": [0, 1, 0, 1, None] * 40}
+        >>> blanks = sm.Table.from_records(rows, missing="ignorable").blanks()
+        >>> blanks.shares
+        {'A': 0.0, 'B': 0.2}
     """
 
     shares: dict[str, float]
@@ -65,20 +71,52 @@ class Blanks(Printed):
 
         If that is rejected, dropping the incomplete records may bias a fit. No test can tell
         whether blanks depend on the missing answers themselves.
+
+        Returns:
+            The `statistic`, `df`, `pvalue` and `reason`. Under a design the statistic is NaN.
+
+        Examples:
+            >>> rows = {"A": [0, 0, 1, 1, 1] * 40, "B": [0, 1, 0, 1, None] * 40}
+            >>> blanks = sm.Table.from_records(rows, missing="ignorable").blanks()
+            >>> blanks.test().pvalue < 0.05
+            True
         """
         return self._test
 
     def to_frame(self, *, backend: str = "pandas") -> Any:
-        """Return a dataframe of the patterns, commonest first, with their `count` and `share`.
+        """Return a dataframe of the patterns of blanks, commonest first.
 
-        Each variable has a column that says "given" or "blank".
+        Args:
+            backend: The dataframe library: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            A column for each variable, which says "given" or "blank", then `count` and `share`.
+
+        Examples:
+            >>> rows = {"A": [0, 0, 1, 1, 1] * 40, "B": [0, 1, 0, 1, None] * 40}
+            >>> blanks = sm.Table.from_records(rows, missing="ignorable").blanks()
+            >>> blanks.to_frame()["count"].tolist()
+            [160.0, 40.0]
         """
         levels = dict.fromkeys(self._names, ("given", "blank"))
         figures = {"count": self._counts.copy(), "share": self._counts / self._counts.sum()}
         return Frame(levels, self._patterns.astype(np.uint8), figures).native(backend)
 
     def plot(self) -> Any:
-        """Draw each variable's share of blanks, beside the 20 commonest patterns of blanks."""
+        """Draw each variable's share of blanks, beside the 20 commonest patterns of blanks.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            SparsemargError: If matplotlib is not installed.
+
+        Examples:
+            >>> rows = {"A": [0, 0, 1, 1, 1] * 40, "B": [0, 1, 0, 1, None] * 40}
+            >>> blanks = sm.Table.from_records(rows, missing="ignorable").blanks()
+            >>> len(blanks.plot().axes)
+            2
+        """
         return plot_blanks(self.shares, self._patterns, self._counts)
 
     def __repr__(self) -> str:

@@ -99,7 +99,21 @@ class Collapsibility(Printed):
         return said
 
     def to_frame(self, *, backend: str = "pandas") -> Any:
-        """Return a dataframe of the effect in the margin and in the larger table."""
+        """Return a dataframe of the effect in the margin and in the larger table.
+
+        Args:
+            backend: The dataframe library: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            The `estimate`, `standard_error` and `pvalue` of each `parameter`, for each `quantity`:
+            "marginal", "conditional" and "difference". A model alone gives no rows.
+
+        Examples:
+            >>> counts = [[[160, 40], [10, 40]], [[40, 10], [40, 160]]]
+            >>> table = sm.Table.from_array(counts, ["A", "B", "C"])
+            >>> sm.collapsibility(table, "A:B", over="C").to_frame()["quantity"].tolist()
+            ['marginal', 'conditional', 'difference']
+        """
         named = attributes(self, "marginal conditional difference")
         rows = [(key, *item) for key, one in named.items() if one for item in one.items()]
         texts = {"quantity": [row[0] for row in rows], "parameter": [row[1] for row in rows]}
@@ -107,7 +121,24 @@ class Collapsibility(Printed):
         return frame_of(texts, {k: [getattr(row[2], k) for row in rows] for k in keys}, backend)
 
     def plot(self, level: float = 0.95) -> Any:
-        """Draw the effect in the margin beside that in the larger table, with intervals."""
+        """Draw the effect in the margin beside that in the larger table, with intervals.
+
+        Args:
+            level: The confidence level of the intervals.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            ModelError: If only a model was given, so that there are no estimates.
+            SparsemargError: If matplotlib is not installed.
+
+        Examples:
+            >>> counts = [[[160, 40], [10, 40]], [[40, 10], [40, 160]]]
+            >>> table = sm.Table.from_array(counts, ["A", "B", "C"])
+            >>> len(sm.collapsibility(table, "A:B", over="C").plot().axes)
+            1
+        """
         if self.marginal is None:
             raise ModelError("A model alone has no estimates to plot; pass a table or a fit")
         collapse = self._collapse

@@ -21,11 +21,18 @@ from .rows import frame_of
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Printed, ChiSquareTest):
-    """The test of the most restricted fit against the least.
+    """The result of `compare`: the test of the most restricted fit against the least.
 
     Attributes:
         fits: The fits, from the least restricted to the most.
         steps: The test of each fit but the first against the one before it.
+        statistic: The difference of their deviances; under a design, Rao and Scott's F.
+        df: Its degrees of freedom.
+
+    Examples:
+        >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+        >>> sm.compare(sm.fit(table, "[A B]"), sm.fit(table, "[A][B]"))
+        <Comparison of 2 fits: 17.9436 on 1 df, p = 2.276e-05>
     """
 
     fits: tuple[Fit, ...]
@@ -49,7 +56,21 @@ class Comparison(Printed, ChiSquareTest):
         return super().log_pvalue if self._whole is None else self._whole.log_pvalue
 
     def to_frame(self, *, backend: str = "pandas") -> Any:
-        """Return the analysis of deviance as a dataframe, from the least restricted fit."""
+        """Return the analysis of deviance as a dataframe, from the least restricted fit.
+
+        Args:
+            backend: The dataframe library: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            For each `model`, its `deviance` and `nominal_df`, and the `statistic`, `df` and
+            `pvalue` of its test against the row before. A design adds `denominator_df`.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> both = sm.compare(sm.fit(table, "[A B]"), sm.fit(table, "[A][B]"))
+            >>> both.to_frame()["nominal_df"].tolist()
+            [0.0, 1.0]
+        """
         figures = {
             "deviance": [fit.deviance for fit in self.fits],
             "nominal_df": [as_float(fit.nominal_df) for fit in self.fits],
@@ -87,7 +108,7 @@ class Comparison(Printed, ChiSquareTest):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap(Result):
-    """The result of `bootstrap`.
+    """The result of `bootstrap`: a p-value from tables that were drawn from a fit.
 
     Attributes:
         statistic: The deviance of the fit, or its likelihood ratio against the larger one.
@@ -95,6 +116,11 @@ class Bootstrap(Result):
         n_failed: How many fits failed. They are left out of the p-value.
         pvalue: The share of deviances at least as large, the fit's own being counted among them.
         standard_error: The Monte Carlo standard error of the p-value.
+
+    Examples:
+        >>> fit = sm.fit(sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"]), "A = B")
+        >>> len(sm.bootstrap(fit, 19, n_jobs=1).deviances)
+        19
     """
 
     statistic: float
@@ -105,11 +131,35 @@ class Bootstrap(Result):
     _name: str = "the deviance"
 
     def to_frame(self, *, backend: str = "pandas") -> Any:
-        """Return a dataframe with a row for each replicate of the bootstrap."""
+        """Return a dataframe with a row for each replicate of the bootstrap.
+
+        Args:
+            backend: The dataframe library: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            One column, `deviance`, which is NaN where the replicate's fit failed.
+
+        Examples:
+            >>> fit = sm.fit(sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"]), "A = B")
+            >>> sm.bootstrap(fit, 19, n_jobs=1).to_frame().shape
+            (19, 1)
+        """
         return frame_of({}, {"deviance": self.deviances}, backend)
 
     def plot(self) -> Any:
-        """Draw a histogram of the replicates' statistics, with the observed one marked."""
+        """Draw a histogram of the replicates' statistics, with the observed one marked.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            SparsemargError: If matplotlib is not installed.
+
+        Examples:
+            >>> fit = sm.fit(sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"]), "A = B")
+            >>> len(sm.bootstrap(fit, 19, n_jobs=1).plot().axes)
+            1
+        """
         return plot_bootstrap(self._name, self.statistic, self.deviances, self.pvalue)
 
     def __repr__(self) -> str:
@@ -126,13 +176,19 @@ class Bootstrap(Result):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ChiBarSquare(Printed):
-    """The result of `chi_bar_square`.
+    """The result of `chi_bar_square`: two tests of a model's inequalities.
 
     Attributes:
         null: The fit in which every inequality holds as an equality.
         test_a: The test of `null` against the inequalities.
         test_b: The test of the inequalities against the saturated model.
         weights: `weights[k]` goes with `k` df in test A, and with `null.df - k` in test B.
+
+    Examples:
+        >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+        >>> tests = sm.chi_bar_square(sm.fit(table, "mean(B) >= mean(A)"), 1000)
+        >>> round(tests.test_a.statistic, 2)
+        5.62
     """
 
     null: Fit
@@ -141,7 +197,21 @@ class ChiBarSquare(Printed):
     weights: Floats
 
     def to_frame(self, *, backend: str = "pandas") -> Any:
-        """Return a dataframe of the two tests of the inequalities."""
+        """Return a dataframe of the two tests of the inequalities.
+
+        Args:
+            backend: The dataframe library: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            For each `test`, "A" and "B", its `statistic`, its `pvalue`, and the Monte Carlo
+            `standard_error` of that.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> tests = sm.chi_bar_square(sm.fit(table, "mean(B) >= mean(A)"), 1000)
+            >>> tests.to_frame()["statistic"].round(2).tolist()
+            [5.62, 0.0]
+        """
         keys, tests = ("statistic", "pvalue", "standard_error"), (self.test_a, self.test_b)
         figures = {key: [getattr(test, key) for test in tests] for key in keys}
         return frame_of({"test": ["A", "B"]}, figures, backend)
@@ -165,11 +235,17 @@ class ChiBarSquare(Printed):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ranking(Printed):
-    """The result of `rank`.
+    """The result of `rank`: fits in the order of an information criterion.
 
     Attributes:
         fits: The fits in order, from the best.
         by: The criterion that orders them: "aic" or "bic".
+
+    Examples:
+        >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+        >>> ranking = sm.rank(sm.fit(table, "A = B"), sm.fit(table, "[A][B]"))
+        >>> ranking
+        <Ranking of 2 fits by BIC: best A = B>
     """
 
     fits: tuple[Fit, ...]
@@ -181,10 +257,20 @@ class Ranking(Printed):
         return self.fits[0]
 
     def to_frame(self, *, backend: str = "pandas") -> Any:
-        """Return a dataframe with a row for each `model`, from the best.
+        """Return a dataframe with a row for each ranked `model`, from the best.
 
-        It has `loglik` and `n_parameters`, and as `delta_aic` and `delta_bic` how far each
-        criterion is above its least.
+        Args:
+            backend: The dataframe library: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            Its `loglik` and `n_parameters`, and as `delta_aic` and `delta_bic` how far each
+            criterion is above its least.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> ranking = sm.rank(sm.fit(table, "A = B"), sm.fit(table, "[A][B]"))
+            >>> ranking.to_frame()["delta_bic"].round(1).tolist()
+            [0.0, 12.3]
         """
         rows = self._rows()
         figures = {key: np.array([row[key] for row in rows]) for key in list(rows[0])[1:]}
@@ -193,7 +279,20 @@ class Ranking(Printed):
         return frame_of({"model": [row["model"] for row in rows]}, figures, backend)
 
     def plot(self) -> Any:
-        """Draw how far each fit's criterion is above the least, for the best 60 fits."""
+        """Draw how far each fit's criterion is above the least, for the best 60 fits.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            SparsemargError: If matplotlib is not installed.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> ranking = sm.rank(sm.fit(table, "A = B"), sm.fit(table, "[A][B]"))
+            >>> len(ranking.plot().axes)
+            1
+        """
         names = told_apart([row["model"] for row in self._rows()], 40)
         values = np.array([getattr(fit, self.by) for fit in self.fits])
         return plot_ranking(self._criterion, names, values)

@@ -72,6 +72,11 @@ class Fit(Result):
         n_iter: Its iterations.
         converged: True only if every check of `certificate` passes.
         certificate: The evidence that this is the maximum.
+
+    Examples:
+        >>> fit = sm.fit(sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"]), "A = B")
+        >>> round(fit.deviance, 2), fit.df, fit.converged
+        (5.62, 1, True)
     """
 
     table: Table
@@ -189,18 +194,61 @@ class Fit(Result):
         return self._solution.active_names
 
     def margin(self, *names: str) -> Floats:
-        """Return the fitted counts summed over all other variables, axes in the order asked."""
+        """Return the fitted counts of some variables, summed over all the others.
+
+        Args:
+            names: The variables.
+
+        Returns:
+            An array with an axis for each name, in the order asked. `levels` has its labels.
+
+        Raises:
+            ModelError: If a name is not that of a variable.
+            TooLargeError: If the margin is too large to hold.
+
+        Examples:
+            >>> fit = sm.fit(sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"]), "A = B")
+            >>> fit.margin("A").round(1).tolist()
+            [55.5, 46.5]
+        """
         solution = self._solution
         return solution.fitted.margin(solution.checked_axes(names, copies=3)) * solution.table.scale
 
     def to_array(self) -> Floats:
-        """Return all the fitted counts. Raises `TooLargeError` if they are too many to hold."""
+        """Return the fitted count of every cell.
+
+        Returns:
+            An array with an axis for each observed variable, in the order of the table.
+
+        Raises:
+            TooLargeError: If the cells are too many to hold; use `margin`.
+
+        Examples:
+            >>> fit = sm.fit(sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"]), "A = B")
+            >>> fit.to_array().round(1).tolist()
+            [[40.0, 15.5], [15.5, 31.0]]
+        """
         return self.margin(*self._solution.manifest)
 
     def standard_errors(self, *names: str) -> Floats:
-        """Return the standard errors of `margin(*names)`. With no names, of every cell.
+        """Return the standard errors of the fitted counts in a margin.
 
         It warns if a marginal model has so many constraints that they are too small.
+
+        Args:
+            names: The variables of the margin. The default is the whole table.
+
+        Returns:
+            An array of the shape of `margin(*names)`, from the expected information.
+
+        Raises:
+            ModelError: If a name is not that of a variable.
+            TooLargeError: If the margin is too large to hold.
+
+        Examples:
+            >>> fit = sm.fit(sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"]), "A = B")
+            >>> fit.standard_errors("A").round(2).tolist()
+            [4.19, 4.19]
         """
         if self._solution.crowding > CROWDED:
             warn(
@@ -211,11 +259,24 @@ class Fit(Result):
         return margin.standard_errors.reshape(margin.shape)
 
     def residuals(self, *names: str, kind: str = "adjusted") -> Floats:
-        """Return observed minus fitted counts in a margin. With no names, in every cell.
+        """Return the observed less the fitted counts in a margin.
 
         Args:
+            names: The variables of the margin. The default is the whole table.
             kind: "adjusted" divides by the standard error of the difference, "pearson" by the root
                 of the fitted count, and "raw" by nothing. The result is NaN where that is zero.
+
+        Returns:
+            An array with an axis for each name, in the order asked.
+
+        Raises:
+            ModelError: If a name is not that of a variable.
+            TooLargeError: If the margin is too large to hold.
+
+        Examples:
+            >>> fit = sm.fit(sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"]), "A = B")
+            >>> fit.residuals("A", kind="raw").round(1).tolist()
+            [6.5, -6.5]
         """
         if one_of("kind", kind, ("adjusted", "pearson", "raw")) == "adjusted":
             margin = self._compared(names)
@@ -235,6 +296,17 @@ class Fit(Result):
 
         Args:
             errors: Which information the errors are from: "expected" or "observed".
+
+        Returns:
+            The estimates by name, with their covariance.
+
+        Raises:
+            ModelError: If the model names no parameters; use `estimate`.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> sm.fit(table, "[A B]").parameters().estimates.round(2).tolist()
+            [3.69, -1.49, -0.6, 1.83]
         """
         doubt_weights(self._solution.problem.data)
         return Estimates(self._solution.parameters(errors))
@@ -252,6 +324,14 @@ class Fit(Result):
 
         Returns:
             The `statistic`, `df`, `denominator_df`, `pvalue`, `log_pvalue`, `kind` and `reason`.
+
+        Raises:
+            SparsemargError: If `kind` is none of these.
+
+        Examples:
+            >>> fit = sm.fit(sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"]), "A = B")
+            >>> round(fit.test().pvalue, 3)
+            0.018
         """
         doubt_weights(self._solution.problem.data)
         if one_of("kind", kind, KINDS) == "auto":
@@ -268,8 +348,17 @@ class Fit(Result):
     def misfits(self) -> Misfits:
         """Say where the model fails: the margins that fit worst, with adjusted p-values.
 
+        Returns:
+            The margins from the worst, each with its test and its worst cell.
+
         Raises:
             ModelError: If the fit has no margins to test, as with blanks or inequalities.
+
+        Examples:
+            >>> counts = [[[160, 40], [10, 40]], [[40, 10], [40, 160]]]
+            >>> table = sm.Table.from_array(counts, ["A", "B", "C"])
+            >>> sm.fit(table, "[A B][C]").misfits()
+            <Misfits of 2 margins: worst B, C, adjusted p = 6e-41>
         """
         doubt_weights(self._solution.problem.data)
         if not (found := misfits(self._solution)):
@@ -277,10 +366,16 @@ class Fit(Result):
         return Misfits(found)
 
     def wald_test(self) -> ChiSquareTest:
-        """Test the constraints at the observed table, against their variance there.
+        """Test the model's constraints at the observed table, against their variance there.
 
-        The statistic is NaN, with a warning, where zeros in the data leave it undefined, and for
-        the kinds of model that have no such test.
+        Returns:
+            The `statistic`, `df` and `pvalue`. The statistic is NaN, with a warning, where zeros in
+            the data leave it undefined, and for the kinds of model that have no such test.
+
+        Examples:
+            >>> fit = sm.fit(sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"]), "A = B")
+            >>> round(fit.wald_test().statistic, 2)
+            5.76
         """
         if self._solution.survey:
             return self.test("wald")
@@ -295,28 +390,82 @@ class Fit(Result):
         return self._checked("wald", test)
 
     def score_test(self) -> ChiSquareTest:
-        """Test the multipliers against their variance. At a maximum that is Pearson's statistic.
+        """Test the model by its Lagrange multipliers. At a maximum that is Pearson's statistic.
 
         Under `method="gee"` it tests the estimating equations against their sandwich variance.
+
+        Returns:
+            The `statistic`, `df` and `pvalue`. Under a design it is Rao and Scott's test.
+
+        Examples:
+            >>> fit = sm.fit(sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"]), "A = B")
+            >>> round(fit.score_test().statistic, 2)
+            5.45
         """
         if self._solution.survey:
             return self.test("rao-scott")
         return self._checked("score", self._solution.score_test)
 
     def to_frame(self, *names: str, backend: str = "pandas") -> Any:
-        """Return a dataframe with a row for each cell of a margin, or of the table.
+        """Return a dataframe of observed and fitted counts, with a row for each cell of a margin.
 
-        After its labels come `observed`, `fitted`, `standard_error` and the adjusted `residual`.
-        `backend` is "pandas", "polars" or "pyarrow".
+        Args:
+            names: The variables of the margin. The default is the whole table.
+            backend: The dataframe library: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            The labels, then `observed`, `fitted`, `standard_error` and the adjusted `residual`.
+
+        Raises:
+            ModelError: If a name is not that of a variable.
+            TooLargeError: If the margin is too large to hold.
+
+        Examples:
+            >>> fit = sm.fit(sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"]), "A = B")
+            >>> fit.to_frame("A")["observed"].tolist()
+            [62.0, 40.0]
         """
         return self._compared(names).frame().native(backend)
 
     def to_csv(self, path: FilePath, *names: str) -> None:
-        """Write the rows of `to_frame` as CSV."""
+        """Write observed and fitted counts as CSV, with the columns of `to_frame`.
+
+        Args:
+            path: The file.
+            names: The variables of the margin. The default is the whole table.
+
+        Raises:
+            SparsemargError: If the file cannot be written, or a name is not that of a variable.
+
+        Examples:
+            >>> import pathlib, tempfile
+            >>> fit = sm.fit(sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"]), "A = B")
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     fit.to_csv(path := pathlib.Path(folder, "fit.csv"), "A")
+            ...     path.read_text().splitlines()[0]
+            'A,observed,fitted,standard_error,residual'
+        """
         self._compared(names).frame().to_csv(path)
 
     def sample(self, n: int, seed: Any = None, *, backend: str = "pandas") -> Any:
-        """Return a dataframe of `n` records, drawn independently from the fitted distribution."""
+        """Draw records independently from the fitted distribution, without forming the table.
+
+        Args:
+            n: The number of records.
+            seed: An integer or a NumPy generator. Without it each call draws afresh.
+            backend: The dataframe library: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            A dataframe with a column for each variable.
+
+        Raises:
+            TooLargeError: If the records would not fit in memory.
+
+        Examples:
+            >>> fit = sm.fit(sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"]), "A = B")
+            >>> fit.sample(5, seed=0).shape
+            (5, 2)
+        """
         needed = (n := whole_number("n", n, 0)) * (64 + 12 * len(self.table.shape))
         require(needed, f"Drawing {n:,} records", "draw them in several calls")
         return Frame(self.levels, self._solution.fitted.draw(n, generator(seed)), {}).native(
@@ -326,11 +475,21 @@ class Fit(Result):
     def conditional_probabilities(self, data: Any, *names: str) -> Floats:
         """Return, for each record, the distribution of some variables given its answers.
 
-        The records run along the first axis, and then come the variables named. One that a record
-        has answered has all its mass on that answer.
-
         Args:
             data: Records, as `Table.from_records` takes them. They may have blanks.
+            names: The variables. One that a record has answered has all its mass on that answer.
+
+        Returns:
+            An array with an axis for the records, and then one for each name.
+
+        Raises:
+            DataError: If a record has a label that the table lacks, or has no probability.
+            ModelError: If no variable is named.
+
+        Examples:
+            >>> fit = sm.fit(sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"]), "A = B")
+            >>> fit.conditional_probabilities({"A": [0], "B": [None]}, "B").round(2).tolist()
+            [[0.72, 0.28]]
         """
         if not names:
             raise ModelError("Name a variable, as in conditional_probabilities(data, 'income')")
@@ -359,19 +518,45 @@ class Fit(Result):
         return log_probabilities_of(self._solution, data, smoothing)
 
     def most_likely(self, data: Any, *, backend: str = "pandas") -> Any:
-        """Return a dataframe of the records, with the jointly most likely values of the unknowns.
+        """Fill in records with the jointly most likely values of their unknowns.
 
         Those are the blanks and the latent variables, so a hidden chain gives Viterbi's path.
+
+        Args:
+            data: Records, as `Table.from_records` takes them. They may have blanks.
+            backend: The dataframe library: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            A dataframe of the completed records.
+
+        Raises:
+            DataError: If a record has a label that the table lacks, or has no probability.
+
+        Examples:
+            >>> fit = sm.fit(sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"]), "A = B")
+            >>> fit.most_likely({"A": [0, 1], "B": [None, None]})["B"].tolist()
+            [0, 1]
         """
         return completed_frame(self._solution, data, None).native(backend)
 
     def plot(self, kind: str = "all", *names: str) -> Any:
-        """Return a matplotlib figure of the fit.
+        """Draw the fit: its margins, its residuals, or how it converged.
 
         Args:
             kind: "margins", observed against fitted with intervals; "residuals", as a heat map;
                 "convergence"; or "all".
             names: The margin to show, in place of those of the model.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            SparsemargError: If matplotlib is not installed.
+
+        Examples:
+            >>> fit = sm.fit(sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"]), "A = B")
+            >>> len(fit.plot("convergence").axes)
+            1
         """
         solution = self._solution
         chosen = tuple(solution.table.levels_of(solution.checked_axes(names, copies=4)))
@@ -383,9 +568,17 @@ class Fit(Result):
         return plot_fit(kind, str(self.model), shown, misfits, solution.convergence)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the result as plain data, which is what `sparsemarg fit --json` prints.
+        """Return the fit as plain data, which is what `sparsemarg fit --json` prints.
 
         Its `test` is the one to act on. It warns where its `pvalue` is not.
+
+        Returns:
+            Dicts, lists, text and numbers. A figure that is undefined is `None`.
+
+        Examples:
+            >>> fit = sm.fit(sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"]), "A = B")
+            >>> fit.to_dict()["test"]["df"]
+            1
         """
         self._leading_test()
         return super().to_dict()

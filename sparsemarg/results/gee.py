@@ -46,7 +46,7 @@ class _Specification(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GEE(Result):
-    """A marginal regression by estimating equations.
+    """The result of `gee`: a marginal regression, fitted by generalized estimating equations.
 
     Attributes:
         levels: The levels of the response.
@@ -54,6 +54,16 @@ class GEE(Result):
         converged: Whether the equations hold to `tol`, in the information of one row.
         local_log_odds_ratios: The working log odds ratios: a table for each two occasions in order
             under "uniform-by-pair" and "RC", and otherwise one table, or none.
+        association: The name of the working association within a cluster.
+        n_clusters: The number of clusters among the rows.
+        n_iter: The iterations that were made.
+
+    Examples:
+        >>> rows = {"id": np.arange(70) // 2, "x": [0, 0, 0, 1, 1, 1, 1] * 10}
+        >>> rows["y"] = [0, 0, 1, 0, 1, 1, 1] * 10
+        >>> fit = sm.gee(rows, "y", "x", cluster="id")
+        >>> fit
+        <GEE of y: 2 coefficients>
     """
 
     levels: Levels
@@ -131,14 +141,47 @@ class GEE(Result):
         return values[each, largest], np.where(scores[:, -1:] < scores[:, :1], -scores, scores)
 
     def parameters(self, errors: str = "robust") -> Estimates:
-        """Return the coefficients, with "robust" (sandwich) errors or the working, "naive" ones.
+        """Return the regression coefficients, with their standard errors.
 
-        Under a design the sandwich is the design's, and there are no naive errors.
+        Args:
+            errors: "robust", from the sandwich, or "naive", from the working model. Under a design
+                the sandwich is the design's.
+
+        Returns:
+            The coefficients by name, with their covariance.
+
+        Raises:
+            ModelError: If naive errors are asked for under a design.
+
+        Examples:
+            >>> rows = {"id": np.arange(70) // 2, "x": [0, 0, 0, 1, 1, 1, 1] * 10}
+            >>> rows["y"] = [0, 0, 1, 0, 1, 1, 1] * 10
+            >>> fit = sm.gee(rows, "y", "x", cluster="id")
+            >>> fit.parameters().estimates.round(2).tolist()
+            [0.69, -1.79]
         """
         return Estimates(self._parameters(one_of("errors", errors, ("robust", "naive"))))
 
     def wald_test(self, *terms: str) -> ChiSquareTest:
-        """Test that some terms, such as "time:trt", or coefficients are zero; by default all."""
+        """Test that some terms of the formula have no effect, with the robust covariance.
+
+        Args:
+            terms: Terms, such as "time:trt", or single coefficients. The default is every term but
+                the intercepts.
+
+        Returns:
+            The `statistic`, `df` and `pvalue`.
+
+        Raises:
+            ModelError: If a name is neither a term nor a coefficient.
+
+        Examples:
+            >>> rows = {"id": np.arange(70) // 2, "x": [0, 0, 0, 1, 1, 1, 1] * 10}
+            >>> rows["y"] = [0, 0, 1, 0, 1, 1, 1] * 10
+            >>> fit = sm.gee(rows, "y", "x", cluster="id")
+            >>> round(fit.wald_test("x").statistic, 2)
+            8.82
+        """
         return self._wald_test(self.parameters(), terms)
 
     def _wald_test(self, estimates: Estimates, terms: Sequence[str]) -> ChiSquareTest:
@@ -153,15 +196,66 @@ class GEE(Result):
         return estimates.wald_test(*names) if names else ChiSquareTest(0.0, 0)
 
     def predict(self, data: Any) -> Floats:
-        """Return the probability of each level, for each row of covariates."""
+        """Return the probability of each level of the response, for new covariates.
+
+        Args:
+            data: A dataframe, or a dict of columns, with the covariates of the fit.
+
+        Returns:
+            An array with a row for each row of `data`, and a column for each of `levels`.
+
+        Raises:
+            DataError: If a covariate has a missing value, or a level that the fit did not see.
+            ModelError: If a covariate is absent.
+
+        Examples:
+            >>> rows = {"id": np.arange(70) // 2, "x": [0, 0, 0, 1, 1, 1, 1] * 10}
+            >>> rows["y"] = [0, 0, 1, 0, 1, 1, 1] * 10
+            >>> fit = sm.gee(rows, "y", "x", cluster="id")
+            >>> fit.predict({"x": [0, 1]}).round(2).tolist()
+            [[0.67, 0.33], [0.25, 0.75]]
+        """
         return self._link.probabilities(self._formulas.matrix(data), self._solution.beta)
 
     def to_frame(self, level: float = 0.95, *, backend: str = "pandas") -> Any:
-        """Return a dataframe of the coefficients, with the default errors of `parameters`."""
+        """Return a dataframe of the coefficients, with the default errors of `parameters`.
+
+        Args:
+            level: The confidence level of the intervals.
+            backend: The dataframe library: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            For each `parameter`, its `estimate`, `standard_error`, `lower`, `upper` and `pvalue`;
+            and under a design, `design_effect` and `effective_sample_size`.
+
+        Examples:
+            >>> rows = {"id": np.arange(70) // 2, "x": [0, 0, 0, 1, 1, 1, 1] * 10}
+            >>> rows["y"] = [0, 0, 1, 0, 1, 1, 1] * 10
+            >>> fit = sm.gee(rows, "y", "x", cluster="id")
+            >>> fit.to_frame()["standard_error"].round(2).tolist()
+            [0.35, 0.6]
+        """
         return self.parameters().to_frame(level, backend=backend)
 
     def plot(self, level: float = 0.95) -> Any:
-        """Draw the first 60 coefficients, each with its confidence interval."""
+        """Draw the first 60 coefficients, each with its confidence interval.
+
+        Args:
+            level: The confidence level of the intervals.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            SparsemargError: If matplotlib is not installed.
+
+        Examples:
+            >>> rows = {"id": np.arange(70) // 2, "x": [0, 0, 0, 1, 1, 1, 1] * 10}
+            >>> rows["y"] = [0, 0, 1, 0, 1, 1, 1] * 10
+            >>> fit = sm.gee(rows, "y", "x", cluster="id")
+            >>> len(fit.plot().axes)
+            1
+        """
         title = f"GEE of {self._response}{warning_text(self.converged)}"
         return plot_estimates(title, {"": self.parameters()}, level)
 
@@ -279,6 +373,13 @@ class GeeRanking(Ranking):
 
         Returns:
             The columns `model`, `n_parameters`, `qic`, `qicu` and `cic`.
+
+        Examples:
+            >>> rows = {"id": np.arange(70) // 2, "x": [0, 0, 0, 1, 1, 1, 1] * 10}
+            >>> rows["y"] = [0, 0, 1, 0, 1, 1, 1] * 10
+            >>> fit = sm.gee(rows, "y", "x", cluster="id")
+            >>> sm.rank(fit).to_frame()["n_parameters"].tolist()
+            [2]
         """
         return super().to_frame(backend=backend)
 

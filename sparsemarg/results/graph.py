@@ -18,13 +18,33 @@ from .loglinear import LoglinearFit
 
 
 class GraphFit(Fit):
-    """The fit of a DAG or a chain graph."""
+    """The fit of a graphical model. It is a `Fit` that also has `conditional`.
+
+    Examples:
+        >>> counts = [[[160, 40], [10, 40]], [[40, 10], [40, 160]]]
+        >>> table = sm.Table.from_array(counts, ["A", "B", "C"])
+        >>> sm.fit(table, "dag(A -> B -> C)").df
+        2
+    """
 
     def conditional(self, name: str) -> Floats:
-        """Return the fitted distribution of a variable given its parents.
+        """Return the fitted distribution of a variable given its parents in the graph.
 
-        The parents' axes come first, in the order of the table. The distribution is uniform where
-        the fit gives their levels no mass.
+        Args:
+            name: The variable.
+
+        Returns:
+            An array whose last axis is the variable's. The parents' axes come first, in the order
+            of the table. The distribution is uniform where the fit gives their levels no mass.
+
+        Raises:
+            ModelError: If `name` is not that of one variable.
+
+        Examples:
+            >>> counts = [[[160, 40], [10, 40]], [[40, 10], [40, 160]]]
+            >>> table = sm.Table.from_array(counts, ["A", "B", "C"])
+            >>> sm.fit(table, "dag(A -> B -> C)").conditional("B").round(2).tolist()
+            [[0.8, 0.2], [0.2, 0.8]]
         """
         solution, table = self._solution, self._solution.table
         if len(names := as_names(name)) != 1:

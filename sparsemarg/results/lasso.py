@@ -27,7 +27,9 @@ _MOST_SHOWN = 40
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LassoPath(Result):
-    """The result of `lasso_path`. Its arrays have an entry, or a row, for each penalty.
+    """The result of `lasso_path` on a parameterization: estimates at each of a run of penalties.
+
+    Its arrays have an entry, or a row, for each penalty.
 
     Attributes:
         penalties: The penalties, from the largest.
@@ -40,6 +42,12 @@ class LassoPath(Result):
         residuals: How far the optimality conditions are from holding, per observation.
         converged: Whether every residual is within `tol`, and `time_limit` cut nothing short.
         best: The position of the chosen penalty.
+
+    Examples:
+        >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+        >>> path = sm.lasso_path(table, sm.Parameterization(table, ["A", "B"]), penalties=5)
+        >>> path
+        <Lasso path of 5 penalties: BIC keeps 3 of 3 parameters>
     """
 
     penalties: Floats
@@ -75,7 +83,20 @@ class LassoPath(Result):
         return {self.names[j]: float(row[j]) for j in np.flatnonzero(row)}
 
     def to_frame(self, *, backend: str = "pandas") -> Any:
-        """Return a row for each `penalty`: `deviance`, `df`, `bic`, any `cv`, and the estimates."""
+        """Return the lasso path as a dataframe.
+
+        Args:
+            backend: The dataframe library: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            For each `penalty`, the `deviance`, `df`, `bic`, any `cv`, and then each estimate.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> path = sm.lasso_path(table, sm.Parameterization(table, ["A", "B"]), penalties=5)
+            >>> len(path.to_frame())
+            5
+        """
         figures: dict[str, Any] = {"penalty": self.penalties, "deviance": self.deviances}
         figures["df"] = self.df
         figures |= {"bic": self.bic} if self.cv is None else {"bic": self.bic, "cv": self.cv}
@@ -90,11 +111,37 @@ class LassoPath(Result):
         return pandas.concat([pandas.DataFrame(figures), estimates], axis=1)
 
     def refit(self, **options: Any) -> Fit:
-        """Fit `model` by maximum likelihood. Its tests do not allow for its having been chosen."""
+        """Fit the chosen `model` by maximum likelihood. Its tests do not allow for the choice.
+
+        Args:
+            options: Passed to `fit`.
+
+        Returns:
+            The fit, without the penalty.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> path = sm.lasso_path(table, sm.Parameterization(table, ["A", "B"]), penalties=5)
+            >>> path.refit().df
+            0
+        """
         return self._fit(self.model, **options)
 
     def plot(self) -> Any:
-        """Return a matplotlib figure of the estimates, and of the criterion, by the penalty."""
+        """Draw the estimates, and the criterion, by the penalty.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            SparsemargError: If matplotlib is not installed.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> path = sm.lasso_path(table, sm.Parameterization(table, ["A", "B"]), penalties=5)
+            >>> len(path.plot().axes)
+            2
+        """
         return plot_path(self.penalties, self.estimates, self.names, self._criterion, self.best)
 
     def __repr__(self) -> str:

@@ -20,7 +20,14 @@ from .records import posterior_of
 
 
 class LatentFit(Fit):
-    """A fit with latent variables, of a Markov chain, or of a log-linear model with blanks."""
+    """A fit with latent variables, of a Markov chain, or of a log-linear model with blanks.
+
+    Examples:
+        >>> counts = [[[220, 60], [60, 60]], [[60, 60], [60, 220]]]
+        >>> fit = sm.fit(sm.Table.from_array(counts, ["A", "B", "C"]), sm.latent_class(2))
+        >>> fit.identified
+        True
+    """
 
     _solution: LatentSolution
 
@@ -47,6 +54,21 @@ class LatentFit(Fit):
 
         That is the sizes of the classes for a latent class variable, the response probabilities
         for an item, and the transition matrix for a wave of a chain or for its state.
+
+        Args:
+            name: The variable, observed or latent.
+
+        Returns:
+            An array whose last axis is the variable's, and adds up to one.
+
+        Raises:
+            ModelError: If `name` is not that of one variable.
+
+        Examples:
+            >>> counts = [[[220, 60], [60, 60]], [[60, 60], [60, 220]]]
+            >>> fit = sm.fit(sm.Table.from_array(counts, ["A", "B", "C"]), sm.latent_class(2))
+            >>> sorted(fit.conditional("class").round(2).tolist())
+            [0.5, 0.5]
         """
         table = self._solution.table
         if len(names := as_names(name)) != 1:
@@ -58,8 +80,23 @@ class LatentFit(Fit):
     def class_probabilities(self, data: Any, *names: str) -> Floats:
         """Return, for each record, the probabilities of the latent classes given its answers.
 
-        The records run along the first axis, and then come the latent variables, or those named.
-        With no name, a hidden Markov chain has an axis for the waves, and then one for the states.
+        Args:
+            data: Records, as `Table.from_records` takes them. They may have blanks.
+            names: The latent variables. The default is all of them.
+
+        Returns:
+            An array with an axis for the records, and then one for each latent variable. With no
+            name, a hidden Markov chain has an axis for the waves, and then one for the states.
+
+        Raises:
+            DataError: If a record has a label that the table lacks, or has no probability.
+            ModelError: If the model has no latent variable, or none of that name.
+
+        Examples:
+            >>> counts = [[[220, 60], [60, 60]], [[60, 60], [60, 220]]]
+            >>> fit = sm.fit(sm.Table.from_array(counts, ["A", "B", "C"]), sm.latent_class(2))
+            >>> fit.class_probabilities({"A": [1], "B": [1], "C": [None]}).max().round(2).item()
+            0.95
         """
         latent, terms = self._latent(), self._solution.problem.terms
         for name in map(str, names):
@@ -70,12 +107,25 @@ class LatentFit(Fit):
         return posterior_of(self._solution, data, names or latent)
 
     def plot(self, kind: str = "all", *names: str) -> Any:
-        """Return a matplotlib figure of the fit.
+        """Draw the profile of the latent classes, or any picture of `Fit.plot`.
 
         Args:
             kind: "profile", each item's distribution within each class; "margins", "residuals" or
                 "convergence", as in `Fit.plot`; or "all", which is the profile if there is one.
             names: The items of the profile, or the margin to show.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            ModelError: If a profile is asked of a model with no latent variable.
+            SparsemargError: If matplotlib is not installed.
+
+        Examples:
+            >>> counts = [[[220, 60], [60, 60]], [[60, 60], [60, 220]]]
+            >>> fit = sm.fit(sm.Table.from_array(counts, ["A", "B", "C"]), sm.latent_class(2))
+            >>> len(fit.plot("profile").axes) > 0
+            True
         """
         if kind == "profile" or (kind == "all" and not names and self._profile.items):
             self._latent()

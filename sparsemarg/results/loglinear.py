@@ -22,6 +22,12 @@ class LoglinearFit(Fit):
         dimension: The number of free parameters of the log-linear part, the constant included.
         face_dimension: How many of them the data can estimate. `None` if that is not known.
         df_is_bound: Whether the facial set was out of reach, so that `df` is only an upper bound.
+
+    Examples:
+        >>> counts = [[[160, 40], [10, 40]], [[40, 10], [40, 160]]]
+        >>> table = sm.Table.from_array(counts, ["A", "B", "C"])
+        >>> sm.fit(table, "[A B][B C]").dimension
+        6
     """
 
     dimension: int
@@ -42,7 +48,20 @@ class LoglinearFit(Fit):
         return self._solution.n_likelihood_zeros
 
     def likelihood_zeros(self) -> list[tuple[Label, ...]]:
-        """Return each likelihood zero by its labels, in the order of the table's variables."""
+        """Return the cells that are fitted as zero because of zeros in the data.
+
+        Returns:
+            Each cell's labels, in the order of the table's variables. Structural zeros are left
+            out.
+
+        Raises:
+            TooLargeError: If the table is too large to list them; `n_likelihood_zeros` counts them.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [0, 0]], ["A", "B"])
+            >>> sm.fit(table, "[A][B]").likelihood_zeros()
+            [(1, 0), (1, 1)]
+        """
         if self.n_likelihood_zeros == 0:
             return []
         shape = self._solution.problem.cells.shape

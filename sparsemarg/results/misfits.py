@@ -22,6 +22,13 @@ class Misfits(Printed):
 
     Each has Pearson's statistic with a matched chi-square, its p-value adjusted for the number of
     margins by Holm's method, and the cell with the largest standardised residual.
+
+    Examples:
+        >>> counts = [[[160, 40], [10, 40]], [[40, 10], [40, 160]]]
+        >>> table = sm.Table.from_array(counts, ["A", "B", "C"])
+        >>> misfits = sm.fit(table, "[A B][C]").misfits()
+        >>> misfits
+        <Misfits of 2 margins: worst B, C, adjusted p = 6e-41>
     """
 
     _found: Sequence[Misfit]
@@ -30,10 +37,21 @@ class Misfits(Printed):
         self._hold(_found=found)
 
     def to_frame(self, *, backend: str = "pandas") -> Any:
-        """Return a dataframe with a row for each `margin`, worst first.
+        """Return a dataframe with a row for each tested `margin`, worst first.
 
-        Its `statistic`, `df`, `pvalue` and `adjusted_pvalue` are of the margin, and `observed`,
-        `expected` and `residual` are of its worst `cell`.
+        Args:
+            backend: The dataframe library: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            The margin's `statistic`, `df`, `pvalue` and `adjusted_pvalue`, and its worst `cell`
+            with `observed`, `expected` and `residual`.
+
+        Examples:
+            >>> counts = [[[160, 40], [10, 40]], [[40, 10], [40, 160]]]
+            >>> table = sm.Table.from_array(counts, ["A", "B", "C"])
+            >>> misfits = sm.fit(table, "[A B][C]").misfits()
+            >>> misfits.to_frame()["margin"][0]
+            'B, C'
         """
         texts = dict(zip(("margin", "cell"), zip(*map(misfit_labels, self._found))))
         rows = self._rows()
@@ -41,7 +59,21 @@ class Misfits(Printed):
         return frame_of(texts, figures, backend)
 
     def plot(self) -> Any:
-        """Return a matplotlib figure of the worst margins' p-values and residuals."""
+        """Draw the adjusted p-values and largest residuals of the 20 margins that fit worst.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            SparsemargError: If matplotlib is not installed.
+
+        Examples:
+            >>> counts = [[[160, 40], [10, 40]], [[40, 10], [40, 160]]]
+            >>> table = sm.Table.from_array(counts, ["A", "B", "C"])
+            >>> misfits = sm.fit(table, "[A B][C]").misfits()
+            >>> len(misfits.plot().axes)
+            2
+        """
         return plot_misfits(self._found[:_MOST_SHOWN], len(self._found))
 
     def __repr__(self) -> str:

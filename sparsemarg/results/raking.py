@@ -28,7 +28,7 @@ _MOST_SHOWN = 12
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Raking(Printed):
-    """The result of `rake`.
+    """The result of `rake`: weights, or a table, scaled to have the target margins.
 
     Attributes:
         table: The raked table, with the seed's variables and levels.
@@ -40,6 +40,11 @@ class Raking(Printed):
         design: The calibrated design, for tables and regressions of the same rows. `None` if the
             seed was a table, or its weights an array.
         ratio_range: The least and the greatest ratio of a new weight to the old.
+
+    Examples:
+        >>> raked = sm.rake({"sex": ["f", "f", "m"]}, {"sex": {"f": 50, "m": 50}})
+        >>> raked.weights.round(2).tolist()
+        [25.0, 25.0, 50.0]
     """
 
     table: Table
@@ -67,13 +72,38 @@ class Raking(Printed):
         return len(self._positive) / self.design_effect
 
     def to_frame(self, *, backend: str = "pandas") -> Any:
-        """Return a dataframe of the new weights; or of the raked cells, if the seed was a table."""
+        """Return a dataframe of the new weights; or of the raked cells, if the seed was a table.
+
+        Args:
+            backend: The dataframe library: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            One column, `weight`, in the order of the records; or each cell's labels and `count`.
+
+        Examples:
+            >>> raked = sm.rake({"sex": ["f", "f", "m"]}, {"sex": {"f": 50, "m": 50}})
+            >>> raked.to_frame()["weight"].round(2).tolist()
+            [25.0, 25.0, 50.0]
+        """
         if self.weights is None:
             return self.table.to_frame(backend=backend)
         return frame_of({}, {"weight": self.weights}, backend)
 
     def plot(self) -> Any:
-        """Draw a histogram of the new weights that are not zero."""
+        """Draw a histogram of the new weights that are not zero.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            DataError: If the seed was a table, which has no weights.
+            SparsemargError: If matplotlib is not installed.
+
+        Examples:
+            >>> raked = sm.rake({"sex": ["f", "f", "m"]}, {"sex": {"f": 50, "m": 50}})
+            >>> len(raked.plot().axes)
+            1
+        """
         if self.weights is None:
             raise DataError("A raked table has no weights to plot; rake its records instead")
         return plot_weights(self._positive, self.design_effect)

@@ -33,7 +33,7 @@ _KEYS = (
 
 
 class Regression(Result):
-    """A fit of marginal log-linear parameters to covariates.
+    """The result of `regress`: marginal log-linear parameters that depend on covariates.
 
     Attributes:
         levels: The levels of each response.
@@ -44,6 +44,14 @@ class Regression(Result):
         boundary: Whether some stratum has a cell fitted as zero.
         loglik: `sum(n log p)`, with `p` within the stratum.
         df: The strata's free cells, less the coefficients.
+        n_iter: The iterations that were made.
+        certificate: The evidence that this is a maximum.
+
+    Examples:
+        >>> rows = {"x": [0, 0, 1, 1], "y": [0, 1, 0, 1], "n": [40, 22, 9, 31]}
+        >>> fit = sm.regress(rows, "y", "x", count="n")
+        >>> fit
+        <Regression of y: 2 coefficients, loglik -61.6508>
     """
 
     levels: dict[str, Levels]
@@ -101,17 +109,45 @@ class Regression(Result):
         """Return the coefficients, each named `parameter|covariate`.
 
         Args:
-            errors: From the "expected" or the "observed" information, or "robust": the sandwich,
-                by cluster if there are clusters. The default is then "robust", and else "expected".
+            errors: From the "expected" or the "observed" information, or "robust": the sandwich, by
+                cluster if there are clusters. The default is then "robust", and else "expected".
                 Under a design all are its sandwich, around that information or the expected.
+
+        Returns:
+            The coefficients by name, with their covariance.
+
+        Raises:
+            SparsemargError: If `errors` is none of these.
+
+        Examples:
+            >>> rows = {"x": [0, 0, 1, 1], "y": [0, 1, 0, 1], "n": [40, 22, 9, 31]}
+            >>> fit = sm.regress(rows, "y", "x", count="n")
+            >>> fit.parameters().estimates.round(2).tolist()
+            [-0.6, 1.83]
         """
         errors = one_of("errors", errors or self._errors, (*ERRORS, "robust"))
         return Estimates(self._solution.parameters(errors))
 
     def predict(self, data: Any, *names: str) -> Floats:
-        """Return the probabilities of the responses, or of those named, for each row of covariates.
+        """Return the probabilities of the responses, for new covariates.
 
-        The rows run along the first axis. One whose parameters are not compatible is NaN.
+        Args:
+            data: A dataframe, or a dict of columns, with the covariates of the fit.
+            names: The responses whose joint distribution is wanted. The default is all of them.
+
+        Returns:
+            An array with an axis for the rows, and then one for each response. A row whose
+            parameters no table has is NaN, with a warning.
+
+        Raises:
+            DataError: If a covariate has a missing value, or a level that the fit did not see.
+            ModelError: If a covariate is absent, or a name is not that of a response.
+
+        Examples:
+            >>> rows = {"x": [0, 0, 1, 1], "y": [0, 1, 0, 1], "n": [40, 22, 9, 31]}
+            >>> fit = sm.regress(rows, "y", "x", count="n")
+            >>> fit.predict({"x": [0, 1]}).round(2).tolist()
+            [[0.65, 0.35], [0.23, 0.77]]
         """
         solution, Z = self._solution, self._formulas.matrix(data)
         mll = solution.strata.mll
@@ -127,11 +163,42 @@ class Regression(Result):
         return arrange(narrow(p.reshape(-1, *mll.shape), every, [0, *axes]), [0, *axes])
 
     def to_frame(self, level: float = 0.95, *, backend: str = "pandas") -> Any:
-        """Return a dataframe of the coefficients, with the default errors of `parameters`."""
+        """Return a dataframe of the coefficients, with the default errors of `parameters`.
+
+        Args:
+            level: The confidence level of the intervals.
+            backend: The dataframe library: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            For each `parameter`, its `estimate`, `standard_error`, `lower`, `upper` and `pvalue`;
+            and under a design, `design_effect` and `effective_sample_size`.
+
+        Examples:
+            >>> rows = {"x": [0, 0, 1, 1], "y": [0, 1, 0, 1], "n": [40, 22, 9, 31]}
+            >>> fit = sm.regress(rows, "y", "x", count="n")
+            >>> fit.to_frame()["standard_error"].round(2).tolist()
+            [0.27, 0.46]
+        """
         return self.parameters().to_frame(level, backend=backend)
 
     def plot(self, level: float = 0.95) -> Any:
-        """Draw the first 60 coefficients, each with its confidence interval."""
+        """Draw the first 60 coefficients, each with its confidence interval.
+
+        Args:
+            level: The confidence level of the intervals.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            SparsemargError: If matplotlib is not installed.
+
+        Examples:
+            >>> rows = {"x": [0, 0, 1, 1], "y": [0, 1, 0, 1], "n": [40, 22, 9, 31]}
+            >>> fit = sm.regress(rows, "y", "x", count="n")
+            >>> len(fit.plot().axes)
+            1
+        """
         title = f"Regression of {listing(self.levels)}{warning_text(self.converged)}"
         return plot_estimates(title, {"": self.parameters()}, level)
 

@@ -29,6 +29,11 @@ class RelationalFit(Fit):
         adjustment_factor: The fitted sums over the subsets, over the observed. It is one with an
             overall effect, and for intensities.
         n_likelihood_zeros: Cells that the data send to zero.
+
+    Examples:
+        >>> table = sm.Table.from_array([30, 50, 20], ["basket"])
+        >>> sm.fit(table, sm.relational([[1, 0], [0, 1], [1, 1]])).has_overall_effect
+        False
     """
 
     has_overall_effect: bool

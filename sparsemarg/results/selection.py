@@ -34,6 +34,12 @@ class Step(NamedTuple):
         deviance: That of the independence of the two, given those.
         df: Its degrees of freedom.
         gain: By how much the step betters the criterion. In an exchange, a loss precedes a gain.
+
+    Examples:
+        >>> counts = [[[160, 40], [10, 40]], [[40, 10], [40, 160]]]
+        >>> table = sm.Table.from_array(counts, ["A", "B", "C"])
+        >>> sm.select_model(table).steps[0].action
+        'add'
     """
 
     action: str
@@ -60,6 +66,12 @@ class Selection(Result):
     Attributes:
         fit: The fit of the model to the table.
         steps: The edges that were added and removed, in order.
+
+    Examples:
+        >>> counts = [[[160, 40], [10, 40]], [[40, 10], [40, 160]]]
+        >>> table = sm.Table.from_array(counts, ["A", "B", "C"])
+        >>> sm.select_model(table)
+        <Selection of [A B][B C]: 2 edges>
     """
 
     fit: Fit
@@ -95,7 +107,21 @@ class Selection(Result):
         return graph
 
     def to_frame(self, *, backend: str = "pandas") -> Any:
-        """Return a dataframe with a row for each step, and `first` and `second` for its edge."""
+        """Return a dataframe with a row for each step of the search.
+
+        Args:
+            backend: The dataframe library: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            The `action`, the `first` and `second` variables of the edge, those `given`, and the
+            `deviance`, `df` and `gain`.
+
+        Examples:
+            >>> counts = [[[160, 40], [10, 40]], [[40, 10], [40, 160]]]
+            >>> table = sm.Table.from_array(counts, ["A", "B", "C"])
+            >>> sm.select_model(table).to_frame()["action"].tolist()
+            ['add', 'add']
+        """
         rows = [(s.action, *s.edge, ", ".join(s.given)) for s in self.steps]
         texts = {
             key: [row[i] for row in rows]
@@ -105,7 +131,20 @@ class Selection(Result):
         return frame_of(texts, dict(zip(["deviance", "df", "gain"], numbers.T)), backend)
 
     def plot(self) -> Any:
-        """Return a matplotlib figure of the graph, beside the gain over the steps."""
+        """Draw the chosen graph, beside the gain in the criterion over the steps.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            SparsemargError: If matplotlib is not installed.
+
+        Examples:
+            >>> counts = [[[160, 40], [10, 40]], [[40, 10], [40, 160]]]
+            >>> table = sm.Table.from_array(counts, ["A", "B", "C"])
+            >>> len(sm.select_model(table).plot().axes)
+            2
+        """
         name = {"test": "Deviance past the critical values"}.get(self._settings.criterion)
         gains = np.cumsum([0.0, *(step.gain for step in self.steps)])
         return plot_graph(self.graph, name or f"Fall in {self._settings.criterion.upper()}", gains)

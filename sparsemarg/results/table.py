@@ -22,6 +22,11 @@ class Table:
     Only the observed cells are stored, unless the table is mostly full, so a table may have far
     more cells than memory could hold. It never changes. Make one with `Table.from_records`,
     `Table.from_array` or `read_table`.
+
+    Examples:
+        >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+        >>> table
+        <Table of A (2) and B (2): 4 cells, 4 observed, total 102>
     """
 
     _crosstab: Crosstab
@@ -49,13 +54,24 @@ class Table:
             columns: The columns to use, or the names of an array's columns.
             count: The column that says how many observations a row stands for. It may be
                 fractional. Without it a row is one observation.
-            levels: The ordered labels of some variables. The default is a categorical's own
-                order, and otherwise sorted, numbers as numbers.
+            levels: The ordered labels of some variables. The default is a categorical's own order,
+                and otherwise sorted, numbers as numbers.
             missing: "drop" leaves out rows with a missing value, and warns. "error" refuses them.
                 "ignorable" keeps them, and a fit then uses what they do say.
             missing_values: Labels that mean missing, besides `None`, NaN and the empty string.
-            design: The survey design. The counts are then sums of weights, and every error and
-                test is design-based. Its columns are variables only if `columns` names them.
+            design: The survey design. The counts are then sums of weights, and every error and test
+                is design-based. Its columns are variables only if `columns` names them.
+
+        Returns:
+            The table, with a variable for each column.
+
+        Raises:
+            DataError: If a column is absent, a count is negative, or a label is not among `levels`.
+
+        Examples:
+            >>> rows = {"A": ["no", "yes", "yes"], "n": [5, 2, 1]}
+            >>> sm.Table.from_records(rows, count="n").margin("A").tolist()
+            [5.0, 3.0]
         """
         options = Options.checked(count, levels, missing, missing_values, design)
         return as_table(records.from_data(data, columns, options))
@@ -75,6 +91,17 @@ class Table:
             names: A name for each axis. The default is the array's own, or X1, X2, and so on.
             levels: Labels by name, or a list of them for each axis. The default is the array's own,
                 or 0, 1, 2, ... An array that has its own is matched to these by label.
+
+        Returns:
+            The table, with a variable for each axis.
+
+        Raises:
+            DataError: If a count is negative or not finite, or the names or levels do not match the
+                array's shape.
+
+        Examples:
+            >>> sm.Table.from_array([40, 22], ["vote"], {"vote": ["yes", "no"]}).levels
+            {'vote': ('yes', 'no')}
         """
         return as_table(arrays.from_array(counts, names, levels))
 
@@ -128,10 +155,19 @@ class Table:
 
         Args:
             labels: By variable, a list of the labels to keep; or one label, and the variable is
-                then left out. `by_name` gives the same as keywords.
+                then left out.
+            by_name: The same, as keywords.
+
+        Returns:
+            The table of the records that have those labels.
 
         Raises:
             DataError: If a variable lacks a label, or no record has the labels.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> table.domain(A=1).to_array().tolist()
+            [9.0, 31.0]
         """
         table, chosen, fixed = self._crosstab, dict[str, Levels](), list[str]()
         for key, given in {**(labels or {}), **by_name}.items():
@@ -146,12 +182,40 @@ class Table:
         return as_table(table.domain(chosen, fixed))
 
     def margin(self, *names: str) -> Floats:
-        """Return the counts summed over all other variables, with axes in the order asked."""
+        """Return the counts of some variables, summed over all the others.
+
+        Args:
+            names: The variables.
+
+        Returns:
+            An array with an axis for each name, in the order asked. `levels` has its labels.
+
+        Raises:
+            ModelError: If a name is not that of a variable.
+            TooLargeError: If the margin is too large to hold.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> table.margin("B").tolist()
+            [49.0, 53.0]
+        """
         counts = self._crosstab.margin(*names)
         return counts * self._crosstab.scale if self._crosstab.survey else counts
 
     def to_array(self) -> Floats:
-        """Return all the counts, an axis for each variable. Refused if too large to hold."""
+        """Return the count of every cell.
+
+        Returns:
+            An array with an axis for each variable, in the order of `names`.
+
+        Raises:
+            TooLargeError: If the cells are too many to hold; use `margin`.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> table.to_array().tolist()
+            [[40.0, 22.0], [9.0, 31.0]]
+        """
         return self.margin(*self.names)
 
     def blanks(self) -> Blanks:
@@ -159,6 +223,15 @@ class Table:
 
         Returns:
             Their shares and patterns, and a `test()` that they are completely at random.
+
+        Raises:
+            DataError: If the rows with blanks were dropped when the table was made.
+
+        Examples:
+            >>> rows = {"A": [0, 0, 1, 1, 1] * 40, "B": [0, 1, 0, 1, None] * 40}
+            >>> blanks = sm.Table.from_records(rows, missing="ignorable").blanks()
+            >>> blanks
+            <Blanks: 80.0% complete, 2 patterns>
         """
         if dropped := self._crosstab.dropped:
             raise DataError(
@@ -168,18 +241,63 @@ class Table:
         return Blanks(self._crosstab)
 
     def to_frame(self, *names: str, backend: str = "pandas") -> Any:
-        """Return a dataframe of labels and `count`, for a margin's cells or the observed cells.
+        """Return the counts as a dataframe, with a row for each cell.
 
-        `backend` is "pandas", "polars" or "pyarrow".
+        Args:
+            names: The variables of a margin. With none, the rows are the table's observed cells.
+            backend: The dataframe library: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            A column of labels for each variable, and then `count`.
+
+        Raises:
+            ModelError: If a name is not that of a variable.
+
+        Examples:
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> table.to_frame("A")["count"].tolist()
+            [62.0, 40.0]
         """
         return self._frame(names).native(backend)
 
     def to_csv(self, path: FilePath, *names: str) -> None:
-        """Write the rows of `to_frame` as CSV."""
+        """Write the counts as CSV: each cell's labels, and its `count`.
+
+        Args:
+            path: The file.
+            names: The variables of a margin. With none, the rows are the table's observed cells.
+
+        Raises:
+            SparsemargError: If the file cannot be written, or a name is not that of a variable.
+
+        Examples:
+            >>> import pathlib, tempfile
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     table.to_csv(path := pathlib.Path(folder, "table.csv"), "A")
+            ...     path.read_text().splitlines()
+            ['A,count', '0,62', '1,40']
+        """
         self._frame(names).to_csv(path)
 
     def save(self, path: FilePath) -> None:
-        """Write a file that `load` opens, in this release and in every later one."""
+        """Write the table to a file that `load` opens, in this release and in every later one.
+
+        Args:
+            path: The file. One that exists is replaced only once the new one is whole.
+
+        Raises:
+            DataError: If a label is of a type that a file cannot hold.
+            SparsemargError: If the file cannot be written.
+
+        Examples:
+            >>> import tempfile
+            >>> table = sm.Table.from_array([[40, 22], [9, 31]], ["A", "B"])
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     table.save(f"{folder}/table.smg")
+            ...     sm.load(f"{folder}/table.smg").names
+            ('A', 'B')
+        """
         from ..saving import save
 
         save(self, path)

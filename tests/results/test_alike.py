@@ -92,6 +92,12 @@ def test_a_loaded_raking_has_its_calibrated_design(tmp_path):
     assert a.to_dict() == b.to_dict()
 
 
+def test_estimates_of_your_own_coefficient_can_be_saved(tmp_path):
+    found = sm.estimate(keep.sparse(), sm.coefficient(lambda p: p[0] - p[1], "A"))
+    found.save(path := tmp_path / "estimates.smg")
+    assert sm.load(path).summary() == found.summary()
+
+
 def test_loaded_profile_intervals_are_those_that_had_been_found(tmp_path):
     (wanted,) = (x.interval(0.8) for x in made("profile_estimates").values())
     made("profile_estimates").save(path := tmp_path / "estimates.smg")

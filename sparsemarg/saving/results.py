@@ -30,7 +30,7 @@ from .survey import design_from, of_design
 
 _FIT = _TABLE = Codec(serialised, deserialised)
 # A path holds `fit` with its table, for `refit`.
-_REFIT = Codec(lambda call: serialised(call.args[0]), lambda x: partial(fit, deserialised(x)))
+_REFIT = Codec(lambda call: _TABLE.write(call.args[0]), lambda x: partial(fit, _TABLE.read(x)))
 _MODEL = Codec(terms_of, lambda terms: Model(*terms))
 _CHI_BAR = record(ChiBarTest, "statistic pvalue standard_error")
 _MISFIT = record(

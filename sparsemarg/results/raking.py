@@ -3,16 +3,20 @@
 import math
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from sparsemarg_kernels.jit import Floats
 
+from ..errors import DataError, counted
 from ..report.description import Description, attributes
+from ..report.figures import plot_weights
 from ..report.layout import Section, label_text
 from ..report.parts import more
 from ..tables.survey.design import Design
-from .base import Result
+from .base import Printed, warning_text
+from .rows import frame_of
 from .table import Table
 
 _KEYS = (
@@ -23,8 +27,8 @@ _MOST_SHOWN = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Raking(Result):
-    """The result of `rake`.
+class Raking(Printed):
+    """The result of `rake`: weights, or a table, scaled to have the target margins.
 
     Attributes:
         table: The raked table, with the seed's variables and levels.
@@ -36,6 +40,11 @@ class Raking(Result):
         design: The calibrated design, for tables and regressions of the same rows. `None` if the
             seed was a table, or its weights an array.
         ratio_range: The least and the greatest ratio of a new weight to the old.
+
+    Examples:
+        >>> raked = sm.rake({"sex": ["f", "f", "m"]}, {"sex": {"f": 50, "m": 50}})
+        >>> raked.weights.round(2).tolist()
+        [25.0, 25.0, 50.0]
     """
 
     table: Table
@@ -61,6 +70,48 @@ class Raking(Result):
     def effective_sample_size(self) -> float:
         """The number of equal weights that would be as precise, by Kish's rule."""
         return len(self._positive) / self.design_effect
+
+    def to_frame(self, *, backend: str = "pandas") -> Any:
+        """Return a dataframe of the new weights; or of the raked cells, if the seed was a table.
+
+        Args:
+            backend: The dataframe library: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            One column, `weight`, in the order of the records; or each cell's labels and `count`.
+
+        Examples:
+            >>> raked = sm.rake({"sex": ["f", "f", "m"]}, {"sex": {"f": 50, "m": 50}})
+            >>> raked.to_frame()["weight"].round(2).tolist()
+            [25.0, 25.0, 50.0]
+        """
+        if self.weights is None:
+            return self.table.to_frame(backend=backend)
+        return frame_of({}, {"weight": self.weights}, backend)
+
+    def plot(self) -> Any:
+        """Draw a histogram of the new weights that are not zero.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            DataError: If the seed was a table, which has no weights.
+            SparsemargError: If matplotlib is not installed.
+
+        Examples:
+            >>> raked = sm.rake({"sex": ["f", "f", "m"]}, {"sex": {"f": 50, "m": 50}})
+            >>> len(raked.plot().axes)
+            1
+        """
+        if self.weights is None:
+            raise DataError("A raked table has no weights to plot; rake its records instead")
+        return plot_weights(self._positive, self.design_effect)
+
+    def __repr__(self) -> str:
+        what = "a table" if self.weights is None else counted(len(self.weights), "record")
+        ratios = "{:,.4g} to {:,.4g}".format(*self.ratio_range)
+        return f"<Raking of {what}: weights multiplied by {ratios}{warning_text(self.converged)}>"
 
     @property
     def _positive(self) -> Floats:

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..errors import counted, in_figures
 from ..inference.chisquare import as_float
-from ..io.frames import Frame
 from ..models.base import Model, terms_of
 from ..models.loglinear import Loglinear
 from ..models.names import Names
@@ -18,9 +17,9 @@ from ..report.graph import plot_graph
 from ..report.layout import WIDTH, Section, figure, label_text, shortened
 from ..report.parts import criteria_text, more
 from ..tables.crosstab import IncompleteCrosstab
-from ..tables.levels import numbers_in
 from .base import Result
 from .fit import Fit, solution_of
+from .rows import frame_of
 
 _MOST_SHOWN = 20
 
@@ -35,6 +34,12 @@ class Step(NamedTuple):
         deviance: That of the independence of the two, given those.
         df: Its degrees of freedom.
         gain: By how much the step betters the criterion. In an exchange, a loss precedes a gain.
+
+    Examples:
+        >>> counts = [[[160, 40], [10, 40]], [[40, 10], [40, 160]]]
+        >>> table = sm.Table.from_array(counts, ["A", "B", "C"])
+        >>> sm.select_model(table).steps[0].action
+        'add'
     """
 
     action: str
@@ -61,6 +66,12 @@ class Selection(Result):
     Attributes:
         fit: The fit of the model to the table.
         steps: The edges that were added and removed, in order.
+
+    Examples:
+        >>> counts = [[[160, 40], [10, 40]], [[40, 10], [40, 160]]]
+        >>> table = sm.Table.from_array(counts, ["A", "B", "C"])
+        >>> sm.select_model(table)
+        <Selection of [A B][B C]: 2 edges>
     """
 
     fit: Fit
@@ -96,21 +107,44 @@ class Selection(Result):
         return graph
 
     def to_frame(self, *, backend: str = "pandas") -> Any:
-        """Return a dataframe with a row for each step, and `first` and `second` for its edge."""
+        """Return a dataframe with a row for each step of the search.
+
+        Args:
+            backend: The dataframe library: "pandas", "polars" or "pyarrow".
+
+        Returns:
+            The `action`, the `first` and `second` variables of the edge, those `given`, and the
+            `deviance`, `df` and `gain`.
+
+        Examples:
+            >>> counts = [[[160, 40], [10, 40]], [[40, 10], [40, 160]]]
+            >>> table = sm.Table.from_array(counts, ["A", "B", "C"])
+            >>> sm.select_model(table).to_frame()["action"].tolist()
+            ['add', 'add']
+        """
         rows = [(s.action, *s.edge, ", ".join(s.given)) for s in self.steps]
         texts = {
             key: [row[i] for row in rows]
             for i, key in enumerate(["action", "first", "second", "given"])
         }
-        levels = {key: tuple(dict.fromkeys(column)) for key, column in texts.items()}
-        codes = np.column_stack([numbers_in(levels[key], texts[key]) for key in texts])
         numbers = np.reshape([(s.deviance, as_float(s.df), s.gain) for s in self.steps], (-1, 3))
-        return Frame(levels, codes, dict(zip(["deviance", "df", "gain"], numbers.T))).native(
-            backend
-        )
+        return frame_of(texts, dict(zip(["deviance", "df", "gain"], numbers.T)), backend)
 
     def plot(self) -> Any:
-        """Return a matplotlib figure of the graph, beside the gain over the steps."""
+        """Draw the chosen graph, beside the gain in the criterion over the steps.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            SparsemargError: If matplotlib is not installed.
+
+        Examples:
+            >>> counts = [[[160, 40], [10, 40]], [[40, 10], [40, 160]]]
+            >>> table = sm.Table.from_array(counts, ["A", "B", "C"])
+            >>> len(sm.select_model(table).plot().axes)
+            2
+        """
         name = {"test": "Deviance past the critical values"}.get(self._settings.criterion)
         gains = np.cumsum([0.0, *(step.gain for step in self.steps)])
         return plot_graph(self.graph, name or f"Fall in {self._settings.criterion.upper()}", gains)

@@ -15,7 +15,7 @@ import sparsemarg as sm
 
 FILES = {"N1": "plants", "N2": "dna", "N3": "bbc"}
 CHORDALYSIS = {"N1": 493504.24, "N2": 260557.55, "N3": 842076.98}  # its BIC
-PATIENCE = 900  # seconds for a peer; the ratio is then a lower bound
+PATIENCE = 300  # seconds for a peer; the ratio is then a lower bound
 SMOOTHING = 1.0
 
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the data are not in ../shared/data")
@@ -92,7 +92,8 @@ def test_peer(job, who, learn, slow, timed_elsewhere, scored):
         try:
             arrows, seconds = pool.apply_async(timed, (learn, train)).get(PATIENCE)
         except multiprocessing.TimeoutError:
-            timed_elsewhere(job, f"{who}, stopped at", PATIENCE)
+            timed_elsewhere(job, who := f"{who}, unfinished", PATIENCE)
+            scored(job, who, np.nan, np.nan)
             return
     timed_elsewhere(job, who, seconds)
     assert arrows

@@ -151,7 +151,7 @@ class ConeProjection:
         equal, safe = Projection(every.take(rows), mu, mu == 0, V), np.maximum(mu, NEXT_TO_NOTHING)
         J, h = every.jacobian(safe)[every.bounded], equal.h + equal.J @ (y - mu)
         values = every.value(safe)[every.bounded] + J @ (y - mu - V @ equal.pull(y - mu))
-        self.covariance = (J @ V @ J.T).toarray() - equal.inverse_form(J @ equal.VJ)
+        self.covariance = linalg.as_dense(J @ (V @ J.T)) - equal.inverse_form(J @ equal.VJ)
         lam = cone_multipliers(values, self.covariance)
         self.active: Ints = every.bounded[lam > 0]
         self.distance = max(float(h @ equal.solve(h) - lam @ values), 0.0)

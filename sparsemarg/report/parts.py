@@ -60,17 +60,21 @@ class ParameterTable:
             return []
         rows = [["Parameter", "Estimate", "Std. error", "2.5%", "97.5%", "p-value"]]
         rows[0] += ["Deff"] * (has_design := self.vector.design is not None)
-        doubts = set()
-        for name, p in islice(self.vector.items(), self.most):
+        doubts, rules = set(), self.vector.rules
+        for i, (name, p) in enumerate(islice(self.vector.items(), self.most)):
             estimate = figure(p.estimate, 4) if p.estimable else "not estimable"
             with collected() as said:
                 others = [figure(x, 4) for x in (p.standard_error, *p.interval())]
             doubts |= {f"? {message}." for message, _ in said}
+            # Zero is no hypothesis for a share or a variance, which cannot go below it.
+            pvalue = "-" if rules and rules[i].low == 0 else _pvalue(z_test(p))
             rows.append(
-                [label_text(name) + " ?" * bool(said), estimate, *others, _pvalue(z_test(p))]
+                [label_text(name) + " ?" * bool(said), estimate, *others, pvalue]
                 + [figure(p.design_effect, 2)] * has_design
             )
         below = "\n".join([more(len(self.vector.names) - self.most), *sorted(doubts)]).strip()
+        if all(row[5] == "-" for row in rows[1:]) and rules and all(x.low == 0 for x in rules):
+            rows = [row[:5] + row[6:] for row in rows]
         return [Section(rows, above=self.above, below=below)]
 
     def data(self) -> dict[str, Any]:

@@ -185,6 +185,9 @@ class MomentSolution(Solution):
     def notes(self) -> Iterator[str]:
         how = "estimating equations" if self._is_gee else "weighted least squares"
         yield f"The fit is by {how}, so it has no likelihood."
+        yield from self.notes_on_signs()
+
+    def notes_on_signs(self) -> Iterator[str]:
         if n_negative := int(np.count_nonzero(self.mu < 0)):
             yield (
                 f"It adjusts the margins linearly, which takes {counted(n_negative, 'rare cell')}"

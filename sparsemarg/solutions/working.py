@@ -145,6 +145,7 @@ class WorkingSolution(BlanksSolution):
             "Every record is used. The margins are estimated under a normal working model, with"
             f" sandwich errors, and hold if {ASSUMPTION}."
         )
+        yield from self.notes_on_signs()
         if working.left_out:
             yield f"The working model has no room for {listing(working.left_out)}."
         if self.active_names:
@@ -153,7 +154,8 @@ class WorkingSolution(BlanksSolution):
 
 def working_covariance(problem: EstimatedProblem, mu: Floats) -> Sparse:
     """Return the metric of the estimating equations at the margins `mu`."""
-    return _weighted(problem, working_gram(problem.stack, mu, problem.stack.size), mu, mu)
+    V = working_gram(problem.stack, mu, len(problem.constraints))
+    return _weighted(problem, V, mu, mu)
 
 
 def _weighted(problem: EstimatedProblem, cross: Sparse, left: Floats, mu: Floats) -> Sparse:

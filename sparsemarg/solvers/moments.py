@@ -112,7 +112,7 @@ def _sums_of_counts(problem: MarginalProblem) -> Sparse | None:
     constraints = problem.constraints
     parts = [part for _, part in constraints.smooth.parts] if constraints.smooth else []
     rows = [part.A for part in parts if isinstance(part, MomentFunction)]
-    if isinstance(problem, EstimatedProblem) or not parts or len(rows) < len(parts):
+    if not parts or len(rows) < len(parts):
         return None
     A = linalg.stack_rows([*rows, constraints.picks], problem.stack.size)
     is_sum = (A.minimum(0).sum(axis=1) == 0) & (A.sum(axis=1) > 0)

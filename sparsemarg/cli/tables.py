@@ -87,6 +87,8 @@ def shown(
     """Print a result, write the files that were asked for, and return the exit status.
 
     Args:
+        result: What a verb returned.
+        arguments: The command's, with those of `add_output`.
         converged: Whether the work that the result rests on has converged.
         more: Further results to print, by their keys in JSON.
     """

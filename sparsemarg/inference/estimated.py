@@ -12,7 +12,7 @@ from sparsemarg_kernels.jit import Floats, Ints
 
 from .. import linalg
 from ..factors.distribution import Distribution
-from ..linalg import Sparse
+from ..linalg import Matrix, Sparse
 from ..margins.cells import SparseCells, code_type
 from ..margins.stack import Axes, Stack
 from ..problems.incomplete import MissingProblem
@@ -82,6 +82,15 @@ class _Sample(Distribution):
     def gram(self, stack: Stack) -> Sparse:
         assert stack is self._problem.stack
         return self._gram
+
+    def gram_for(self, stack: Stack, n_products: int) -> Matrix:
+        if 20 * n_products > stack.size or "_gram" in vars(self):
+            return self.gram(stack)
+        rows, counts = self.rows, self._problem.cells.counts
+        return linalg.Unformed(
+            lambda w: np.einsum("i,ij", counts * np.einsum("ij,j", rows, w), rows),
+            lambda: np.einsum("i,ij,ij->j", counts, rows, rows),
+        )
 
     def cross(self, axes: Axes, stack: Stack) -> Sparse:
         outer = tuple(self._problem.axes[axis] for axis in axes)

@@ -49,6 +49,7 @@ def constraint_residuals(problem: MarginalProblem, rows: Ints, mu: Floats) -> Re
     Nearness is in Pearson's distance, and the constraints are linearised at `mu`. Unlike those of
     the maximum-likelihood fit, these weights do not depend on how the margins covary in the data.
     """
+    mu = np.where(mu < 0, np.abs(problem.observed) / 2, mu)  # as estimating equations may leave it
     found = _linear_residuals(problem, rows, mu)
     if problem.constraints.is_linear:
         return found

@@ -16,7 +16,7 @@ from scipy import sparse
 from sparsemarg_kernels.jit import Floats, Ints
 
 from ..arguments import one_of
-from ..errors import ModelError, counted, listing
+from ..errors import ModelError, listing
 from ..factors.distribution import Distribution, StoredTable
 from ..factors.factored import JunctionTable
 from ..factors.junction import JunctionTree, is_decomposable
@@ -38,6 +38,7 @@ from ..models.base import Functional
 from ..problems.marginal import MarginalProblem
 from ..problems.rank import Rank
 from .base import VANISHING, Solution
+from .notes import on_signs
 
 _SMALL_MARGIN = 400  # cells, whose square the closed form of independence holds
 _is_decomposable = lru_cache(maxsize=2)(is_decomposable)  # each step of GEE asks
@@ -141,9 +142,7 @@ class MomentSolution(Solution):
     def residuals(self) -> Iterator[Residuals]:
         problem = self.problem
         mu = np.maximum(self.fitted.stacked(problem.outer(problem.stack).margins), self.mu / 2)
-        yield constraint_residuals(
-            problem, self._rank.kept, np.where(mu < 0, problem.observed / 2, mu)
-        )
+        yield constraint_residuals(problem, self._rank.kept, mu)
 
     @cached_property
     def linearisation(self) -> Linearisation:
@@ -185,14 +184,7 @@ class MomentSolution(Solution):
     def notes(self) -> Iterator[str]:
         how = "estimating equations" if self._is_gee else "weighted least squares"
         yield f"The fit is by {how}, so it has no likelihood."
-        yield from self.notes_on_signs()
-
-    def notes_on_signs(self) -> Iterator[str]:
-        if n_negative := int(np.count_nonzero(self.mu < 0)):
-            yield (
-                f"It adjusts the margins linearly, which takes {counted(n_negative, 'rare cell')}"
-                " below zero; the constrained coefficients do not need them to be positive."
-            )
+        yield from on_signs(self.mu)
 
     @property
     def _is_gee(self) -> bool:

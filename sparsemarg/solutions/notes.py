@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
+from sparsemarg_kernels.jit import Floats
+
 from ..errors import TooLargeError, counted, in_figures, listing
 from ..inference.chisquare import NEGLIGIBLE
 from ..models.loglinear import Loglinear
@@ -122,3 +124,12 @@ def _on_approximation(fit: Solution) -> Iterator[str]:
         yield f"{on_weights(column)}."
     elif fit.problem.data.is_fractional and not fit.survey:
         yield "Some counts are fractional. The tests and standard errors take them as frequencies."
+
+
+def on_signs(mu: Floats) -> Iterator[str]:
+    """Yield the note that some margin cells, which estimating equations found, are negative."""
+    if n_negative := int((mu < 0).sum()):
+        yield (
+            f"The margins are adjusted linearly, which takes {counted(n_negative, 'rare cell')}"
+            " below zero; the constrained coefficients do not need them to be positive."
+        )

@@ -29,6 +29,7 @@ from ..problems.incomplete import WorkingProblem
 from .base import VANISHING, Solution
 from .blanks import ASSUMPTION, BlanksSolution
 from .moments import working_gram, working_table
+from .notes import on_signs
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,10 @@ class WorkingSolution(BlanksSolution):
     @property
     def stacked(self) -> Floats:
         return self.mu
+
+    def exact_margin(self, axes: Sequence[int]) -> Floats:
+        m = self.fitted.margin(axes)
+        return np.where(m < -VANISHING * self.table.unit, m, super().exact_margin(axes))
 
     def completed(self, axes: Sequence[int]) -> Floats:
         return self.estimated.working.margin(axes)
@@ -145,7 +150,7 @@ class WorkingSolution(BlanksSolution):
             "Every record is used. The margins are estimated under a normal working model, with"
             f" sandwich errors, and hold if {ASSUMPTION}."
         )
-        yield from self.notes_on_signs()
+        yield from on_signs(self.mu)
         if working.left_out:
             yield f"The working model has no room for {listing(working.left_out)}."
         if self.active_names:

@@ -158,3 +158,16 @@ def test_the_test_of_the_blanks_holds_its_size_and_sees_dropout():
     tables = (table_of(blanked(steady(8, 3, 300, seed), seed=1000 + seed)) for seed in range(100))
     assert 1 <= sum(table.blanks().test().pvalue < 0.05 for table in tables) <= 10
     assert table_of(with_dropout(steady(8, 3, 300))).blanks().test().pvalue < 1e-4
+
+
+def test_alpha_is_fitted_with_blanks_though_rare_cells_go_negative():
+    rng = np.random.default_rng(3)
+    records = (rng.normal(size=(300, 1)) * 0.5 + rng.normal(size=(300, 9))).clip(-2, 2).round()
+    records[rng.random(records.shape) < 0.05] = np.nan
+    table = sm.Table.from_records(records, missing="ignorable")
+    alpha = sm.cronbach_alpha(*table.names)
+    fit = sm.fit(table, sm.equal(alpha, 0.8))
+    assert fit.converged
+    assert "below zero" in " ".join(fit.summary().split())
+    assert sm.estimate(fit, alpha).estimates == pytest.approx([0.8])
+    assert fit.test().pvalue < 1e-4 and fit.test("rao-scott").pvalue < 1e-4

@@ -1,4 +1,4 @@
-# make demo | test | docs | lowest | bench | sweep | survey | calibrate | lint | clean. Each sets up .venv as it needs.
+# make demo | test | docs | lowest | bench | questions | sweep | survey | calibrate | lint | clean. Each sets up .venv as it needs.
 
 PYTHON ?= python3
 VENV ?= .venv
@@ -9,7 +9,7 @@ PREFIXES := /usr /usr/local /opt/homebrew $(CONDA_PREFIX)
 CHOLMOD_H := $(firstword $(wildcard $(foreach prefix,$(PREFIXES), \
 	$(prefix)/include/suitesparse/cholmod.h $(prefix)/include/cholmod.h)))
 
-.PHONY: demo test docs lowest bench sweep survey calibrate lint clean cholmod
+.PHONY: demo test docs lowest bench questions sweep survey calibrate lint clean cholmod
 
 demo: cholmod
 	$(BIN)/python bench/demo.py
@@ -32,6 +32,9 @@ lowest:
 # ARGS=--slow-peer adds the peers that take minutes.
 bench: $(VENV)/has-bench cholmod
 	$(BIN)/python -m pytest bench --quiet --benchmark-quiet $(ARGS)
+
+questions: $(VENV)/has-bench cholmod
+	$(BIN)/python bench/real_jobs.py $(ARGS)
 
 sweep: cholmod
 	$(BIN)/python bench/sweep.py $(ARGS)

@@ -170,4 +170,5 @@ def test_alpha_is_fitted_with_blanks_though_rare_cells_go_negative():
     assert fit.converged
     assert "below zero" in " ".join(fit.summary().split())
     assert sm.estimate(fit, alpha).estimates == pytest.approx([0.8])
-    assert fit.test().pvalue < 1e-4 and fit.test("rao-scott").pvalue < 1e-4
+    assert fit.test().pvalue < 1e-4
+    assert fit.test("rao-scott").pvalue < 1e-4

@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
 
 from sparsemarg_kernels.jit import on_compiling
 
@@ -82,7 +83,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings(), on_compiling(lambda: say(_COMPILING)):
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            once = cache(say)  # several fits of one file would each give the same warnings
+            warnings.showwarning = lambda message, *_, **__: once(f"warning: {message}")
             tables.check_output(arguments)
             ended = arguments.run(arguments)
         if sys.stdout:  # so that a full disk is found here, and not at exit

@@ -56,6 +56,7 @@ def constraint_sparseness(problem: MarginalProblem, rows: Ints, mu: Floats) -> S
         rare = max(rare, (1 / np.maximum(live, 1.0)).sum() * min(q / len(live), 1.0))
     wide, unit = q * q / n, math.sqrt(2 * q)
     why = f"{counted(q, 'constraint')} on {n:,.10g} observations"
+    why += " in the least answered margin" * (share < 1)
     why += f", only about {q / rare:,.0f} of which bear on each" * bool(rare > wide)
     holds = (wide + rare) / unit <= _SHIFT
     return Sparseness.of(

@@ -54,6 +54,8 @@ class Formulas:
     def matrix(self, data: Any) -> Floats:
         """Return the design matrix for new data."""
         needed = variables_of(formula for formula, _ in self.specs)
+        if isinstance(data, Mapping) and data and all(map(np.isscalar, data.values())):
+            data = {name: [value] for name, value in data.items()}  # one subject
         raw, found = named_columns(data, None, lambda _: needed), dict[str, Floats]()
         if absent := [name for name in needed if name not in raw]:
             raise ModelError(f"In the data to predict: {unknown(absent[0], list(raw), 'column')}")

@@ -66,14 +66,14 @@ class ParameterTable:
             with collected() as said:
                 others = [figure(x, 4) for x in (p.standard_error, *p.interval())]
             doubts |= {f"? {message}." for message, _ in said}
-            # Zero is no hypothesis for a share or a variance, which cannot go below it.
-            pvalue = "-" if rules and rules[i].low == 0 else _pvalue(z_test(p))
+            # Zero is no hypothesis for a share, a variance or a mean rating, which lie above it.
+            pvalue = "-" if rules and rules[i].low >= 0 else _pvalue(z_test(p))
             rows.append(
                 [label_text(name) + " ?" * bool(said), estimate, *others, pvalue]
                 + [figure(p.design_effect, 2)] * has_design
             )
         below = "\n".join([more(len(self.vector.names) - self.most), *sorted(doubts)]).strip()
-        if all(row[5] == "-" for row in rows[1:]) and rules and all(x.low == 0 for x in rules):
+        if all(row[5] == "-" for row in rows[1:]) and rules and all(x.low >= 0 for x in rules):
             rows = [row[:5] + row[6:] for row in rows]
         return [Section(rows, above=self.above, below=below)]
 

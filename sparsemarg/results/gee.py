@@ -1,8 +1,6 @@
 """The result of `gee`, and a ranking of such results."""
 
 import math
-import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +10,7 @@ from sparsemarg_kernels.jit import Floats
 
 from .. import linalg
 from ..arguments import one_of
-from ..errors import DataError, ModelError, counted, listing, unknown
+from ..errors import DataError, ModelError, counted, listing
 from ..inference.chisquare import ChiSquareTest
 from ..inference.parameters import ParameterVector
 from ..inference.survey import DesignVariance, totals_of
@@ -30,6 +28,7 @@ from ..tables.survey.survey import Survey
 from .base import Result, warning_text
 from .comparisons import Ranking
 from .estimates import Estimates
+from .terms import test_of_terms
 
 _KEYS = "converged n_iter levels association total n_clusters local_log_odds_ratios"
 _CRITERIA = {"qic": "QIC", "qicu": "QICu", "cic": "CIC"}
@@ -182,18 +181,7 @@ class GEE(Result):
             >>> round(fit.wald_test("x").statistic, 2)
             8.82
         """
-        return self._wald_test(self.parameters(), terms)
-
-    def _wald_test(self, estimates: Estimates, terms: Sequence[str]) -> ChiSquareTest:
-        by_term, names = self._by_term(), []
-        spellings = {_bare(term): term for term in by_term}
-        for given in map(str, terms or by_term):
-            term = given if given in (*by_term, *self._names) else _bare(given)
-            term = term if term in by_term else spellings.get(term, term)
-            if term not in by_term and term not in self._names:
-                raise ModelError(unknown(given, [*by_term, *self._names], "term"))
-            names += by_term.get(term, [term])
-        return estimates.wald_test(*names) if names else ChiSquareTest(0.0, 0)
+        return test_of_terms(self.parameters(), self._by_term(), terms)
 
     def predict(self, data: Any) -> Floats:
         """Return the probability of each level of the response, for new covariates.
@@ -312,7 +300,8 @@ class GEE(Result):
             facts["Criteria"] = ", ".join(known)
         errors = f"Standard errors: {'design-based' if self._survey else 'robust'}"
         coefficients = ParameterTable(robust := self._robust, 200, errors)
-        by_term = {term: self._wald_test(Estimates(robust), [term]) for term in self._by_term()}
+        named, estimates = self._by_term(), Estimates(robust)
+        by_term = {term: test_of_terms(estimates, named, [term]) for term in named}
         tests = Tests(by_term, key="wald_tests")
         notes = [*on_failure(self._solution.failure), *on_dropped(self._dropped)]
         if self.n_clusters < 40 and not self._survey:
@@ -404,8 +393,3 @@ class GeeRanking(Ranking):
 
 def _specification_of(fit: GEE) -> _Specification:
     return fit._specification()  # noqa: SLF001 - the one way in to what the public class hides
-
-
-def _bare(term: str) -> str:
-    """Return a term without the backticks or the `C` round the names of its columns."""
-    return re.sub(r"C\((\w+|`[^`]+`)\)", r"\1", term).replace("`", "")

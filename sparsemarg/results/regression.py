@@ -14,6 +14,7 @@ from ..inference.criteria import aic, bic
 from ..margins.stack import arrange, narrow
 from ..memory import require
 from ..models.covariates import Formulas
+from ..models.formula import INTERCEPT
 from ..report.description import Description, attributes
 from ..report.figures import plot_estimates
 from ..report.layout import Section
@@ -25,6 +26,7 @@ from ..solutions.notes import on_dropped, on_failure
 from ..tables.levels import Levels
 from .base import Result, warning_text
 from .estimates import Estimates
+from .terms import test_of_terms
 
 _KEYS = (
     "converged n_iter boundary deviance df pvalue loglik aic bic total n_strata n_clusters levels"
@@ -128,6 +130,31 @@ class Regression(Result):
         errors = one_of("errors", errors or self._errors, (*ERRORS, "robust"))
         return Estimates(self._solution.parameters(errors))
 
+    def wald_test(self, *terms: str) -> ChiSquareTest:
+        """Test that some terms of the formulas have no effect on any parameter.
+
+        Args:
+            terms: Terms, such as "region" or "age:sex", or single coefficients. The default is
+                every term but the intercepts.
+
+        Returns:
+            The `statistic`, `df` and `pvalue`, with the default errors. Under a design it is an F.
+
+        Raises:
+            ModelError: If a name is neither a term nor a coefficient.
+
+        Examples:
+            >>> rows = {"x": [0, 0, 1, 1], "y": [0, 1, 0, 1], "n": [40, 22, 9, 31]}
+            >>> round(sm.regress(rows, "y", "x", count="n").wald_test("x").statistic, 1)
+            15.7
+        """
+        predictor, formulas = self._solution.strata.predictor, self._formulas
+        by_term: dict[str, dict[str, None]] = {}
+        for column, coefficient in zip(predictor.terms[:, 1], predictor.shares.indices):
+            if formulas.names[column] != INTERCEPT:
+                by_term.setdefault(formulas.terms[column], {})[predictor.names[coefficient]] = None
+        return test_of_terms(self.parameters(), {x: list(by_term[x]) for x in by_term}, terms)
+
     def predict(self, data: Any, *names: str) -> Floats:
         """Return the probabilities of the responses, for new covariates.
 
@@ -222,10 +249,11 @@ class Regression(Result):
             k if isinstance(k, str) else "recursive" for k in solution.strata.mll.kinds.values()
         )
         responses = zip(self.levels.items(), kinds)
+        patterns = counted(self.n_strata, "covariate pattern")
         clusters = "" if self.n_clusters is None else f", {self.n_clusters:,} clusters"
         facts = {
             "Responses": ", ".join(f"{n} ({listing(x, 6)}; {k} logits)" for (n, x), k in responses),
-            "Data": f"{self.total:,.10g} observations, {self.n_strata:,} strata{clusters}",
+            "Data": f"{self.total:,.10g} observations, {patterns}{clusters}",
             **({"Design": survey.text()} if survey else {}),
             "Fit": f"{state} in {self.n_iter} iterations",
             "Certificate": certificate_text(self.certificate),
@@ -250,7 +278,7 @@ class Regression(Result):
         if not pvalue:
             notes.append(
                 "The deviance is no test of fit here; compare the"
-                f" {'aic of' if survey else 'loglik of nested'} models, or use Wald tests."
+                f" {'aic of' if survey else 'loglik of nested'} models, or use wald_test()."
             )
         values = attributes(self, _KEYS) | {"dropped_rows": self._dropped, "errors": errors}
         values |= {"design": survey.data()} if survey else {}

@@ -66,7 +66,7 @@ class MissingSolution(LikelihoodSolution, BlanksSolution):
         return (
             f"The data do not identify the margin of {listing(self.table.levels_of(axes))}: other"
             " fits as good share the partly answered records out differently. Its standard errors"
-            " show where"
+            " show where. A fit with method='gee' estimates it under a working model"
         )
 
     @property

@@ -11,7 +11,7 @@ from ..models.loglinear import Loglinear
 from ..tables.levels import shown
 from ..tables.weights import on_weights
 from .base import Solution
-from .testing import df_difference, doubt_of_test, leading_kind
+from .testing import default_test, df_difference, doubt_of_test, leading_kind
 
 
 def notes_on(fit: Solution) -> list[str]:
@@ -116,7 +116,7 @@ def _on_approximation(fit: Solution) -> Iterator[str]:
             if fit.convergence.converged and fit.deviance > NEGLIGIBLE
             else "The model has no degrees of freedom, so there is nothing to test."
         )
-    elif doubt := doubt_of_test(fit, leading_kind(fit)):
+    elif (doubt := doubt_of_test(fit, leading_kind(fit))) and default_test(fit).kind != "none":
         yield f"{doubt}."
     if (difference := df_difference(fit)) is not None:
         yield f"{difference}."

@@ -196,3 +196,17 @@ def test_a_column_of_numbers_is_not_quietly_made_a_factor():
     data = {"A": [0, 1, 0, 1], "x": [0.5, "(1.5)", "(0.2)", 2]}
     with pytest.raises(sm.DataError, match="x holds numbers, and also"):
         sm.regress(data, "A", "x")
+
+
+def test_a_factor_is_tested_whole_and_one_subject_is_predicted(rng, tmp_path):
+    rows = {
+        "g": rng.choice(list("abc"), 300),
+        "x": rng.normal(size=300),
+        "y": rng.integers(3, size=300),
+    }
+    sm.regress(rows, "y", "g + x").save(tmp_path / "fit.smg")
+    fit = sm.load(tmp_path / "fit.smg")
+    names = [name for name in fit.parameters() if "|g" in name]
+    assert fit.wald_test("g") == fit.parameters().wald_test(*names)
+    assert (fit.wald_test("g").df, fit.wald_test().df) == (4, 6)
+    assert fit.predict({"g": "b", "x": 0.5}) == pytest.approx(fit.predict({"g": ["b"], "x": [0.5]}))

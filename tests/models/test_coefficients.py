@@ -294,3 +294,10 @@ def test_a_mean_at_the_end_of_its_scale_contradicts_the_data(end):
     table = problems.table(np.array([[3.0, 4], [5, 9]]))
     with pytest.raises(sm.ModelError, match="has probability zero, yet it was observed"):
         sm.fit(table, sm.equal(sm.mean("A", scores=[1000.1, 1000.7]), end))
+
+
+def test_a_difference_of_differences_is_named_with_its_brackets():
+    table = sm.Table.from_array(np.arange(1, 9).reshape(2, 2, 2), ["A", "B", "G"])
+    change = sm.mean("A", given="G") - sm.mean("B", given="G")
+    (name,) = sm.estimate(table, change[1] - change[0]).names
+    assert name == "mean[A|G=1] - mean[B|G=1] - (mean[A|G=0] - mean[B|G=0])"

@@ -147,6 +147,10 @@ class Sum(Composite):
         return self._text(list(map(str, self.inner())), None)
 
     def _text(self, names: list[str], i: int | None) -> str:
+        names = [
+            f"({name})" if weight != 1 and i is not None and _is_of_sum(inner) else name
+            for (weight, inner), name in zip(self.terms, names)
+        ]
         text = "".join(
             f" {'-' if weight < 0 else '+'} {f'{abs(weight):g} ' * (abs(weight) != 1)}{name}"
             for (weight, _), name in zip(self.terms, names)
@@ -179,7 +183,15 @@ class Element(Composite):
             ) from None
 
     def __str__(self) -> str:
-        return self.which if isinstance(self.which, str) else f"{self.whole}[{self.which}]"
+        whole = f"({self.whole})" if _is_of_sum(self) else str(self.whole)
+        return self.which if isinstance(self.which, str) else f"{whole}[{self.which}]"
+
+
+def _is_of_sum(one: Functional) -> bool:
+    """Return whether a functional is one value of a sum, whose name then needs brackets."""
+    if not (isinstance(one, Element) and isinstance(one.whole, Sum)):
+        return False
+    return len(one.whole.terms) > 1 or bool(one.whole.constant.any())
 
 
 def combination(*weighted: tuple[float, Any]) -> Sum:

@@ -22,8 +22,8 @@ SECTIONS = {
     "Start": "tutorial coming-from",
     "Guides": "guides/change guides/agreement guides/classes guides/blanks guides/weights",
     "Everyday use": "data interface command testing missing surveys nhanes raking saving pipelines",
-    "Models": "marginal classical coefficients loglinear selection graphs latent covariates "
-    "parameters relational",
+    "Models": "marginal classical coefficients loglinear selection lasso graphs latent "
+    "covariates parameters relational",
     "Reference": "",
     "How it works": "method calibration benchmarks architecture",
 }

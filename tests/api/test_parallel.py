@@ -157,7 +157,9 @@ def test_partitions_with_different_levels_add_up_though_a_worker_dies(client, tm
     assert (tmp_path / "died").exists()
 
 
-def test_ctrl_c_stops_a_fit_within_the_iteration(large):
+def test_ctrl_c_stops_a_fit_within_the_iteration(large, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     seen = []
 
     def interrupt(progress):

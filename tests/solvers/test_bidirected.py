@@ -97,7 +97,8 @@ def test_a_connected_part_is_fitted_as_if_it_stood_alone():
     assert apart.test("margins").df > 0
     assert_allclose(ours.estimates, theirs.estimates)
     assert_allclose(ours.covariance, theirs.covariance, atol=1e-12)
-    assert len(apart.parameters()) == len(alone.parameters()) + 3
+    distinct = [name for name in apart.parameters() if not name.endswith(")")]
+    assert len(distinct) == len(alone.parameters()) + 3
 
 
 def test_a_sparse_fit_has_every_independence():

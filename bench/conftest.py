@@ -1,6 +1,8 @@
 """Time each job, and print the table of ratios."""
 
 import math
+import shutil
+import subprocess
 import time
 from collections import defaultdict
 from statistics import geometric_mean
@@ -32,6 +34,18 @@ def slow(request):
     """Skips the test unless slow peers were asked for."""
     if not request.config.getoption("slow_peer"):
         pytest.skip("this peer takes minutes; pass --slow-peer")
+
+
+@pytest.fixture
+def needs_r():
+    """A function that skips the test unless R has this package."""
+
+    def check(package):
+        command = ["Rscript", "-e", f"library({package})"]
+        if not shutil.which("Rscript") or subprocess.run(command, capture_output=True).returncode:
+            pytest.skip(f"R's {package} is absent; Debian has it as r-cran-{package.lower()}")
+
+    return check
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 """Survey designs: beside R's survey, and beside the plain fit of the same records."""
 
-import shutil
 import subprocess
 from functools import partial
 
@@ -66,10 +65,8 @@ def run_wide(items):
 
 
 @pytest.mark.parametrize("job", JOBS)
-def test_beside_r(job, measure, timed_elsewhere, tmp_path):
-    check = ["Rscript", "-e", "library(survey)"]
-    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
-        pytest.skip("R's survey is not installed; Debian has it as r-cran-survey")
+def test_beside_r(job, measure, timed_elsewhere, needs_r, tmp_path):
+    needs_r("survey")
     (names, model, figure, call), frame = JOBS[job], sample(3, 3, 10**6)
     fit, facts = measure(job, "sparsemarg", partial(analyse, frame, names, model, design=DESIGN))
     frame.to_csv(rows := tmp_path / "rows.csv", index=False)

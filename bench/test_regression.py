@@ -1,6 +1,5 @@
 """The two algorithms against each other; covariates beside VGAM; the lasso beside plain NumPy."""
 
-import shutil
 import subprocess
 from itertools import combinations
 
@@ -63,9 +62,8 @@ def test_bivariate_logistic(measure, name):
     facts.update(cells=4 * fit.n_strata, iterations=fit.n_iter, peak_bytes=peak)
 
 
-def test_vgam(measure, tmp_path):
-    if not shutil.which("Rscript"):
-        pytest.skip("R is not installed; Debian has VGAM as r-cran-vgam")
+def test_vgam(measure, needs_r, tmp_path):
+    needs_r("VGAM")
     pd.DataFrame(data := pairs(PEOPLE["R2"])).to_csv(path := tmp_path / "pairs.csv")
     command = ["Rscript", "-e", ";".join(VGAM.strip().splitlines()), str(path)]
     out, facts = measure("R2", "VGAM", lambda: subprocess.check_output(command), once=True)

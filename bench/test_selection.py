@@ -88,7 +88,7 @@ def test_ours(job, measure, scored):
 @pytest.mark.parametrize(("who", "learn"), [("pyAgrum", by_pyagrum), ("pgmpy", by_pgmpy)])
 def test_peer(job, who, learn, slow, timed_elsewhere, scored):
     train, held = split(job)
-    with multiprocessing.get_context("fork").Pool(1) as pool:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
         try:
             arrows, seconds = pool.apply_async(timed, (learn, train)).get(PATIENCE)
         except multiprocessing.TimeoutError:

@@ -98,8 +98,8 @@ def _network(problem: NetworkProblem) -> Cost:
     ways = 1 + shares * [n - 1 for n in records.shape]
     scopes = ([axis for axis in scope.variables if axis < len(ways)] for scope in network.scopes)
     terms = len(records.counts) * sum(float(ways[axes].prod()) for axes in scopes)
-    passes = 1500 if problem.latent else 100
-    return Cost(_ADDITION * terms * (passes + network.n_parameters / 2), 30 * terms)
+    raced = min(10**4 / len(records.counts), 1) * bool(problem.latent)  # the starts use a sample
+    return Cost(_ADDITION * terms * (50 + 300 * raced), 3 * terms)
 
 
 @cost_of.register

@@ -5,6 +5,7 @@ as observed, or in the working table. That is linear in the counts, and so has a
 """
 
 import math
+from abc import ABC
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -35,6 +36,7 @@ from ..margins.independence import independence_gram
 from ..margins.stack import Axes, Stack, arrange, narrow
 from ..memory import require
 from ..models.base import Functional
+from ..problems.incomplete import WorkingProblem
 from ..problems.marginal import MarginalProblem
 from ..problems.rank import Rank
 from .base import VANISHING, Solution
@@ -84,14 +86,11 @@ def working_gram(stack: Stack, mu: Floats, n_products: int) -> Matrix:
     return sparse.csr_array((across + across.T) / 2 + np.diag(mu))
 
 
-@dataclass(frozen=True, eq=False)
-class MomentSolution(Solution):
-    problem: MarginalProblem
-    mu: Floats  # where the derivatives are taken
+class AdjustedSolution(Solution, ABC):
+    """A solution whose margins are estimates adjusted to the constraints, with no likelihood."""
 
-    @cached_property
-    def fitted(self) -> "_Adjusted":
-        return _Adjusted(self.problem, self.convergence.method, self.mu, self._rank.kept)
+    problem: MarginalProblem | WorkingProblem
+    mu: Floats
 
     def exact_margin(self, axes: Sequence[int]) -> Floats:
         m = self.fitted.margin(axes)
@@ -104,20 +103,33 @@ class MomentSolution(Solution):
     pearson = empty_mass = deviance
 
     @property
-    def nominal_df(self) -> int:
-        return self._rank.nominal_df
-
-    @property
-    def df(self) -> int:
-        return self.score_test.df
-
-    @property
     def boundary(self) -> bool:
         return bool((self.mu < VANISHING * self.problem.unit).any())
 
     @property
     def mle_exists(self) -> None:
         return None
+
+    def tests(self) -> dict[str, ChiSquareTest]:
+        return dict([self.leading_test, ("Wald", self.wald_test)])
+
+
+@dataclass(frozen=True, eq=False)
+class MomentSolution(AdjustedSolution):
+    problem: MarginalProblem
+    mu: Floats  # where the derivatives are taken
+
+    @cached_property
+    def fitted(self) -> "_Adjusted":
+        return _Adjusted(self.problem, self.convergence.method, self.mu, self._rank.kept)
+
+    @property
+    def nominal_df(self) -> int:
+        return self._rank.nominal_df
+
+    @property
+    def df(self) -> int:
+        return self.score_test.df
 
     @cached_property
     def score_test(self) -> ChiSquareTest:
@@ -131,9 +143,6 @@ class MomentSolution(Solution):
     @property
     def leading_test(self) -> tuple[str, ChiSquareTest]:
         return "Score (sandwich)" if self._is_gee else "Wald", self.score_test
-
-    def tests(self) -> dict[str, ChiSquareTest]:
-        return dict([self.leading_test, ("Wald", self.wald_test)])
 
     @cached_property
     def sparseness(self) -> Sparseness:

@@ -26,14 +26,14 @@ from ..inference.wald import wald_of_constraints
 from ..linalg import Sparse
 from ..margins.stack import Axes, arrange, widen
 from ..problems.incomplete import WorkingProblem
-from .base import VANISHING, Solution
+from .base import Solution
 from .blanks import ASSUMPTION, BlanksSolution
-from .moments import working_gram, working_table
+from .moments import AdjustedSolution, working_gram, working_table
 from .notes import on_signs
 
 
 @dataclass(frozen=True, eq=False)
-class WorkingSolution(BlanksSolution):
+class WorkingSolution(AdjustedSolution, BlanksSolution):
     problem: WorkingProblem
     mu: Floats
     active_rows: Ints
@@ -51,10 +51,6 @@ class WorkingSolution(BlanksSolution):
     def stacked(self) -> Floats:
         return self.mu
 
-    def exact_margin(self, axes: Sequence[int]) -> Floats:
-        m = self.fitted.margin(axes)
-        return np.where(m < -VANISHING * self.table.unit, m, super().exact_margin(axes))
-
     def completed(self, axes: Sequence[int]) -> Floats:
         return self.estimated.working.margin(axes)
 
@@ -62,10 +58,8 @@ class WorkingSolution(BlanksSolution):
         raise ModelError("This fit estimates margins, and no cells; name the variables of a margin")
 
     @property
-    def deviance(self) -> float:
+    def loglik(self) -> float:
         return math.nan
-
-    pearson = empty_mass = loglik = deviance
 
     @property
     def df(self) -> int:
@@ -74,14 +68,6 @@ class WorkingSolution(BlanksSolution):
     @property
     def active(self) -> Ints:
         return self.active_rows
-
-    @property
-    def boundary(self) -> bool:
-        return bool((self.mu < VANISHING * self.problem.unit).any())
-
-    @property
-    def mle_exists(self) -> None:
-        return None
 
     @property
     def crowding(self) -> float:
@@ -96,9 +82,6 @@ class WorkingSolution(BlanksSolution):
     @property
     def leading_test(self) -> tuple[str, ChiSquareTest]:
         return "Score (sandwich)", self.score_test
-
-    def tests(self) -> dict[str, ChiSquareTest]:
-        return dict([self.leading_test, ("Wald", self.wald_test)])
 
     @cached_property
     def sparseness(self) -> Sparseness:
